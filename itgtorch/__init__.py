@@ -1,0 +1,36 @@
+"""Inversion Transduction Grammar inside-outside in PyTorch, and a word aligner built on it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from itgtorch.aligner.aligner import Aligner
+    from itgtorch.chart.distribution import ITG
+    from itgtorch.chart.grammar import Grammar
+    from itgtorch.corpus.alignment import Alignment, SentencePair
+    from itgtorch.errors import InputError
+    from itgtorch.tools.invwer import invwer
+
+__version__ = "0.1.0"
+__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "SentencePair", "invwer"]
+
+# Resolved on first use, so that commands which need no torch start at once.
+_HOMES = {
+    "ITG": "chart.distribution",
+    "Aligner": "aligner.aligner",
+    "Alignment": "corpus.alignment",
+    "Grammar": "chart.grammar",
+    "InputError": "errors",
+    "SentencePair": "corpus.alignment",
+    "invwer": "tools.invwer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'itgtorch' has no attribute {name!r}")
+    return getattr(import_module(f"itgtorch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

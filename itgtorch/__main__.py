@@ -1,0 +1,3 @@
+from itgtorch.cli.main import main
+
+raise SystemExit(main())

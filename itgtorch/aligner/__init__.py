@@ -1,0 +1,1 @@
+"""The word aligner: lexicon, encoder, features, scorer, decoding and saved models."""

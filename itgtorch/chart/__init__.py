@@ -1,0 +1,1 @@
+"""The ITG chart. It knows tensors, and nothing of words or files."""

@@ -1,0 +1,1 @@
+"""The fused paths: Numba on the CPU, Triton on CUDA."""

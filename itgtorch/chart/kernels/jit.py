@@ -1,0 +1,57 @@
+"""Compiling kernels with Numba, and running them on torch's number of threads."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+import torch
+from numba.core import event
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _AnnounceCompilation(event.Listener):
+    """Says once why the first run is slow. Numba raises the event only when its cache misses."""
+
+    said = threading.Event()
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.said.is_set() and compilation.data["dispatcher"].py_func.__module__.startswith("itgtorch"):
+            self.said.set()
+            logging.getLogger("itgtorch").warning("compiling kernels for this CPU; later runs load them from a cache")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _AnnounceCompilation())
+
+
+def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit` without the GIL, cached beside the source or else in the user's cache folder."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        settings = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            return numba.njit(cache=True, **settings)(function)
+        except RuntimeError:  # no folder is writable: compile in every process
+            return numba.njit(**settings)(function)
+
+    return decorate
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply `function`, which should release the GIL, on `torch.get_num_threads()` threads.
+
+    The threads end with the call, so a forked DataLoader worker inherits none.
+    """
+    work = list(items)
+    threads = min(torch.get_num_threads(), len(work))
+    if threads <= 1:
+        return [function(item) for item in work]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, work))

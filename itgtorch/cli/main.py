@@ -1,0 +1,84 @@
+"""Choose a command, run it, and turn the faults that a user can mend into one line.
+
+A command is the module `itgtorch.cli.NAME`, with `add_arguments(parser)` and `run(args)`. Its docstring is its help.
+"""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from itgtorch import __version__
+from itgtorch.errors import InputError
+
+COMMANDS = {
+    "align": "align the words of a parallel corpus",
+    "eval": "score alignments against gold links",
+    "fit": "train a model on gold links",
+    "view": "draw alignments as one HTML page",
+    "symmetrize": "merge the alignments of two directions",
+    "ensemble": "align by the vote of several aligners",
+    "phrases": "extract a phrase table",
+    "redundant": "find and remove words that the other language lacks",
+    "invwer": "count edits and nested block swaps against a reference",
+    "combine": "merge several systems' translations into a consensus",
+}
+
+
+def _dispatch(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="itgtorch",
+        description="Word alignment with Inversion Transduction Grammars.",
+        epilog="example: itgtorch align corpus.txt -o corpus.links",
+    )
+    parser.add_argument("--version", action="version", version=f"itgtorch {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    if not argv or argv[0] not in COMMANDS:
+        parser.parse_args(argv)
+    # Only the chosen command is imported, and it parses its own arguments.
+    module = import_module(f"itgtorch.cli.{argv[0]}")
+    if argv[0] == "fit":
+        module.run(argv[1:])  # the Lightning CLI has its own parser
+        return
+    parser = argparse.ArgumentParser(
+        prog=f"itgtorch {argv[0]}",
+        description=module.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    module.add_arguments(parser)
+    module.run(parser.parse_intermixed_args(argv[1:]))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    log = logging.getLogger("itgtorch")
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("itgtorch: %(message)s"))
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader left, as `head` does. Python flushes standard output again at exit, so point it nowhere.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        log.error("interrupted")
+        return 130
+    except (InputError, MemoryError) as error:
+        log.error("error: %s", str(error) or "out of memory")
+        return 1
+    except OSError as error:
+        log.error("error: %s", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return 0

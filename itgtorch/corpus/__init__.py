@@ -1,0 +1,1 @@
+"""Sentence pairs, alignments, their file formats and their scores. Nothing here imports torch."""

@@ -1,0 +1,80 @@
+"""Sentence pairs, and the links between their words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from itgtorch.chart.tree import Tree
+
+Link = tuple[int, int]
+
+
+@dataclass(frozen=True, slots=True)
+class SentencePair:
+    """The words of a sentence and of its translation, with a tag for each word where the user has them.
+
+    It unpacks as `source, target = pair`.
+    """
+
+    source: Sequence[str]
+    target: Sequence[str]
+    source_tags: Sequence[str] | None = None
+    target_tags: Sequence[str] | None = None
+
+    def __iter__(self) -> Iterator[Sequence[str]]:
+        return iter((self.source, self.target))
+
+
+class Alignment(Set[Link]):
+    """A set of 0-based (source, target) links, which iterates in order and prints in Pharaoh format.
+
+    In gold, the members are the sure links and `possible` holds the links that are only possible.
+    An aligner also fills in `pair`, each link's `probabilities`, the pair's `score`, the best `tree` when asked
+    for it, and `exact`, which is false where the chart was pruned.
+
+    >>> print(Alignment([(1, 0), (0, 1)], possible=[(1, 1)]))
+    0-1 1-0 1p1
+    """
+
+    __slots__ = ("_links", "exact", "pair", "possible", "probabilities", "score", "tree")
+
+    def __init__(
+        self,
+        links: Iterable[Link] = (),
+        *,
+        possible: Iterable[Link] = (),
+        pair: SentencePair | None = None,
+        probabilities: Mapping[Link, float] | None = None,
+        score: float | None = None,
+        tree: Tree | None = None,
+        exact: bool | None = None,
+    ) -> None:
+        self._links = frozenset(links)
+        self.possible = frozenset(possible) - self._links
+        self.pair = pair
+        self.probabilities = probabilities
+        self.score = score
+        self.tree = tree
+        self.exact = exact
+
+    def __contains__(self, link: object) -> bool:
+        return link in self._links
+
+    def __iter__(self) -> Iterator[Link]:
+        return iter(sorted(self._links))
+
+    def __len__(self) -> int:
+        return len(self._links)
+
+    def __hash__(self) -> int:
+        return hash(self._links)
+
+    def __str__(self) -> str:
+        links = sorted(self._links | self.possible)
+        return " ".join([f"{i}-{j}" if (i, j) in self._links else f"{i}p{j}" for i, j in links])
+
+    def __repr__(self) -> str:
+        return f"<Alignment {self}>"

@@ -1,0 +1,1 @@
+"""Tools on top of alignments and of the chart."""
