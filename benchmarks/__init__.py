@@ -1,0 +1,1 @@
+"""Speed runs and the papers' experiments. Run each from the checkout as `python -m benchmarks.NAME`."""
