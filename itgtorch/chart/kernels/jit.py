@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
-import torch
 from numba.core import event
 
 Item = TypeVar("Item")
@@ -49,6 +48,8 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 
     The threads end with the call, so a forked DataLoader worker inherits none.
     """
+    import torch  # here, so that a command which only runs kernels starts without it
+
     work = list(items)
     threads = min(torch.get_num_threads(), len(work))
     if threads <= 1:
