@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from itgtorch.chart.tree import Tree
@@ -12,20 +12,33 @@ if TYPE_CHECKING:
 Link = tuple[int, int]
 
 
+class Spans(NamedTuple):
+    """A sentence as it was written, and the (start, end) character offsets of its words."""
+
+    text: str
+    offsets: Sequence[tuple[int, int]]
+
+
 @dataclass(frozen=True, slots=True)
 class SentencePair:
     """The words of a sentence and of its translation, with a tag for each word where the user has them.
 
-    It unpacks as `source, target = pair`.
+    It unpacks as `source, target = pair`. Where the tokeniser made the words, `spans` says where each came from.
     """
 
     source: Sequence[str]
     target: Sequence[str]
     source_tags: Sequence[str] | None = None
     target_tags: Sequence[str] | None = None
+    spans: tuple[Spans, Spans] | None = None
 
     def __iter__(self) -> Iterator[Sequence[str]]:
         return iter((self.source, self.target))
+
+    def transposed(self) -> SentencePair:
+        """The pair with source and target swapped."""
+        spans = (self.spans[1], self.spans[0]) if self.spans else None
+        return SentencePair(self.target, self.source, self.target_tags, self.source_tags, spans)
 
 
 class Alignment(Set[Link]):
@@ -60,6 +73,23 @@ class Alignment(Set[Link]):
         self.tree = tree
         self.exact = exact
 
+    def transposed(self) -> Alignment:
+        """The same links and pair with source and target swapped. A tree is not carried over."""
+        weights = self.probabilities
+        return Alignment(
+            [(j, i) for i, j in self._links],
+            possible=[(j, i) for i, j in self.possible],
+            pair=self.pair.transposed() if self.pair else None,
+            probabilities=None if weights is None else {(j, i): weight for (i, j), weight in weights.items()},
+            score=self.score,
+            exact=self.exact,
+        )
+
+    @property
+    def all_links(self) -> frozenset[Link]:
+        """The sure and the possible links together."""
+        return self._links | self.possible if self.possible else self._links
+
     def __contains__(self, link: object) -> bool:
         return link in self._links
 
@@ -73,7 +103,7 @@ class Alignment(Set[Link]):
         return hash(self._links)
 
     def __str__(self) -> str:
-        links = sorted(self._links | self.possible)
+        links = sorted(self.all_links)
         return " ".join([f"{i}-{j}" if (i, j) in self._links else f"{i}p{j}" for i, j in links])
 
     def __repr__(self) -> str:

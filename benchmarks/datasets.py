@@ -1,0 +1,70 @@
+"""The public data sets, split as the data folder's README lays down. Gold is a list of alignments with their pairs."""
+
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from itgtorch.corpus.alignment import Alignment, SentencePair
+from itgtorch.corpus.gold import read_gold
+from itgtorch.corpus.pairs import Corpus
+
+XL_WA = ("es", "it", "nl", "ru", "et", "hu")
+GOLD = ("zhen", "enfr", "jaen")
+
+
+class Dataset(NamedTuple):
+    """Gold to train on, to tune on and to test on, and `text`, further pairs that have no gold."""
+
+    train: list[Alignment]
+    tune: list[Alignment]
+    test: list[Alignment]
+    text: list[SentencePair]
+
+    def corpus(self) -> list[SentencePair]:
+        """Every pair, for an aligner that needs no gold: text, train, tune, and the test pairs last."""
+        tune = [] if self.tune is self.train else self.tune
+        return [*self.text, *pairs_of(self.train), *pairs_of(tune), *pairs_of(self.test)]
+
+
+def pairs_of(gold: list[Alignment]) -> list[SentencePair]:
+    return [alignment.pair for alignment in gold]
+
+
+def xl_wa(data: Path, language: str) -> Dataset:
+    """English with one of `XL_WA`. `train` and `tune` are both the dev split."""
+    folder = data / "xl-wa" / language
+    dev = read_gold(folder / "dev.tsv")
+    return Dataset(dev, dev, read_gold(folder / "test.tsv"), list(Corpus(folder / "train.tsv")))
+
+
+def gold_set(data: Path, name: str) -> Dataset:
+    """One of `GOLD`: the first 200 pairs train, the last 150 test, and the rest tune."""
+    gold = read_gold(data / "gold" / f"{name}.gold", base=1)
+    return Dataset(gold[:200], gold[200:-150], gold[-150:], [])
+
+
+def hansards_text(data: Path, size: int = 100_000) -> list[SentencePair]:
+    """The first `size` of the million English-French pairs."""
+    files = (data / "hansards" / name for name in ("first-100k.txt.xz", "next-900k.txt.xz"))
+    return list(islice(chain.from_iterable(map(Corpus, files)), size))
+
+
+def hansards(data: Path, size: int = 100_000) -> Dataset:
+    """`size` pairs of text, 37 gold pairs to tune on and 447 to test on."""
+    dev, test = (read_gold(data / "hansards" / f"{split}.wa.nonullalign") for split in ("dev", "test"))
+    return Dataset([], dev, test, hansards_text(data, size))
+
+
+def hindi(data: Path) -> Dataset:
+    """English-Hindi: 3,188 pairs of text and 90 gold pairs to test on."""
+    folder = data / "hindi"
+    return Dataset(
+        [], [], read_gold(folder / "test.eng.hin.wa"), list(Corpus(folder / "corpus.en", folder / "corpus.hi"))
+    )
+
+
+def load(data: Path, name: str) -> Dataset:
+    """A data set by name: one of `XL_WA` or `GOLD`, "hansards" or "hindi"."""
+    if name in XL_WA:
+        return xl_wa(data, name)
+    return gold_set(data, name) if name in GOLD else {"hansards": hansards, "hindi": hindi}[name](data)

@@ -1,0 +1,89 @@
+"""The options that several commands share, each beside the function that reads it."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+from itgtorch.corpus.gold import Gold
+from itgtorch.corpus.links import LinkFile
+from itgtorch.corpus.pairs import Corpus
+
+_REVERSED = {None: None, "source-target": False, "target-source": True}
+
+
+def bounded(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
+    """An argparse type: an int or a float from `low` to `high`."""
+
+    def convert(text: str) -> Any:
+        if not low <= kind(text) <= high:
+            limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+            raise argparse.ArgumentTypeError(f"must be {limits}, not {text}")
+        return kind(text)
+
+    convert.__name__ = kind.__name__
+    return convert
+
+
+def add_encoding_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoding", metavar="NAME", help="of input that is not UTF-8 or UTF-16, such as cp1252")
+
+
+def add_output_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="write here, not to standard output; .gz, .xz, .bz2 pack"
+    )
+
+
+def add_corpus_arguments(parser: argparse.ArgumentParser, *, tags: bool = True, required: bool = True) -> None:
+    """INPUT [TARGET], --encoding, --skip-bad-lines, --tokenize, and with `tags` the two files of tags."""
+    layouts = "'source ||| target' lines, TSV or JSON Lines, or the source side alone; - is standard input"
+    parser.add_argument("input", metavar="INPUT", nargs=None if required else "?", help=layouts)
+    parser.add_argument("target", metavar="TARGET", nargs="?", help="the target side, if INPUT is the source side")
+    add_encoding_argument(parser)
+    parser.add_argument("--skip-bad-lines", action="store_true", help="treat a malformed line as an empty pair")
+    parser.add_argument("--tokenize", action="store_true", help="split raw text into words and punctuation")
+    for side in ("source", "target") if tags else ():
+        parser.add_argument(f"--{side}-tags", metavar="FILE", help=f"a tag for each {side} word, line for line")
+
+
+def corpus_from(args: argparse.Namespace) -> Corpus:
+    """The corpus, already checked from end to end. Its `paths` are the inputs that no output may overwrite."""
+    corpus = Corpus(
+        args.input,
+        args.target,
+        encoding=args.encoding,
+        skip_bad_lines=args.skip_bad_lines,
+        tokenize=args.tokenize,
+        source_tags=getattr(args, "source_tags", None),
+        target_tags=getattr(args, "target_tags", None),
+    )
+    len(corpus)
+    return corpus
+
+
+def _add_conventions(parser: argparse.ArgumentParser, prefix: str, subject: str) -> None:
+    parser.add_argument(f"--{prefix}-base", type=int, choices=(0, 1), help=f"first index in {subject} (detected)")
+    orders = [order for order in _REVERSED if order]
+    parser.add_argument(f"--{prefix}-order", choices=orders, help=f"order of the indices in {subject} (detected)")
+
+
+def add_links_arguments(parser: argparse.ArgumentParser, subject: str = "the links") -> None:
+    """--links-base and --links-order."""
+    _add_conventions(parser, "links", subject)
+
+
+def links_from(args: argparse.Namespace, path: str) -> LinkFile:
+    return LinkFile(path, encoding=args.encoding, base=args.links_base, reverse=_REVERSED[args.links_order])
+
+
+def add_gold_arguments(parser: argparse.ArgumentParser) -> None:
+    """--gold-base, --gold-order and --text."""
+    _add_conventions(parser, "gold", "the gold")
+    parser.add_argument(
+        "--text", nargs="+", metavar="FILE", help="the gold's sentences, in one file or two (looked for beside it)"
+    )
+
+
+def gold_from(args: argparse.Namespace, path: str) -> Gold:
+    return Gold(path, args.text, encoding=args.encoding, base=args.gold_base, reverse=_REVERSED[args.gold_order])

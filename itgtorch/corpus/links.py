@@ -1,0 +1,211 @@
+"""Files of links, in any format: gold, or an aligner's output."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+from itgtorch.corpus.alignment import Alignment, Link, SentencePair
+from itgtorch.corpus.conventions import detect_base, detect_direction, outside, standardized
+from itgtorch.corpus.giza import A3_HEADER, parse_a3
+from itgtorch.corpus.jsonl import parse_object
+from itgtorch.corpus.layouts import JSON_START, LINKS_CELL, detect_layout, sample
+from itgtorch.corpus.notation import NAACL_LINE, parse_naacl, parse_pharaoh, parse_record
+from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.streams import PathLike
+from itgtorch.corpus.text import TextFile, in_step, is_blank
+from itgtorch.errors import InputError
+
+_PAIRS_TO_DETECT_FROM = 2000
+_LINKS_FOR_EACH_EXCUSE = 1000
+
+
+def _detect_format(head: Sequence[str]) -> str:
+    def most(matches: Iterable[object]) -> bool:
+        return 2 * sum(map(bool, matches)) >= len(head) > 0
+
+    if head and A3_HEADER.match(head[0]):
+        return "a3"
+    if most(map(JSON_START.match, head)):
+        return "json"
+    if most(map(NAACL_LINE.fullmatch, head)):
+        return "naacl"
+    if most(("\t" in line or "|||" in line) and not LINKS_CELL.fullmatch(line) for line in head):
+        return "text" if detect_layout(head).links is None else "table"
+    return "pharaoh"
+
+
+class LinkFile:
+    """A file of links, whose `format` is pharaoh, naacl, a3, json, table (text and links), or text (no links).
+
+    `base` (0 or 1) and `reverse` (the target index comes first) are detected where they are None.
+    Messages name the options that set them as `{flag_prefix}base` and `{flag_prefix}order`.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        encoding: str | None = None,
+        base: int | None = None,
+        reverse: bool | None = None,
+        flag_prefix: str = "--links-",
+    ) -> None:
+        if base not in (None, 0, 1):
+            raise InputError(f"the index base must be 0 or 1, not {base!r}")
+        self._file = TextFile(path, encoding)
+        self.name, self.base, self.reverse, self._flag = self._file.name, base, reverse, flag_prefix
+        head = sample(self._file)
+        self.format = _detect_format(head)
+        has_text = self.format == "table"
+        if self.format == "json":
+            keys = {key for line in head for key in self._keys(line)}
+            has_text = {"source", "target"} <= keys
+            self.format = "json" if "links" in keys else "text"
+            if base is None and keys & {"probabilities", "score", "exact"}:  # written by `align`
+                self.base = 0
+        if self.format == "a3" or (self.format == "naacl" and base is None):
+            self.base = int(self.format == "naacl")
+        self.corpus = Corpus(self._file) if has_text or self.format in ("a3", "text") else None
+        self.numbers: list[int] | None = None  # NAACL's number for each pair, once it is read
+        self.excused: dict[int, Link] = {}  # by pair, a 0-based link that is outside it and yet no error
+
+    @staticmethod
+    def _keys(line: str) -> Iterable[str]:
+        try:
+            return parse_object(line)
+        except ValueError:  # reported with its line number when the file is read
+            return ()
+
+    def read(
+        self, text: Iterable[SentencePair] | None = None, *, numbers: Sequence[int] | None = None, text_name: str = ""
+    ) -> Iterator[Alignment]:
+        """Stream one 0-based alignment for each pair, checked against `text` or else against the file's own words.
+
+        `numbers` are the NAACL sentence numbers of the pairs, where they are not 1, 2, 3, ...
+        """
+        if self.format == "text":
+            raise InputError(f"{self.name} holds text but no links")
+        lines: dict[int, dict[Link, int]] = {}
+        rows = self._naacl(text, numbers, lines) if self.format == "naacl" else self._rows()
+        if text is not None:
+            rows = self._with_text(rows, text, text_name or getattr(text, "name", "the text"))
+        elif self.format == "a3" and self.reverse:
+            rows = (row.transposed() for row in rows)
+        head = list(islice(rows, _PAIRS_TO_DETECT_FROM))
+        base, reverse = self.base, False if self.format == "a3" else self.reverse
+        if base is None:
+            base = detect_base(head, reverse, self.name, f"{self._flag}base")
+        if reverse is None:
+            reverse = detect_direction(head, base, self.name, f"{self._flag}order target-source")
+        for index, row in enumerate(chain(head, rows)):
+            result = standardized(row, base, reverse)
+            if link := outside(row, base, reverse):
+                error = self._outside(row, link, lines[index][link] if lines else index + 1, base)
+                if not self._excuse(result, index, sum(map(len, lines.values()))):
+                    raise error
+                if lines:
+                    logging.getLogger("itgtorch").warning("%s", str(error).partition(";")[0])
+            yield result
+
+    def _excuse(self, row: Alignment, index: int, naacl_links: int) -> bool:
+        """Published NAACL gold has the odd link to the `</s>` that closes its sentence, and is scored with it."""
+        if row.pair is None or (link := outside(row, 0, False)) is None:
+            return False
+        closes = 0 <= link[0] <= len(row.pair.source) and 0 <= link[1] <= len(row.pair.target)
+        if closes and len(self.excused) < naacl_links // _LINKS_FOR_EACH_EXCUSE:
+            self.excused[index] = link
+        rest = Alignment(row.all_links - {link}, pair=row.pair)
+        return self.excused.get(index) == link and not outside(rest, 0, False)
+
+    def count(self) -> int:
+        """The number of lines, or of pairs in an A3 file."""
+        return sum(1 for _ in (self.nbest() if self.format == "a3" else self._file))
+
+    def nbest(self) -> Iterator[list[Alignment]]:
+        """Every alignment of each pair of an A3 file, as GIZA++ wrote them."""
+        return parse_a3(self._file, self.name)
+
+    def _outside(self, row: Alignment, link: Link, line: int, base: int) -> InputError:
+        size = f" of {len(row.pair.source)} source and {len(row.pair.target)} target words" if row.pair else ""
+        return InputError(
+            f"{self.name}, {'pair' if self.format == 'a3' else 'line'} {line}: link {link[0]}-{link[1]}, read as "
+            f"{base}-based, is outside its sentence pair{size}; check the tokenisation, {self._flag}base "
+            f"and {self._flag}order"
+        )
+
+    def _rows(self) -> Iterator[Alignment]:
+        if self.format == "a3":
+            yield from (max(group, key=lambda each: each.score or 0.0) for group in self.nbest())
+            return
+        items: Iterable[Any] = self._file if self.corpus is None else self.corpus.records()
+        for number, item in enumerate(items, 1):
+            try:
+                if isinstance(item, dict):
+                    row = parse_record(item)
+                elif self.format == "json" and not is_blank(item):
+                    row = parse_record(parse_object(item))
+                else:
+                    row = parse_pharaoh(item)
+            except ValueError as cause:
+                raise InputError(f"{self.name}, line {number}: {cause}") from None
+            if isinstance(item, dict) and self.corpus is not None:
+                row.pair = self.corpus.pair(item, number)
+            yield row
+
+    def _naacl(
+        self, text: Iterable[SentencePair] | None, numbers: Sequence[int] | None, lines: dict[int, dict[Link, int]]
+    ) -> Iterator[Alignment]:
+        found = parse_naacl(self._file, self.name, zero_is_null=self.base == 1)
+        if numbers is None and isinstance(text, Corpus):
+            written = [record.get("snum") for record in text.records()]
+            numbers = [number or 0 for number in written] if any(written) else None
+        if numbers is None:
+            first = 0 if 0 in found else 1
+            count = max(found) + 1 - first if text is None else sum(1 for _ in text)
+            numbers = sorted(found) if len(found) == count else range(first, first + count)
+        if strays := found.keys() - set(numbers):
+            line = min(found[min(strays)][1].values(), default=1)
+            raise InputError(f"{self.name}, line {line}: sentence {min(strays)} is not among the {len(numbers)} pairs")
+        self.numbers = list(numbers)
+        for index, number in enumerate(numbers):
+            row, lines[index] = found.get(number, (Alignment(), {}))
+            yield row
+
+    def _with_text(self, rows: Iterator[Alignment], text: Iterable[SentencePair], name: str) -> Iterator[Alignment]:
+        """Give each row its pair. A file that has its own words shows by them which way round it is."""
+        both = in_step((self.name, rows), (name, text))
+        head = list(islice(both, _PAIRS_TO_DETECT_FROM))
+        swap = self.format == "a3" and bool(self.reverse)
+        if self.reverse is None and is_swapped((row.pair, pair) for row, pair in head):
+            logging.getLogger("itgtorch").info("%s has the sides of %s swapped, and is turned round", self.name, name)
+            swap = True
+        for row, pair in chain(head, both):
+            row = row.transposed() if swap else row
+            row.pair = pair
+            yield row
+
+
+def is_swapped(pairs: Iterable[tuple[SentencePair | None, SentencePair | None]]) -> bool:
+    """Whether the first pair of each couple has, on the whole, the second's target as its source."""
+    evidence = 0
+    for one, other in pairs:
+        if one and other:
+            words, source, target = ({word.lower() for word in side} for side in (one.source, *other))
+            evidence += len(words & target) - len(words & source)
+    return evidence > 0
+
+
+def read_alignments(
+    path: PathLike,
+    text: Iterable[SentencePair] | None = None,
+    *,
+    encoding: str | None = None,
+    base: int | None = None,
+    reverse: bool | None = None,
+) -> list[Alignment]:
+    """One 0-based alignment for each pair in a Pharaoh, NAACL, A3, TSV or JSON Lines file.
+
+    With `text` (a `Corpus` or a list of pairs), each gets its pair, and a link outside it is an error.
+    """
+    return list(LinkFile(path, encoding=encoding, base=base, reverse=reverse).read(text))

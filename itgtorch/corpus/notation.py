@@ -1,0 +1,97 @@
+"""How links are written down: Pharaoh, NAACL and JSON lists. Indices come back just as they are written."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+from itgtorch.corpus.alignment import Alignment, Link
+from itgtorch.corpus.text import is_blank
+from itgtorch.errors import InputError
+
+_PHARAOH = re.compile(r"(\d{1,9})([-–pP?sS])(\d{1,9})(?:-([PS]))?(?:[:/]([-+.\deE]+))?[,;]?")
+NAACL_LINE = re.compile(r"\s*(\d{1,9})\s+(\d{1,9})\s+(\d{1,9})(?:\s+([SPsp]))?(?:\s+[.\d]+)?\s*")
+
+
+def _probability(value: Any) -> float:
+    try:
+        if 0 <= float(value) <= 1.0001:
+            return min(float(value), 1.0)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{value!r} is not a probability")
+
+
+def parse_pharaoh(line: str) -> Alignment:
+    """`0-1` is a sure link, `0p1` or `0?1` a possible one, and `0-1:0.9` has a probability."""
+    sure, possible, probabilities = [], [], {}
+    for token in [] if is_blank(line) else line.split():
+        match = _PHARAOH.fullmatch(token)
+        if not match:
+            raise ValueError(f"{token[:40]!r} is not a link such as 0-1, 0p1 or 0?1")
+        i, mark, j, suffix, weight = match.groups()
+        link = (int(i), int(j))
+        if mark in "pP?" or suffix == "P":
+            possible.append(link)
+        else:
+            sure.append(link)
+        if weight:
+            probabilities[link] = _probability(weight)
+    weights = dict.fromkeys(sure, 1.0) | probabilities if probabilities else None
+    return Alignment(sure, possible=possible, probabilities=weights)
+
+
+def _link_list(value: Any, key: str) -> list[Link]:
+    if isinstance(value, str):
+        return list(parse_pharaoh(value))
+    if not isinstance(value, list):
+        raise ValueError(f'"{key}" must be a list of [i, j] or a string such as "0-1 1-0"')
+    links: list[Link] = []
+    for link in value:
+        if isinstance(link, str):
+            links += parse_pharaoh(link)
+        elif isinstance(link, list) and len(link) == 2 and all(type(k) is int and k >= 0 for k in link):
+            links.append((link[0], link[1]))
+        else:
+            raise ValueError(f'{link!r} in "{key}" is not a link such as [0, 1]')
+    return links
+
+
+def parse_record(record: dict[str, Any]) -> Alignment:
+    """The links in a row of a table or in a JSON object."""
+    written = record.get("links") or []
+    possible = _link_list(record.get("possible") or [], "possible")
+    probabilities = None
+    if isinstance(written, str):
+        parsed = parse_pharaoh(written)
+        links, probabilities = list(parsed), parsed.probabilities
+        possible += parsed.possible
+    else:
+        links = _link_list(written, "links")
+    if (weights := record.get("probabilities")) is not None:
+        if not isinstance(weights, list) or len(weights) != len(links):
+            raise ValueError('"probabilities" must hold one number for each link')
+        probabilities = dict(zip(links, map(_probability, weights), strict=True))
+    score = record.get("score")
+    score = score if isinstance(score, int | float) and not math.isnan(score) else None
+    return Alignment(links, possible=possible, probabilities=probabilities, score=score, exact=record.get("exact"))
+
+
+def parse_naacl(lines: Iterable[str], name: str, *, zero_is_null: bool) -> dict[int, tuple[Alignment, dict[Link, int]]]:
+    """`sentence source target [S|P] [confidence]` lines: by sentence number, the links and the line of each."""
+    found: dict[int, dict[Link, int]] = defaultdict(dict)
+    sure = defaultdict(set)
+    for number, line in enumerate(lines, 1):
+        if is_blank(line):
+            continue
+        match = NAACL_LINE.fullmatch(line)
+        if not match:
+            raise InputError(f"{name}, line {number}: expected a NAACL link, 'sentence source target [S|P]'")
+        sentence, link = int(match[1]), (int(match[2]), int(match[3]))
+        links = found[sentence]
+        if not (zero_is_null and 0 in link):
+            links[link] = number
+            if match[4] not in ("P", "p"):
+                sure[sentence].add(link)
+    return {sentence: (Alignment(sure[sentence], possible=links), links) for sentence, links in found.items()}

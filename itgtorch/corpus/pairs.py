@@ -1,0 +1,165 @@
+"""A parallel corpus as a stream of sentence pairs."""
+
+import logging
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from unicodedata import normalize
+
+from itgtorch.corpus import tokenizer
+from itgtorch.corpus.alignment import SentencePair, Spans
+from itgtorch.corpus.giza import A3_HEADER, parse_a3
+from itgtorch.corpus.layouts import SAMPLE_LINES, Record, detect_layout, sample
+from itgtorch.corpus.streams import PathLike
+from itgtorch.corpus.text import TextFile, check_one_standard_input, in_step, is_blank, split_words
+from itgtorch.errors import InputError
+
+log = logging.getLogger("itgtorch")
+
+_SIDES = ("source", "target")
+_NUMBERED = re.compile(r"""\s*<s\s+snum\s*=\s*["']?(\d+)["']?\s*>(.*?)(?:</s>)?\s*""", re.DOTALL | re.IGNORECASE)
+_SKIPPED_LINES_SHOWN = 5
+
+
+def _empty() -> Record:
+    return {"source": "", "target": ""}
+
+
+class Corpus:
+    """One `SentencePair` for each line of a file, or of two parallel files. It can be read any number of times.
+
+    An empty line, a header row and a skipped line each give an empty pair. `len` checks the whole input.
+    """
+
+    def __init__(
+        self,
+        path: PathLike | TextFile,
+        target_path: PathLike | None = None,
+        *,
+        encoding: str | None = None,
+        skip_bad_lines: bool = False,
+        tokenize: bool = False,
+        source_tags: PathLike | None = None,
+        target_tags: PathLike | None = None,
+    ) -> None:
+        given = [None if isinstance(path, TextFile) else path, target_path, source_tags, target_tags]
+        check_one_standard_input(given)
+        self.paths = [each for each in given if each is not None]
+        self.skip_bad_lines = skip_bad_lines
+        self.tokenize = tokenize
+        self._file = path if isinstance(path, TextFile) else TextFile(path, encoding)
+        self._target = None if target_path is None else TextFile(target_path, encoding)
+        tags = {"source_tags": source_tags, "target_tags": target_tags}
+        self._tags = {key: TextFile(each, encoding) for key, each in tags.items() if each is not None}
+        self.name = self._file.name
+        head = sample(self._file)
+        self._is_a3 = bool(head and A3_HEADER.match(head[0]))
+        self._layout = detect_layout(head)
+        self._header = None if self._target else getattr(self._layout, "header", None)
+        self._length: int | None = None
+
+    @property
+    def has_header(self) -> bool:
+        return self._header is not None
+
+    def __len__(self) -> int:
+        if self._length is None:
+            head: list[Record] = []
+            count = 0
+            for count, record in enumerate(self.records(), 1):
+                if len(head) < SAMPLE_LINES and record["source"]:
+                    head.append(record)
+                if len(record) > 2 and ("source_tags" in record or "target_tags" in record):
+                    self.pair(record, count)
+            self._length = count
+            self._hint_at_tokenizing(head)
+        return self._length
+
+    def __iter__(self) -> Iterator[SentencePair]:
+        for number, record in enumerate(self.records(), 1):
+            yield self.pair(record, number)
+
+    def records(self) -> Iterator[Record]:
+        """Each line's fields before they are split into words: source, target, and whatever else the line holds."""
+        if self._target:
+            records = self._two_files(self._target)
+        elif self._is_a3:
+            pairs = (best.pair for best, *_ in parse_a3(self._file, self.name))
+            records = ({"source": pair.source, "target": pair.target} for pair in pairs if pair)
+        else:
+            records = self._one_file()
+        return self._with_tags(records) if self._tags else records
+
+    def pair(self, record: Record, number: int) -> SentencePair:
+        """The words and tags of the record on line `number`."""
+        source, source_spans = self._words(record["source"])
+        target, target_spans = self._words(record["target"])
+        spans = (source_spans, target_spans) if source_spans and target_spans else None
+        if len(record) == 2:
+            return SentencePair(source, target, None, None, spans)
+        source_tags = self._checked_tags(record, "source_tags", source, number)
+        return SentencePair(
+            source, target, source_tags, self._checked_tags(record, "target_tags", target, number), spans
+        )
+
+    def _words(self, sentence: str | Sequence[str]) -> tuple[list[str], Spans | None]:
+        if not isinstance(sentence, str):
+            return [normalize("NFC", word) for word in sentence], None
+        if self.tokenize:
+            return tokenizer.tokenize(sentence)
+        return split_words(normalize("NFC", sentence.replace("\n", " "))), None
+
+    def _checked_tags(self, record: Record, key: str, words: list[str], number: int) -> list[str] | None:
+        tags = record.get(key)
+        if tags is None:
+            return None
+        tags = split_words(tags) if isinstance(tags, str) else tags
+        if words and len(tags) != len(words):
+            name = self._tags[key].name if key in self._tags else self.name
+            raise InputError(f"{name}, line {number}: {len(tags)} {key.replace('_', ' ')} for {len(words)} words")
+        return [normalize("NFC", tag) for tag in tags] if words else []
+
+    def _one_file(self) -> Iterator[Record]:
+        layout, header, skipped = self._layout, self._header, []
+        for number, line in enumerate(self._file, 1):
+            try:
+                yield layout(line) if line != header else _empty()
+            except ValueError as cause:
+                if not is_blank(line):
+                    if not self.skip_bad_lines:
+                        message = f"{self.name}, line {number}: {cause}; --skip-bad-lines passes over such lines"
+                        raise InputError(message) from None
+                    skipped.append(number)
+                yield _empty()
+        if skipped and self._length is None:
+            shown = ", ".join(map(str, skipped[:_SKIPPED_LINES_SHOWN])) + ", ..." * (
+                len(skipped) > _SKIPPED_LINES_SHOWN
+            )
+            log.warning("%s: skipped %d bad line(s), whose output is empty: line %s", self.name, len(skipped), shown)
+
+    def _two_files(self, target_file: TextFile) -> Iterator[Record]:
+        lines = in_step((self.name, self._file), (target_file.name, target_file))
+        for number, (source, target) in enumerate(lines, 1):
+            if "<" not in source and "<" not in target:
+                yield {"source": source, "target": target}
+                continue
+            record: Record = {"source": source, "target": target}
+            for side in _SIDES:
+                if match := _NUMBERED.fullmatch(record[side]):
+                    record[side] = match[2].strip(" ")
+                    if record.setdefault("snum", int(match[1])) != int(match[1]):
+                        cause = f"sentence {match[1]} stands beside sentence {record['snum']} of {self.name}"
+                        raise InputError(f"{target_file.name}, line {number}: {cause}")
+            yield record
+
+    def _with_tags(self, records: Iterable[Record]) -> Iterator[Record]:
+        files = [(tags.name, tags) for tags in self._tags.values()]
+        for record, *lines in in_step((self.name, records), *files):
+            yield record | dict(zip(self._tags, lines, strict=True))
+
+    def _hint_at_tokenizing(self, head: list[Record]) -> None:
+        if self.has_header:
+            log.info("%s: the first row names the columns, so it counts as an empty pair", self.name)
+        for side in () if self.tokenize else _SIDES:
+            if tokenizer.looks_untokenized([record[side] for record in head if isinstance(record[side], str)]):
+                log.warning("%s: the %s text looks untokenised; --tokenize splits off punctuation", self.name, side)
+                return
