@@ -1,0 +1,114 @@
+"""From the arguments of `ITG` to checked, padded `Scores`."""
+
+from collections.abc import Mapping, Sequence
+from math import inf
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from itgtorch.chart.scores import Scores
+from itgtorch.errors import InputError
+
+BLOCK_SHAPES = tuple((a, b) for a in (1, 2, 3) for b in (1, 2, 3) if (a, b) != (1, 1))
+
+
+def checked_scores(
+    link: Tensor,
+    source_null: Tensor | None,
+    target_null: Tensor | None,
+    source_lengths: Tensor | Sequence[int] | None,
+    target_lengths: Tensor | Sequence[int] | None,
+    straight: float | Tensor,
+    inverted: float | Tensor,
+    blocks: Mapping[tuple[int, int], Tensor] | None,
+) -> Scores:
+    """Copy the arguments, so that neither the chart nor the caller can change what the other holds."""
+    if not isinstance(link, Tensor) or link.dim() != 3:
+        raise InputError(f"link must be a tensor of shape [batch, source, target], not {_describe(link)}")
+    batch, n, m = link.shape
+    device = link.device
+    blocks = _checked_blocks(blocks)
+    given = (link, source_null, target_null, *blocks.values())
+    wide = any(isinstance(part, Tensor) and part.dtype == torch.float64 for part in given)
+    dtype = torch.float64 if wide else torch.float32
+
+    def checked(name: str, value: object, *shape: int) -> Tensor:
+        if len(shape) < 3 and isinstance(value, Real):
+            return torch.full(shape, float(value), dtype=dtype, device=device)
+        if len(shape) == 1 and isinstance(value, Tensor) and value.shape in ((), (1,)):
+            value = value.to(device).expand(shape)
+        if not isinstance(value, Tensor) or value.shape != shape or value.is_complex():
+            raise InputError(
+                f"{name} must be a real tensor of shape {list(shape)} to go with link, not {_describe(value)}"
+            )
+        if value.device != device:
+            raise InputError(f"{name} is on {value.device}, but link is on {device}")
+        return value.to(dtype)
+
+    source_lengths = _checked_lengths("source_lengths", source_lengths, batch, n, device)
+    target_lengths = _checked_lengths("target_lengths", target_lengths, batch, m, device)
+    source_room = source_lengths[:, None] - torch.arange(n, device=device)
+    target_room = target_lengths[:, None] - torch.arange(m, device=device)
+    shapes = ((1, 1), *blocks)
+    names = ["link", *(f"blocks[{shape}]" for shape in blocks)]
+    terminals = [checked(name, part, batch, n, m) for name, part in zip(names, (link, *blocks.values()), strict=True)]
+    heights, widths = torch.tensor(shapes, device=device).T[:, :, None]
+    fits = (source_room[:, None] >= heights)[..., None] & (target_room[:, None] >= widths)[..., None, :]
+    scores = Scores(
+        torch.where(fits, torch.stack(terminals, 1), -inf),
+        torch.where(source_room > 0, checked("source_null", 0 if source_null is None else source_null, batch, n), 0),
+        torch.where(target_room > 0, checked("target_null", 0 if target_null is None else target_null, batch, m), 0),
+        checked("straight", straight, batch).clone(),
+        checked("inverted", inverted, batch).clone(),
+        source_lengths,
+        target_lengths,
+        shapes,
+    )
+    _check_values(scores, names)
+    return scores
+
+
+def _describe(value: object) -> str:
+    if isinstance(value, Tensor):
+        return f"{str(value.dtype).removeprefix('torch.')} of shape {list(value.shape)}"
+    return f"a {type(value).__name__}"
+
+
+def _checked_blocks(blocks: Mapping[tuple[int, int], Tensor] | None) -> dict[tuple[int, int], Tensor]:
+    if blocks is None:
+        return {}
+    if not isinstance(blocks, Mapping):
+        raise InputError(f"blocks must map (source words, target words) to a tensor, not be {_describe(blocks)}")
+    for shape in blocks:
+        if shape not in BLOCK_SHAPES:
+            raise InputError(f"blocks has the key {shape!r}: a block has 1 to 3 words a side, and (1, 1) is link")
+    return dict(blocks)
+
+
+def _checked_lengths(
+    name: str, lengths: Tensor | Sequence[int] | None, batch: int, limit: int, device: torch.device
+) -> Tensor:
+    if lengths is None:
+        return torch.full((batch,), limit, device=device)
+    lengths = torch.as_tensor(lengths)
+    if lengths.shape != (batch,) or (batch and (lengths.is_floating_point() or lengths.dtype == torch.bool)):
+        raise InputError(f"{name} must be integers of shape [{batch}], not {_describe(lengths)}")
+    for pair, length in enumerate([] if lengths.is_meta else lengths.tolist()):
+        if not 0 <= length <= limit:
+            raise InputError(f"{name}[{pair}] is {length}, but link has room for 0 to {limit} words on that side")
+    return lengths.to(device, torch.int64, copy=True)
+
+
+def _check_values(scores: Scores, terminal_names: Sequence[str]) -> None:
+    if scores.terminals.is_meta:
+        return
+    # A maximum is NaN if any entry is, so one comparison finds both faults.
+    peaks = [part.detach().max() for part in scores[:5] if part.numel()]
+    if not peaks or torch.stack(peaks).max().item() < inf:
+        return
+    names = [*terminal_names, *Scores._fields[1:5]]
+    for name, part in zip(names, (*scores.terminals.unbind(1), *scores[1:5]), strict=True):
+        for index in (~(part < inf)).nonzero()[:1].tolist():
+            value = "NaN" if part[tuple(index)].isnan() else "+inf"
+            raise InputError(f"{name}{index} is {value}: a score must be finite, or -inf to forbid")
