@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -89,6 +90,17 @@ class Alignment(Set[Link]):
     def all_links(self) -> frozenset[Link]:
         """The sure and the possible links together."""
         return self._links | self.possible if self.possible else self._links
+
+    def save_svg(self, path: str | os.PathLike[str]) -> None:
+        """Save the picture that a notebook shows."""
+        from itgtorch.chart.drawing import save_svg
+
+        save_svg(self._repr_svg_(), path)
+
+    def _repr_svg_(self) -> str:
+        from itgtorch.corpus.drawing import draw_alignment
+
+        return draw_alignment(self)
 
     def __contains__(self, link: object) -> bool:
         return link in self._links

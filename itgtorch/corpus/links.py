@@ -10,6 +10,7 @@ from itgtorch.corpus.conventions import detect_base, detect_direction, outside, 
 from itgtorch.corpus.giza import A3_HEADER, parse_a3
 from itgtorch.corpus.jsonl import parse_object
 from itgtorch.corpus.layouts import JSON_START, LINKS_CELL, detect_layout, sample
+from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.notation import NAACL_LINE, parse_naacl, parse_pharaoh, parse_record
 from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.streams import PathLike
@@ -78,16 +79,22 @@ class LinkFile:
             return ()
 
     def read(
-        self, text: Iterable[SentencePair] | None = None, *, numbers: Sequence[int] | None = None, text_name: str = ""
+        self,
+        text: Iterable[SentencePair] | None = None,
+        *,
+        pool: bool = False,
+        numbers: Sequence[int] | None = None,
+        text_name: str = "",
     ) -> Iterator[Alignment]:
         """Stream one 0-based alignment for each pair, checked against `text` or else against the file's own words.
 
+        An n-best list gives its best alignment, or with `pool` all its links with their shares as probabilities.
         `numbers` are the NAACL sentence numbers of the pairs, where they are not 1, 2, 3, ...
         """
         if self.format == "text":
             raise InputError(f"{self.name} holds text but no links")
         lines: dict[int, dict[Link, int]] = {}
-        rows = self._naacl(text, numbers, lines) if self.format == "naacl" else self._rows()
+        rows = self._naacl(text, numbers, lines) if self.format == "naacl" else self._rows(pool)
         if text is not None:
             rows = self._with_text(rows, text, text_name or getattr(text, "name", "the text"))
         elif self.format == "a3" and self.reverse:
@@ -134,17 +141,20 @@ class LinkFile:
             f"and {self._flag}order"
         )
 
-    def _rows(self) -> Iterator[Alignment]:
+    def _rows(self, pool: bool) -> Iterator[Alignment]:
         if self.format == "a3":
-            yield from (max(group, key=lambda each: each.score or 0.0) for group in self.nbest())
+            for group in self.nbest():
+                yield (
+                    WeightedMatrix.from_nbest(group).prune(0) if pool else max(group, key=lambda each: each.score or 0)
+                )
             return
         items: Iterable[Any] = self._file if self.corpus is None else self.corpus.records()
         for number, item in enumerate(items, 1):
             try:
                 if isinstance(item, dict):
-                    row = parse_record(item)
+                    row = parse_record(item, pool)
                 elif self.format == "json" and not is_blank(item):
-                    row = parse_record(parse_object(item))
+                    row = parse_record(parse_object(item), pool)
                 else:
                     row = parse_pharaoh(item)
             except ValueError as cause:

@@ -6,7 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+from itgtorch.chart.tree import Tree
 from itgtorch.corpus.alignment import Alignment, Link
+from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.text import is_blank
 from itgtorch.errors import InputError
 
@@ -58,8 +60,12 @@ def _link_list(value: Any, key: str) -> list[Link]:
     return links
 
 
-def parse_record(record: dict[str, Any]) -> Alignment:
-    """The links in a row of a table or in a JSON object."""
+def parse_record(record: dict[str, Any], pool: bool = False) -> Alignment:
+    """The links in a row of a table or in a JSON object. With `pool`, those of its "kbest" list if it has one."""
+    if pool and (kbest := record.get("kbest")):
+        if not isinstance(kbest, list) or not all(isinstance(each, dict) for each in kbest):
+            raise ValueError('"kbest" must be a list of objects with "links" and "score"')
+        return WeightedMatrix.from_nbest([parse_record(each) for each in kbest]).prune(0)
     written = record.get("links") or []
     possible = _link_list(record.get("possible") or [], "possible")
     probabilities = None
@@ -75,7 +81,9 @@ def parse_record(record: dict[str, Any]) -> Alignment:
         probabilities = dict(zip(links, map(_probability, weights), strict=True))
     score = record.get("score")
     score = score if isinstance(score, int | float) and not math.isnan(score) else None
-    return Alignment(links, possible=possible, probabilities=probabilities, score=score, exact=record.get("exact"))
+    tree = Tree.parse(record["tree"]) if isinstance(record.get("tree"), str) else None
+    exact = record.get("exact")
+    return Alignment(links, possible=possible, probabilities=probabilities, score=score, tree=tree, exact=exact)
 
 
 def parse_naacl(lines: Iterable[str], name: str, *, zero_is_null: bool) -> dict[int, tuple[Alignment, dict[Link, int]]]:
