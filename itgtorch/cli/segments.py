@@ -1,0 +1,26 @@
+"""What the commands on translations share: files of one segment a line, and the limit on invWER's search."""
+
+import argparse
+from collections.abc import Sequence
+
+from itgtorch.chart.kernels.edit import EFFORT
+from itgtorch.cli.options import bounded
+from itgtorch.corpus.streams import display_name
+from itgtorch.corpus.text import check_one_standard_input, in_step, read_lines
+
+
+def add_effort_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--effort",
+        type=bounded(float, 0),
+        default=EFFORT,
+        metavar="MILLIONS",
+        help="vector operations for a pass over a segment, past which its result is an upper bound (%(default)g)",
+    )
+
+
+def read_parallel(paths: Sequence[str], encoding: str | None) -> list[list[str]]:
+    """The lines of each file. They are read whole, so that a fault in any of them comes before the long work."""
+    check_one_standard_input(paths)
+    rows = list(in_step(*((display_name(path), read_lines(path, encoding)) for path in paths)))
+    return [[row[index] for row in rows] for index in range(len(paths))]

@@ -1,0 +1,119 @@
+"""Alignments as one HTML page that needs no script, font or other file."""
+
+from collections.abc import Iterable, Sequence
+from copy import copy
+from importlib import resources
+from typing import NamedTuple
+
+from itgtorch.chart.drawing import as_text, tree_canvas
+from itgtorch.chart.tree import Tree
+from itgtorch.corpus.alignment import Alignment
+from itgtorch.corpus.drawing import grid_canvas, lines_canvas, sides
+from itgtorch.corpus.metrics import Statistics, corpus_statistics, total
+
+LIMIT = 200  # pairs on a page
+
+_HEAD = """<!DOCTYPE html>
+<html>
+<head>
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>
+{style}</style>
+</head>
+<body>
+<header>
+<h1>{title}</h1>
+<p>{summary}</p>
+<ul class="legend">{legend}</ul>
+</header>
+"""
+_KEYS = {"shade": "darker is likelier", "dot": "link", "ring": "possible link", "swap": "inverted node"}
+_GOLD_KEYS = {"cross": "wrong link", "box": "missed link (dashed line)"}
+
+
+class _Entry(NamedTuple):
+    line: int
+    alignment: Alignment
+    gold: Alignment | None
+    counts: Statistics | None
+
+
+def _scores(counts: Statistics) -> str:
+    wrong, missed = counts.predicted - counts.acceptable, counts.sure - counts.found
+    return f"AER {counts.aer:.1f}, {wrong} wrong, {missed} missed"
+
+
+def _badness(entry: _Entry) -> tuple[float, int]:
+    assert entry.counts is not None
+    return entry.counts.aer, entry.counts.predicted + entry.counts.sure
+
+
+def _tree(alignment: Alignment) -> str:
+    """The aligner's best tree, or else the one that the links themselves determine."""
+    source, target = sides(alignment)
+    tree = alignment.tree
+    if tree is None or (len(tree.source), len(tree.target)) != (len(source), len(target)):
+        try:
+            tree = Tree.from_links(alignment.all_links, len(source), len(target))
+        except ValueError as cause:
+            return f'<p class="note">{as_text(str(cause)[0].upper() + str(cause)[1:])}.</p>'
+    differs = set(tree.links) != alignment.all_links
+    caption = "<figcaption>The best ITG tree, whose links differ from those drawn.</figcaption>" * differs
+    return f'<figure class="tree">{tree_canvas(tree, source, target).svg()}{caption}</figure>'
+
+
+def _section(entry: _Entry) -> str:
+    line, alignment, gold, counts = entry
+    notes = ([_scores(counts)] if counts else []) + ["pruned search"] * (alignment.exact is False)
+    sentences = "".join(
+        f'<p class="sentence" dir="auto">{as_text(" ".join(side))}</p>' for side in alignment.pair or ()
+    )
+    return (
+        f'<section id="pair-{line}"><h2><a href="#pair-{line}">Pair {line}</a> <span>{"; ".join(notes)}</span></h2>'
+        f'{sentences}<figure class="lines">{lines_canvas(alignment, gold).svg()}</figure>'
+        f'<div><figure class="grid">{grid_canvas(alignment, gold).svg()}</figure>{_tree(alignment)}</div></section>\n'
+    )
+
+
+def _is_empty(alignment: Alignment) -> bool:
+    return not alignment.all_links and not any(alignment.pair or ())
+
+
+def html_page(
+    alignments: Iterable[Alignment],
+    gold: Sequence[Alignment] | None = None,
+    *,
+    title: str = "Alignments",
+    limit: int | None = LIMIT,
+) -> str:
+    """A page of at most `limit` pairs: the first ones, or with `gold` those of the highest AER, worst first."""
+    entries: list[_Entry] = []
+    scores, count = "", 0
+    if gold is None:
+        for count, alignment in enumerate(alignments, 1):
+            if len(entries) != limit and not _is_empty(alignment):
+                entries.append(_Entry(count, alignment, None, None))
+    else:
+        found = list(alignments)
+        counts, count = corpus_statistics(gold, found), len(found)
+        for line, (alignment, truth, each) in enumerate(zip(found, gold, counts, strict=True), 1):
+            if alignment.pair is None:
+                alignment = copy(alignment)
+                alignment.pair = truth.pair
+            if not (_is_empty(alignment) and _is_empty(truth)):
+                entries.append(_Entry(line, alignment, truth, each))
+        entries, whole = sorted(entries, key=_badness, reverse=True)[:limit], total(counts)
+        scores = (
+            f", worst first. All pairs: {_scores(whole)}; precision {whole.precision:.1f}, recall {whole.recall:.1f}"
+        )
+    keys = _KEYS if gold is None else _KEYS | _GOLD_KEYS
+    head = _HEAD.format(
+        title=as_text(title),
+        style=resources.files(__package__).joinpath("view.css").read_text(encoding="utf-8"),
+        summary=f"Showing {len(entries):,} of {count:,} pair{'s' * (count != 1)}{scores}.",
+        legend="".join(f'<li><i class="{key}"></i>{meaning}</li>' for key, meaning in keys.items()),
+    )
+    return head + "".join(map(_section, entries)) + "</body>\n</html>\n"
