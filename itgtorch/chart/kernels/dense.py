@@ -1,0 +1,94 @@
+"""The kernels that take pairs off a queue and parse them with the whole chart. Each thread runs one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from itgtorch.chart.kernels.compilation import helper
+from itgtorch.chart.kernels.derivations import best_derivations, draw_derivations
+from itgtorch.chart.kernels.edges import chart_edges, chart_root
+from itgtorch.chart.kernels.inside import inside, new_chart, viterbi_weights
+from itgtorch.chart.kernels.jit import kernel
+from itgtorch.chart.kernels.logspace import log_inside, log_outside
+from itgtorch.chart.kernels.pair import NEVER, Batch, Tally, load_pair, new_tally, store_expectations, tally_at
+from itgtorch.chart.kernels.scaled import Range, rescale, scaled_sum, take_logarithms
+from itgtorch.chart.kernels.simd import MaxPlus, take_ticket
+
+
+class Queue(NamedTuple):
+    pairs: np.ndarray  # positions in the batch
+    taken: np.ndarray  # one counter, shared by the threads
+    done: np.ndarray  # by position in the batch; a kernel leaves to the next one what it cannot do
+
+
+@helper(allocates=False)
+def next_pair(queue: Queue) -> int:
+    ticket = take_ticket(queue.taken)
+    return queue.pairs[ticket] if ticket < len(queue.pairs) else -1
+
+
+@kernel()
+def sum_scaled(queue: Queue, memory: np.ndarray, batch: Batch, limits: Range, sums: np.ndarray, out: Tally) -> None:
+    """Fill `sums`, and `out` unless it has no draws."""
+    while True:
+        b = next_pair(queue)
+        if b < 0:
+            return
+        pair = load_pair(batch, b)
+        tally = new_tally(pair)
+        if pair.n and pair.m:
+            total = scaled_sum(new_chart(pair, memory), rescale(pair, limits), limits, len(out.rules) > 0, tally)
+        else:
+            total = pair.source_run[0, pair.n] + pair.target_run[0, pair.m]
+            for counts in (tally.source_null, tally.target_null):
+                for word in range(len(counts)):
+                    counts[word] = total > NEVER
+        if not math.isnan(total):
+            sums[b], queue.done[b] = total, True
+            if len(out.rules):
+                store_expectations(tally, tally_at(out, 0, b))
+
+
+@kernel()
+def sum_logs(queue: Queue, memory: np.ndarray, batch: Batch, sums: np.ndarray, out: Tally) -> None:
+    while True:
+        b = next_pair(queue)
+        if b < 0:
+            return
+        chart = new_chart(load_pair(batch, b), memory)
+        sums[b], queue.done[b] = log_inside(chart), True
+        if len(out.rules):
+            tally = new_tally(chart.pair)
+            log_outside(chart, tally)
+            store_expectations(tally, tally_at(out, 0, b))
+
+
+@kernel()
+def best(queue: Queue, memory: np.ndarray, batch: Batch, scores: np.ndarray, out: Tally) -> None:
+    while True:
+        b = next_pair(queue)
+        if b < 0:
+            return
+        chart = new_chart(load_pair(batch, b), memory)
+        inside(MaxPlus(NEVER, NEVER), chart, viterbi_weights(chart.pair))
+        best_derivations(chart, chart_root(chart), chart_edges(chart), scores, out, b)
+        queue.done[b] = True
+
+
+@kernel()
+def draw(queue: Queue, memory: np.ndarray, batch: Batch, limits: Range, seeds: np.ndarray, out: Tally) -> None:
+    while True:
+        b = next_pair(queue)
+        if b < 0:
+            return
+        pair = load_pair(batch, b)
+        chart = new_chart(pair, memory)
+        if pair.n and pair.m:
+            scaled = rescale(pair, limits)
+            if math.isnan(scaled_sum(chart, scaled, limits, np.bool_(False), new_tally(pair))):
+                log_inside(chart)
+            else:
+                take_logarithms(chart, scaled)
+        draw_derivations(chart, chart_root(chart), chart_edges(chart), seeds[b : b + 1], out, b)
+        queue.done[b] = True

@@ -1,0 +1,111 @@
+"""The best derivations, and random ones, of a dense chart or a pruned forest."""
+
+import heapq
+from typing import Any
+
+import numpy as np
+
+from itgtorch.chart.kernels.compilation import helper
+from itgtorch.chart.kernels.edges import Edges, list_edges, node_of
+from itgtorch.chart.kernels.logspace import to_shares
+from itgtorch.chart.kernels.pair import NEVER, TERMINAL, Tally, clear_tally, credit, kind_of, tally_at
+
+
+@helper(allocates=False, inline=True)
+def _most_steps(graph: Any) -> int:
+    return 2 * min(graph.pair.n, graph.pair.m) + 2
+
+
+@helper(allocates=False, inline=True)
+def _push_children(graph: Any, stack: np.ndarray, depth: int, left: int, right: int) -> int:
+    for child in (right, left):
+        if kind_of(node_of(graph, child)) != TERMINAL:
+            stack[depth] = child
+            depth += 1
+    return depth
+
+
+@helper(allocates=False)
+def _next_best(edges: Edges, count: int, previous: int) -> int:
+    """The edge that follows `previous` by falling score and then by position. -1 is before the first and the end."""
+    ceiling = edges.score[previous] if previous >= 0 else np.inf
+    best, best_score = -1, NEVER
+    for edge in range(count):
+        score = edges.score[edge]
+        if score > best_score and (score < ceiling or (score == ceiling and edge > previous)):
+            best, best_score = edge, score
+    return best
+
+
+@helper()
+def best_derivations(graph: Any, root: int, edges: Edges, scores: np.ndarray, out: Tally, b: int) -> None:
+    """Fill `scores[:, b]` and `out[:, b]` from a graph of Viterbi values (Lawler, 1972).
+
+    A derivation is its edges in pre-order. Each one after the first copies an earlier one up to some step, takes
+    the next best edge there and the best edges after it. No derivation is reached in two ways.
+    """
+    k = len(scores)
+    children = np.empty((k, _most_steps(graph), 2), np.int64)
+    stack = np.empty(_most_steps(graph), np.int64)
+    queue = [(0.0, np.int64(0), np.int64(0), np.int64(-1))]  # loss against the best, derivation copied, step, edge
+    for rank in range(k):
+        if len(queue) == 0:
+            return
+        loss, copied, turn, turn_edge = heapq.heappop(queue)
+        tally = tally_at(out, rank, b)
+        stack[0], depth, step, total = root, 1, 0, 0.0
+        while depth:
+            depth -= 1
+            vertex = stack[depth]
+            if step < turn:
+                left, right = children[copied, step, 0], children[copied, step, 1]
+            else:
+                count = list_edges(graph, vertex, edges)
+                if count == 0:  # only a root can have no edge
+                    return
+                edge = turn_edge if rank and step == turn else _next_best(edges, count, np.int64(-1))
+                left, right = edges.left[edge], edges.right[edge]
+                rival = _next_best(edges, count, edge) if rank + 1 < k else -1
+                if rival >= 0:
+                    heapq.heappush(queue, (loss + (edges.score[edge] - edges.score[rival]), rank, step, rival))
+            children[rank, step, 0], children[rank, step, 1] = left, right
+            total += credit(graph.pair, tally, node_of(graph, vertex), node_of(graph, left), node_of(graph, right), 1.0)
+            depth = _push_children(graph, stack, depth, left, right)
+            step += 1
+        scores[rank, b] = total
+
+
+@helper(allocates=False)
+def _uniform(state: np.ndarray) -> float:
+    """SplitMix64, so that no generator of the caller's is disturbed."""
+    state[0] += np.uint64(0x9E3779B97F4A7C15)
+    bits = (state[0] ^ state[0] >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return ((bits ^ bits >> np.uint64(31)) >> np.uint64(11)) * 2.0**-53
+
+
+@helper()
+def draw_derivations(graph: Any, root: int, edges: Edges, state: np.ndarray, out: Tally, b: int) -> None:
+    """Fill `out[:, b]` from a graph of log inside sums."""
+    stack = np.empty(_most_steps(graph), np.int64)
+    for draw in range(len(out.rules)):
+        tally = tally_at(out, draw, b)
+        stack[0], depth = root, 1
+        while depth:
+            depth -= 1
+            vertex = stack[depth]
+            count = list_edges(graph, vertex, edges)
+            if count == 0:
+                if vertex == root:
+                    return
+                clear_tally(tally)  # the cell held nothing but its floor, a chance under the tolerance: draw again
+                stack[0], depth = root, 1
+                continue
+            to_shares(edges, count)
+            chosen, remaining = 0, _uniform(state)
+            for edge in range(count):
+                if edges.score[edge] > 0.0 and remaining >= 0.0:
+                    chosen, remaining = edge, remaining - edges.score[edge]
+            left, right = edges.left[chosen], edges.right[chosen]
+            credit(graph.pair, tally, node_of(graph, vertex), node_of(graph, left), node_of(graph, right), 1.0)
+            depth = _push_children(graph, stack, depth, left, right)

@@ -1,0 +1,151 @@
+"""The dense chart of LGFN and its inside pass, in probabilities or Viterbi scores.
+
+    C(s,t) = null(s) · C(s+1,t) + Leaves(s,t)       a terminal that ends at t, after null words on both sides
+    A(s,t) = straight · Σ_S X(s,S) @ (B + C)(S,t)
+    B(s,t) = inverted · Σ_S (A + C)(S,t) @ X(s,S)
+    X = A + B + C
+
+The chart keeps X, B + C and A + C, as the nodes ANY, NOT_STRAIGHT and NOT_INVERTED.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itgtorch.chart.kernels.compilation import helper
+from itgtorch.chart.kernels.pair import ANY, NOT_INVERTED, NOT_STRAIGHT, Pair
+from itgtorch.chart.kernels.panels import MARGIN, Layout, make_layout, matrix_size, multiply
+from itgtorch.chart.kernels.simd import LANES, address, load, multiply_add, plus, splat, store
+
+# A chart's memory is a row of matrices: scratch ones, columns with one for each source word, and then planes with
+# one for each source span. The planes past the first three belong to the outside pass.
+FLOORS, STRAIGHT_SUM, INVERTED_SUM = range(3)
+SCRATCH = 9
+LEAVES, TERMINAL_CELLS = range(2)
+COLUMNS = 4
+INSIDE_PLANES = 3
+
+
+class Chart(NamedTuple):
+    pair: Pair
+    layout: Layout
+    memory: np.ndarray
+
+
+class Weights(NamedTuple):
+    """A pair's scores as values of a semiring."""
+
+    terminals: np.ndarray
+    source_null: np.ndarray
+    target_null: np.ndarray
+    straight: float
+    inverted: float
+
+
+def chart_size(n: np.ndarray, m: np.ndarray, planes: int) -> np.ndarray:
+    """The numbers in `Chart.memory`, as floats since a chart that is to be refused may pass 2^63."""
+    return MARGIN + matrix_size(m) * (SCRATCH + COLUMNS * n + planes / 2 * n * (n + 1))
+
+
+@helper()
+def new_chart(pair: Pair, memory: np.ndarray) -> Chart:
+    return Chart(pair, make_layout(pair.m), memory)
+
+
+@helper(allocates=False, inline=True)
+def scratch(chart: Chart, index: int) -> Any:
+    return address(chart.memory, MARGIN + index * chart.layout.size)
+
+
+@helper(allocates=False, inline=True)
+def in_column(chart: Chart, column: int, s: int) -> Any:
+    return scratch(chart, SCRATCH + column * chart.pair.n + s)
+
+
+@helper(allocates=False, inline=True)
+def in_plane(chart: Chart, plane: int, s: int, t: int) -> Any:
+    """The matrix of source span (s, t). Planes are numbered from ANY, like the kinds of node that they hold."""
+    n = chart.pair.n
+    return scratch(chart, SCRATCH + COLUMNS * n + (plane - ANY) * (n * (n + 1) >> 1) + (t * (t - 1) >> 1) + s)
+
+
+@helper(allocates=False, inline=True)
+def place(chart: Chart, u: int, v: int) -> int:
+    """Where target span (u, v) is in a matrix."""
+    return address(chart.layout.column, 0)[v - 1] + u * LANES
+
+
+@helper(allocates=False, inline=True)
+def fill_matrices(chart: Chart, first: Any, count: int, value: float) -> None:
+    vector = splat(first, value)
+    for at in range(0, count * chart.layout.size, LANES):
+        store(first, at, vector)
+
+
+@helper()
+def viterbi_weights(pair: Pair) -> Weights:
+    source_null, target_null = np.empty(pair.n, np.float64), np.empty(pair.m, np.float64)
+    for i in range(pair.n):
+        source_null[i] = pair.source_run[i, i + 1]
+    for j in range(pair.m):
+        target_null[j] = pair.target_run[j, j + 1]
+    return Weights(pair.terminals, source_null, target_null, pair.straight, pair.inverted)
+
+
+@helper(allocates=False)
+def fill_terminal_cells(semiring: Any, chart: Chart, weights: Weights, t: int) -> None:
+    """Leaves(s, t) by the height t - s of their terminal, and C(s, t) for every s."""
+    shape_index, size, floors = chart.pair.shape_index, chart.layout.size, scratch(chart, FLOORS)
+    tallest, widest = shape_index.shape[0] - 1, shape_index.shape[1] - 1
+    target_null = address(weights.target_null, 0)
+    for s in range(t - 1, -1, -1):
+        cells = in_column(chart, TERMINAL_CELLS, s)
+        if s == t - 1:
+            fill_matrices(chart, cells, 1, semiring.zero)
+        else:
+            null, shorter = splat(cells, weights.source_null[s]), in_column(chart, TERMINAL_CELLS, s + 1)
+            for at in range(0, size, LANES):
+                store(cells, at, multiply_add(semiring, null, load(shorter, at), load(floors, at)))
+        if t - s <= tallest:
+            leaves = in_column(chart, LEAVES, t - s - 1)
+            fill_matrices(chart, leaves, 1, semiring.zero)
+            for v in range(1, chart.pair.m + 1):
+                value, top = semiring.zero, place(chart, 0, v)
+                for u in range(v - 1, -1, -1):
+                    value = multiply_add(semiring, target_null[u], value, semiring.floor)
+                    if v - u <= widest and shape_index[t - s, v - u] >= 0:
+                        value = plus(semiring, value, weights.terminals[shape_index[t - s, v - u], s, u])
+                    leaves[top + u * LANES] = value
+            for at in range(0, size, LANES):
+                store(cells, at, plus(semiring, load(cells, at), load(leaves, at)))
+
+
+@helper(allocates=False)
+def inside(semiring: Any, chart: Chart, weights: Weights) -> None:
+    layout, floors = chart.layout, scratch(chart, FLOORS)
+    fill_matrices(chart, floors, 1, semiring.zero)
+    for element in range(len(layout.places)):
+        floors[layout.places[element, 0]] = semiring.floor
+    straight_sum, inverted_sum = scratch(chart, STRAIGHT_SUM), scratch(chart, INVERTED_SUM)
+    straight, inverted = splat(floors, weights.straight), splat(floors, weights.inverted)
+    tiles, offsets = layout.multiply_tiles, layout.offsets
+
+    # The spans that end at t stay in the cache while all the others stream past once.
+    for t in range(1, chart.pair.n + 1):
+        fill_terminal_cells(semiring, chart, weights, t)
+        for s in range(t - 1, -1, -1):
+            for at in range(0, layout.size, LANES):
+                store(straight_sum, at, load(floors, at))
+                store(inverted_sum, at, load(floors, at))
+            for split in range(s + 1, t):
+                left = in_plane(chart, ANY, s, split)
+                multiply(semiring, tiles, offsets, straight_sum, left, in_plane(chart, NOT_STRAIGHT, split, t))
+                multiply(semiring, tiles, offsets, inverted_sum, in_plane(chart, NOT_INVERTED, split, t), left)
+            cells, x = in_column(chart, TERMINAL_CELLS, s), in_plane(chart, ANY, s, t)
+            b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, s, t), in_plane(chart, NOT_INVERTED, s, t)
+            for at in range(0, layout.size, LANES):
+                c, a_sum = load(cells, at), load(straight_sum, at)
+                not_a = multiply_add(semiring, inverted, load(inverted_sum, at), c)
+                store(b_or_c, at, not_a)
+                store(a_or_c, at, multiply_add(semiring, straight, a_sum, c))
+                store(x, at, multiply_add(semiring, straight, a_sum, not_a))

@@ -1,0 +1,184 @@
+"""Pointers, vectors and the register tile of a matrix product, as Numba intrinsics.
+
+LLVM splits a vector that is wider than the machine's, so `LANES` decides the speed and never the answer.
+"""
+
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, register_model
+
+# Numba keys its cache on these features, so a cached kernel never meets another width.
+LANES = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
+TILE_ROWS = 8  # two multiply-add units, four cycles each
+
+
+class SumProduct(NamedTuple):
+    """Probabilities. Every sum starts from `floor` instead of 0, so that none underflows."""
+
+    floor: float
+    zero: float = 0.0
+
+
+class MaxPlus(NamedTuple):
+    """Viterbi scores."""
+
+    floor: float = float("-inf")
+    zero: float = float("-inf")
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+
+
+def _vector_at(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), ir.VectorType(pointer.type.pointee, LANES).as_pointer())
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    blank = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    first = builder.insert_element(blank, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+def _plus(builder: Any, semiring: Any, x: Any, y: Any) -> Any:
+    if semiring.instance_class is MaxPlus:
+        return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+    return builder.fadd(x, y)
+
+
+def _multiply_add(builder: Any, semiring: Any, x: Any, y: Any, total: Any) -> Any:
+    if semiring.instance_class is MaxPlus:
+        return _plus(builder, semiring, total, builder.fadd(x, y))
+    return builder.fadd(builder.fmul(x, y, flags=["contract"]), total, flags=["contract"])
+
+
+@intrinsic
+def address(_: Any, array: Any, offset: Any) -> Any:
+    """A pointer to `array[offset]`. It does not keep the array alive."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), build
+
+
+@intrinsic
+def load(_: Any, pointer: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_vector_at(builder, *arguments), align=4)
+
+    return Vector(pointer.dtype)(pointer, types.intp), build
+
+
+@intrinsic
+def store(_: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _vector_at(builder, *arguments[:2]), align=4)
+
+    return types.void(pointer, types.intp, vector), build
+
+
+@intrinsic
+def splat(_: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, with the precision of the array or pointer `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _splat(builder, arguments[1])
+
+    return Vector(like.dtype)(like, like.dtype), build
+
+
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(LANES)]
+        while len(lanes) > 1:
+            half = len(lanes) // 2
+            lanes = [builder.fadd(x, y) for x, y in zip(lanes[:half], lanes[half:], strict=True)]
+        return context.cast(builder, lanes[0], vector.dtype, types.float64)
+
+    return types.float64(vector), build
+
+
+@intrinsic
+def plus(_: Any, semiring: Any, x: Any, y: Any) -> Any:
+    """x ⊕ y, of two numbers or two vectors."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _plus(builder, semiring, *arguments[1:])
+
+    return x(semiring, x, x), build
+
+
+@intrinsic
+def multiply_add(_: Any, semiring: Any, x: Any, y: Any, total: Any) -> Any:
+    """x ⊗ y ⊕ total, of three numbers or three vectors."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _multiply_add(builder, semiring, *arguments[1:])
+
+    return total(semiring, total, total, total), build
+
+
+def tiled_product(stride: int) -> Any:
+    """An intrinsic `(semiring, tiles, offsets, out, scalars, vectors)` that adds one matrix product to `out`.
+
+    Each row `(o, a, b, first, steps)` of `tiles` keeps TILE_ROWS vectors of `out` in registers while it runs
+
+        out[o + r·LANES :] ⊕= scalars[a + offsets[first + k] + r·stride] ⊗ vectors[b + k·LANES :]
+
+    for r < TILE_ROWS and k < steps.
+    """
+
+    @intrinsic
+    def product(_: Any, semiring: Any, tiles: Any, offsets: Any, out: Any, scalars: Any, vectors: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            index = context.get_value_type(types.intp)
+            plan = context.make_array(tiles)(context, builder, arguments[1])
+            table = context.make_array(offsets)(context, builder, arguments[2]).data
+            with cgutils.for_range(builder, builder.extract_value(plan.shape, 0)) as tile:
+                fields = builder.gep(plan.data, [builder.mul(tile.index, index(5))])
+                o, a, b, first, steps = (builder.load(builder.gep(fields, [index(field)])) for field in range(5))
+                target, left, right, columns = (
+                    builder.gep(pointer, [offset])
+                    for pointer, offset in zip([*arguments[3:], table], [o, a, b, first], strict=True)
+                )
+                rows = [_vector_at(builder, target, index(row * LANES)) for row in range(TILE_ROWS)]
+                totals = [cgutils.alloca_once_value(builder, builder.load(row, align=4)) for row in rows]
+                with cgutils.for_range(builder, steps) as step:
+                    vector = builder.load(_vector_at(builder, right, builder.mul(step.index, index(LANES))), align=4)
+                    column = builder.gep(left, [builder.load(builder.gep(columns, [step.index]))])
+                    for row, total in enumerate(totals):
+                        scalar = _splat(builder, builder.load(builder.gep(column, [index(row * stride)])))
+                        builder.store(_multiply_add(builder, semiring, scalar, vector, builder.load(total)), total)
+                for pointer, total in zip(rows, totals, strict=True):
+                    builder.store(builder.load(total), pointer, align=4)
+
+        return types.void(semiring, tiles, offsets, out, scalars, vectors), build
+
+    return product
+
+
+@intrinsic
+def take_ticket(_: Any, counter: Any) -> Any:
+    """`counter[0]++`, atomically."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", data, data.type.pointee(1), "monotonic")
+
+    return counter.dtype(counter), build
