@@ -1,0 +1,181 @@
+"""The word aligner."""
+
+import logging
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from itgtorch.aligner import decoding, storage
+from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.encoder import ALIASES, full_name
+from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.model import Model, Output
+from itgtorch.aligner.words import MAX_WORDS, as_pair
+from itgtorch.chart.kernels.jit import thread_map
+from itgtorch.corpus.alignment import Alignment, SentencePair
+from itgtorch.errors import InputError
+
+Pairs = Iterable[SentencePair | Sequence[Sequence[str]]]
+Result = TypeVar("Result")
+
+WEIGHTS = Path(__file__).parent / "weights"
+# Possible links in a batch. On a CPU, small batches keep their feature planes in cache.
+CELLS = {"cpu": 1 << 15, "other": 1 << 19}
+
+log = logging.getLogger("itgtorch")
+
+
+def default_model(encoder: str | None) -> Model:
+    """The shipped weights for an encoder, or for none."""
+    if encoder is None:
+        return storage.load(WEIGHTS / "statistical")[0]
+    if full_name(encoder) == ALIASES["mbert"]:
+        return storage.load(WEIGHTS / "mbert")[0]
+    return storage.load(WEIGHTS / "any-encoder", full_name(encoder))[0]
+
+
+def check_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise InputError(f"{name!r} is not a device; try cpu, cuda or cuda:1") from None
+    accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    count = torch.accelerator.device_count() if accelerator and accelerator.type == device.type else 0
+    if device.type != "cpu" and (device.index or 0) >= count:
+        raise InputError(f"cannot use {name}: PyTorch {torch.__version__} finds {count} such devices; use cpu")
+    return device
+
+
+def warn_if_too_long(pair: SentencePair, where: str) -> None:
+    if max(len(pair.source), len(pair.target)) > MAX_WORDS:
+        message = "%s is left unaligned: it has %d and %d words, and the limit is %d a side"
+        log.warning(message, where, len(pair.source), len(pair.target), MAX_WORDS)
+
+
+class Aligner:
+    """A model, and the lexicon of a language pair. Get one from `Aligner.load`.
+
+    Without a lexicon, each call learns one from the pairs that it is given, so give it the whole corpus at once, or
+    call `learn` first. With one, a pair's links do not depend on the other pairs.
+
+    >>> print(Aligner.load().align([("the hotel in Berlin".split(), "das Hotel in Berlin".split())])[0])
+    0-0 1-1 2-2 3-3
+    """
+
+    def __init__(self, model: Model, lexicon: Lexicon | None = None) -> None:
+        self.model, self.lexicon = model, lexicon
+
+    @classmethod
+    def load(
+        cls,
+        path_or_name: str | os.PathLike[str] = "default",
+        *,
+        encoder: str | None = None,
+        device: str | torch.device = "cpu",
+    ) -> "Aligner":
+        """Open a model folder, or the shipped weights: "default" (no encoder), "mbert" or "xlmr".
+
+        `encoder` is one of those two, a Hugging Face name or a folder. With "default" it chooses the encoder; with a
+        model folder it says where that model's encoder is now.
+        """
+        device, folder, lexicon = check_device(device), Path(path_or_name), None
+        if path_or_name in ("default", "statistical", *ALIASES) and not (folder / storage.MANIFEST).exists():
+            model = default_model(encoder or ALIASES.get(str(path_or_name)))
+        else:
+            model, lexicon = storage.load(folder, encoder and full_name(encoder))
+        return cls(model.to(device), lexicon)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the model, with its lexicon if it has one."""
+        storage.save(Path(folder), self.model, self.lexicon)
+
+    def learn(self, pairs: Pairs) -> "Aligner":
+        """Learn a lexicon from `pairs`, in place of any other, and keep it for later calls. Returns this aligner."""
+        self.lexicon = Lexicon.train(pairs)
+        return self
+
+    def weights(self) -> dict[str, float]:
+        """The log-linear scorer's weights that are not zero, by name."""
+        return self.model.scorer.weights()
+
+    def align(
+        self, pairs: Pairs, *, decode: str | None = None, threshold: float | None = None, trees: bool = False
+    ) -> list[Alignment]:
+        """One `Alignment` for each `(source_words, target_words)`, in order.
+
+        "posterior" keeps the links whose refined probability is over `threshold`. "viterbi" gives the grammar's best
+        parse. The model chooses by default. `trees` adds the best parse's tree.
+        """
+        settings = self.model.settings
+        decoder, limit = decode or settings.decode, settings.threshold if threshold is None else threshold
+        if decoder not in decoding.DECODERS or not 0 <= limit <= 1:
+            raise InputError(
+                f"decode is one of {decoding.DECODERS} and threshold from 0 to 1, not {decoder!r}, {limit}"
+            )
+        return self._run(pairs, lambda output: decoding.decode(self.model, output, decoder, limit, trees), _unaligned)
+
+    def kbest(self, pairs: Pairs, k: int) -> list[list[Alignment]]:
+        """For each pair, up to `k` parses, best first, with their log-probabilities as `score`."""
+        if k < 1:
+            raise InputError(f"k must be at least 1, not {k}")
+        return self._run(
+            pairs, lambda output: decoding.decode_kbest(self.model, output, k), lambda pair: [_unaligned(pair)]
+        )
+
+    def probabilities(self, pairs: Pairs, *, refined: bool = True) -> list[np.ndarray]:
+        """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals."""
+
+        def read(output: Output) -> list[np.ndarray]:
+            matrices = (self.model.probabilities if refined else self.model.posteriors)(output).cpu().numpy()
+            pairs = output.inputs.batch.pairs
+            return [
+                matrix[: len(source), : len(target)].copy()
+                for matrix, (source, target) in zip(matrices, pairs, strict=True)
+            ]
+
+        return self._run(pairs, read, lambda pair: np.zeros((len(pair.source), len(pair.target)), np.float32))
+
+    def _run(
+        self, given: Pairs, read: Callable[[Output], list[Result]], empty: Callable[[SentencePair], Result]
+    ) -> list[Result]:
+        pairs = [as_pair(pair) for pair in given]
+        for index, pair in enumerate(pairs):
+            warn_if_too_long(pair, f"pair {index}")
+        model, device = self.model, self.model.device
+        batcher = Batcher(pairs, Lexicon.train(pairs) if self.lexicon is None else self.lexicon, model.settings)
+        groups = list(batcher.by_length(CELLS.get(device.type, CELLS["other"])))
+        # Small tensor operations share threads badly, so without an encoder each thread takes whole batches.
+        side_by_side = device.type == "cpu" and model.encoder is None and len(groups) > 1
+
+        def run(chosen: np.ndarray) -> list[Result]:
+            if side_by_side:
+                torch.set_num_threads(1)
+            with torch.inference_mode(), torch.autocast(device.type, enabled=False):
+                return read(model(batcher.batch(chosen).to(device)))
+
+        with _evaluating(model):
+            outputs = thread_map(run, groups) if side_by_side else list(map(run, groups))
+        results: dict[int, Result] = {}
+        for chosen, output in zip(groups, outputs, strict=True):
+            results.update(zip(chosen.tolist(), output, strict=True))
+        return [results[index] if index in results else empty(pair) for index, pair in enumerate(pairs)]
+
+
+def _unaligned(pair: SentencePair) -> Alignment:
+    return Alignment(pair=pair, probabilities={}, score=0.0, exact=not (len(pair.source) and len(pair.target)))
+
+
+@contextmanager
+def _evaluating(model: Model) -> Iterator[None]:
+    training, threads = model.training, torch.get_num_threads()
+    model.eval()
+    try:
+        yield
+    finally:
+        model.train(training)
+        torch.set_num_threads(threads)

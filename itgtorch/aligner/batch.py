@@ -1,0 +1,126 @@
+"""A padded batch of sentence pairs with all that features read. Planes come first: [plane, batch, source, target]."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.lexicon.inference import LINK_PLANES
+from itgtorch.aligner.lexicon.spelling import compare_spellings
+from itgtorch.aligner.settings import Settings
+from itgtorch.aligner.words import Side, spell
+from itgtorch.corpus.alignment import SentencePair
+from itgtorch.errors import InputError
+
+
+@dataclass
+class Words:
+    """One side of a batch."""
+
+    lengths: Int[Tensor, " batch"]
+    mask: Bool[Tensor, "batch word"]
+    counts: Float[Tensor, "plane batch word"]  # the lexicon's WORD_PLANES
+    traits: Float[Tensor, "trait batch word"]
+    frequent: Int[Tensor, "batch word"]  # place among the model's frequent words, from 1; 0 for any other
+    tags: Int[Tensor, "batch word"]  # likewise
+    tokens: int  # on this side of the lexicon's text
+
+    def to(self, device: torch.device) -> "Words":
+        return Words(**{name: v.to(device) if isinstance(v, Tensor) else v for name, v in vars(self).items()})
+
+
+@dataclass
+class Subwords:
+    """An encoder's view of one side of a batch."""
+
+    states: Float[Tensor, "layer batch subword width"]
+    owners: Float[Tensor, "batch word subword"]  # 1 where the subword belongs to the word
+
+    @cached_property
+    def words(self) -> Float[Tensor, "layer batch word width"]:
+        """The mean state of each word's subwords."""
+        return (self.owners / self.owners.sum(-1, keepdim=True).clamp(min=1)) @ self.states
+
+
+@dataclass
+class Batch:
+    """What a feature is given. `pairs` holds the words themselves; no pair has an empty side."""
+
+    pairs: Sequence[SentencePair]
+    source: Words
+    target: Words
+    statistics: Float[Tensor, "plane batch source target"]  # the lexicon's LINK_PLANES
+    spelling: Float[Tensor, "4 batch source target"]
+    subwords: tuple[Subwords, Subwords] | None = None  # the model fills it in
+
+    @property
+    def mask(self) -> Bool[Tensor, "batch source target"]:
+        return self.source.mask[:, :, None] & self.target.mask[:, None, :]
+
+    def planes(self, first: str, count: int) -> Float[Tensor, "plane batch source target"]:
+        start = LINK_PLANES.index(first)
+        return self.statistics[start : start + count]
+
+    def to(self, device: torch.device) -> "Batch":
+        sides = self.source.to(device), self.target.to(device)
+        return Batch(self.pairs, *sides, self.statistics.to(device), self.spelling.to(device))
+
+
+class Batcher:
+    """Cuts sentence pairs into batches for one lexicon and model."""
+
+    def __init__(self, pairs: Sequence[SentencePair], lexicon: Lexicon, settings: Settings) -> None:
+        self.pairs, self.lexicon = pairs, lexicon
+        self.text = lexicon.encode(pairs)
+        self.sides = self.text.source, self.text.target
+        self.lengths = np.stack([np.diff(side.offsets) for side in self.sides], 1)
+        self._tags = {tag: place for place, tag in enumerate(settings.tags, 1)}
+        places = {word: place for place, word in enumerate(settings.words, 1)}
+        self._frequent = [
+            np.array([places.get(spell(word).forms[0], 0) for word in types], np.int64) for types in self.text.types
+        ]
+
+    def by_length(self, cells: int) -> Iterator[np.ndarray]:
+        """The pairs that can be aligned, in groups of similar lengths with at most `cells` padded links, or alone."""
+        order = np.lexsort((self.lengths[:, 1], self.lengths[:, 0] // 4))[::-1]
+        order = order[self.lengths[order, 0] > 0]
+        start = rows = columns = 0
+        for end, (height, width) in enumerate(self.lengths[order].tolist()):
+            rows, columns = max(rows, height), max(columns, width)
+            if end > start and (end + 1 - start) * rows * columns > cells:
+                yield order[start:end].copy()
+                start, rows, columns = end, height, width
+        if len(order):
+            yield order[start:].copy()
+
+    def batch(self, chosen: np.ndarray) -> Batch:
+        pairs = [self.pairs[index] for index in chosen.tolist()]
+        statistics, *counts = self.lexicon.describe(self.text, chosen)
+        spelling = np.zeros((4, *statistics.shape[1:]), np.float32)
+        compare_spellings(*self.sides, chosen, spelling)
+        source, target = (self._words(which, self.sides[which], chosen, counts[which]) for which in (0, 1))
+        if self._tags:
+            for row, pair in enumerate(pairs):
+                self._fill_tags(source.tags[row], pair.source_tags, pair.source)
+                self._fill_tags(target.tags[row], pair.target_tags, pair.target)
+        return Batch(pairs, source, target, torch.from_numpy(statistics), torch.from_numpy(spelling))
+
+    def _words(self, which: int, side: Side, chosen: np.ndarray, counts: np.ndarray) -> Words:
+        lengths = self.lengths[chosen, which]
+        places = np.arange(counts.shape[-1])
+        mask = places < lengths[:, None]
+        types = side.tokens[side.offsets[chosen, None] + places * mask]
+        frequent = self._frequent[which][types] * mask
+        arrays = lengths, mask, counts, np.moveaxis(side.traits[types], -1, 0) * mask, frequent, np.zeros_like(frequent)
+        return Words(*map(torch.from_numpy, arrays), tokens=int(self.lexicon.counts.tokens[which]))  # type: ignore[misc]
+
+    def _fill_tags(self, row: Tensor, tags: Sequence[str] | None, words: Sequence[str]) -> None:
+        if tags is not None:
+            if len(tags) != len(words):
+                raise InputError(f"{len(tags)} tags for the {len(words)} words of {' '.join(words)!r:.80}")
+            row[: len(tags)] = torch.tensor([self._tags.get(tag, 0) for tag in tags])

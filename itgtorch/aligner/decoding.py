@@ -1,0 +1,66 @@
+"""From a model's output for a batch to alignments."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from itgtorch.aligner.model import Model, Output
+from itgtorch.chart.distribution import ITG
+from itgtorch.corpus.alignment import Alignment, Link
+from itgtorch.errors import InputError
+
+DECODERS = ("posterior", "viterbi")
+
+
+def _grammar(output: Output) -> ITG:
+    if output.distribution is None:
+        raise InputError("this model has no grammar, so it has no best parse")
+    return output.distribution
+
+
+def _links(chosen: Tensor, probabilities: Float[Tensor, "batch source target"]) -> Iterator[dict[Link, float]]:
+    """Each pair's chosen links, with their probabilities."""
+    pair, i, j = chosen.nonzero(as_tuple=True)
+    found = list(zip(zip(i.tolist(), j.tolist(), strict=True), probabilities[pair, i, j].tolist(), strict=True))
+    for start, end in pairwise(np.searchsorted(pair.cpu().numpy(), np.arange(len(chosen) + 1)).tolist()):
+        yield dict(found[start:end])
+
+
+def decode(model: Model, output: Output, decoder: str, threshold: float, trees: bool = False) -> list[Alignment]:
+    """One alignment a pair. Its score is the mean, over the words of both sides, of the likeliest link's probability."""
+    batch, distribution = output.inputs.batch, output.distribution
+    if decoder == "viterbi":
+        probabilities, chosen = model.posteriors(output), _grammar(output).argmax > 0
+    else:
+        probabilities = model.probabilities(output)
+        chosen = probabilities > threshold
+    best = probabilities.amax(2).sum(1) + probabilities.amax(1).sum(1)
+    scores = (best / (batch.source.lengths + batch.target.lengths)).tolist()
+    exact = distribution.exact.tolist() if distribution is not None else [True] * len(scores)
+    parses = _grammar(output).trees if trees else [None] * len(scores)
+    return [
+        Alignment(
+            links, pair=batch.pairs[row], probabilities=links, score=scores[row], tree=parses[row], exact=exact[row]
+        )
+        for row, links in enumerate(_links(chosen, probabilities))
+    ]
+
+
+def decode_kbest(model: Model, output: Output, k: int) -> list[list[Alignment]]:
+    """Each pair's best parses, best first, scored by their log-probability under the grammar."""
+    distribution, pairs = _grammar(output), output.inputs.batch.pairs
+    probabilities = model.posteriors(output)
+    scores, ranked = distribution.topk(k)
+    # A pruned chart can keep a little less for the sum than for the best parses.
+    scores = scores - torch.maximum(distribution.log_partition, scores.logsumexp(0))
+    exact = distribution.exact.tolist()
+    lists: list[list[Alignment]] = [[] for _ in pairs]
+    for chosen, rank_scores in zip(ranked, scores.tolist(), strict=True):
+        for row, (links, score) in enumerate(zip(_links(chosen, probabilities), rank_scores, strict=True)):
+            if score > -np.inf:
+                lists[row].append(Alignment(links, pair=pairs[row], probabilities=links, score=score, exact=exact[row]))
+    return lists

@@ -1,0 +1,177 @@
+"""Contextual states of subwords from a Hugging Face encoder."""
+
+import logging
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+from tqdm.auto import tqdm
+
+from itgtorch.aligner.batch import Subwords
+from itgtorch.errors import InputError
+
+ALIASES = {"mbert": "google-bert/bert-base-multilingual-cased", "xlmr": "FacebookAI/xlm-roberta-base"}
+DEPTHS = (0, 1 / 3, 1 / 2, 2 / 3)  # of the layers that features read; words are most alike across languages at 2/3
+SUBWORDS_A_PASS = 2048
+MAX_WINDOW = 512
+CACHE_BYTES = 4 << 30
+
+Sentence = tuple[str, ...]
+Encoded = tuple[Tensor, Tensor]  # states [subword, layer, width], and each subword's word
+
+
+def full_name(name: str) -> str:
+    return str(Path(name).resolve()) if name not in ALIASES and Path(name).is_dir() else ALIASES.get(name, name)
+
+
+@contextmanager
+def _quiet_transformers() -> Iterator[Any]:
+    """transformers, without its reports on the layers that are left out on purpose."""
+    try:
+        import transformers
+    except ImportError:
+        raise InputError('an encoder needs the "encoder" extra: pip install ".[encoder]" in the checkout') from None
+    verbosity, bars = transformers.logging.get_verbosity(), transformers.logging.is_progress_bar_enabled()
+    transformers.logging.set_verbosity(logging.ERROR)
+    transformers.logging.disable_progress_bar()
+    try:
+        yield transformers
+    finally:
+        transformers.logging.set_verbosity(verbosity)
+        if bars:
+            transformers.logging.enable_progress_bar()
+
+
+class Encoder(nn.Module):
+    """Runs only as many layers as `layers` needs. It is frozen until `unfreeze` is called."""
+
+    def __init__(self, name: str, layers: Sequence[int] = (), tuned: bool = False) -> None:
+        super().__init__()
+        with _quiet_transformers() as transformers:
+            try:
+                config = transformers.AutoConfig.from_pretrained(name)
+                self.layers = tuple(layers) or tuple(round(depth * config.num_hidden_layers) for depth in DEPTHS)
+                if not 0 <= min(self.layers) <= max(self.layers) <= config.num_hidden_layers:
+                    raise ValueError(f"it has layers 0 to {config.num_hidden_layers}, not {list(self.layers)}")
+                config.num_hidden_layers = max(*self.layers, 1)
+                if getattr(config, "layer_types", None):
+                    config.layer_types = config.layer_types[: config.num_hidden_layers]
+                self.tokenizer = transformers.AutoTokenizer.from_pretrained(name, add_prefix_space=True)
+                network = transformers.AutoModel.from_pretrained(name, config=config, dtype=torch.float32)
+            except Exception as error:  # the hub, the file system and each architecture have errors of their own
+                raise InputError(f"cannot load the encoder {name}: {str(error).strip().splitlines()[0]}") from error
+        self.network = network.get_encoder() if config.is_encoder_decoder else network
+        self.network.requires_grad_(False).eval()
+        self.width: int = config.hidden_size
+        self.tuned = tuned  # its weights differ from those under its name, so a model must store them
+        self.trainable = False
+        self._cache: dict[Sentence, Encoded] = {}
+
+        marked = self.tokenizer("a", return_special_tokens_mask=True)
+        plain = [place for place, special in enumerate(marked["special_tokens_mask"]) if not special] or [1]
+        self._before, self._after = marked["input_ids"][: plain[0]], marked["input_ids"][plain[-1] + 1 :]
+        # RoBERTa-like models spend two positions on padding.
+        positions = getattr(config, "max_position_embeddings", MAX_WINDOW + 2) - 2
+        self.window = min(positions, self.tokenizer.model_max_length, MAX_WINDOW) - len(self._before + self._after)
+
+    def unfreeze(self) -> None:
+        """Train the layers. The embeddings stay fixed: a small gold set would move only the few that it holds."""
+        for name, parameter in self.network.named_parameters():
+            parameter.requires_grad_("embed" not in name and "pooler" not in name)
+        self.tuned, self.trainable, self._cache = True, True, {}
+
+    def train(self, mode: bool = True) -> "Encoder":
+        return super().train(mode and self.trainable)
+
+    def save(self, folder: Path) -> None:
+        with _quiet_transformers():
+            self.network.save_pretrained(folder)
+            self.tokenizer.save_pretrained(folder)
+
+    def forward(self, sources: Sequence[Sequence[str]], targets: Sequence[Sequence[str]]) -> tuple[Subwords, Subwords]:
+        sentences = [tuple(words) for words in (*sources, *targets)]
+        new = list(dict.fromkeys(words for words in sentences if words not in self._cache))
+        known = ChainMap(dict(zip(new, self._encode(new), strict=True)) if new else {}, self._cache)
+        encoded = [known[words] for words in sentences]
+        return self._pad(encoded[: len(sources)]), self._pad(encoded[len(sources) :])
+
+    @torch.no_grad()
+    def cache(self, sentences: Iterable[Sequence[str]], progress: bool = False) -> None:
+        """Encode sentences that will come again and again, as far as CACHE_BYTES of host memory goes."""
+        new = sorted({tuple(words) for words in sentences} - self._cache.keys(), key=lambda words: (len(words), words))
+        size = sum(states.nbytes for states, _ in self._cache.values())
+        for start in tqdm(range(0, len(new), 128), desc="encoding", disable=not progress or not new):
+            if self.trainable or size > CACHE_BYTES:
+                break
+            group = new[start : start + 128]
+            for words, (states, owners) in zip(group, self._encode(group), strict=True):
+                self._cache[words] = states.cpu(), owners
+                size += states.nbytes
+
+    def _pad(self, encoded: list[Encoded]) -> Subwords:
+        device = self.network.device
+        states = pad_sequence([states.to(device) for states, _ in encoded], batch_first=True)
+        owners = pad_sequence([owners for _, owners in encoded], batch_first=True, padding_value=-1)
+        member = owners[:, None] == torch.arange(int(owners.max()) + 1)[:, None]
+        return Subwords(states.permute(2, 0, 1, 3).contiguous(), member.to(device, torch.float32))
+
+    def _pieces(self, sentences: list[Sentence]) -> list[list[list[int]]]:
+        """Each word's subwords. A word that yields none, such as a control character, counts as the unknown one."""
+        words = list({word: None for sentence in sentences for word in sentence})
+        pieces = self.tokenizer(words, add_special_tokens=False, split_special_tokens=True, verbose=False)["input_ids"]
+        found = {word: ids or [self.tokenizer.unk_token_id or 0] for word, ids in zip(words, pieces, strict=True)}
+        return [[found[word] for word in sentence] for sentence in sentences]
+
+    def _encode(self, sentences: list[Sentence]) -> list[Encoded]:
+        pieces = self._pieces(sentences)
+        ids = [[piece for word in words for piece in word] for words in pieces]
+        spans = [(row, *span) for row, sentence in enumerate(ids) for span in windows(len(sentence), self.window)]
+        outputs = self._run([ids[row][start : start + self.window] for row, start, _, _ in spans])
+        parts: list[list[Tensor]] = [[] for _ in sentences]
+        for (row, start, first, last), states in zip(spans, outputs, strict=True):
+            parts[row].append(states[first - start : last - start])
+        encoded = []
+        for words, kept in zip(pieces, parts, strict=True):
+            states = torch.cat(kept)
+            # What a sentence's subwords share says more of the language than of the words. A short one keeps some.
+            states = states - states.sum(0) / (len(states) + 1)
+            owners = torch.repeat_interleave(torch.tensor([len(word) for word in words]))
+            encoded.append((states, owners))
+        return encoded
+
+    def _run(self, inputs: list[list[int]]) -> list[Tensor]:
+        """The states of each input, from passes over inputs of about the same length."""
+        outputs: dict[int, Tensor] = {}
+        waiting = sorted(range(len(inputs)), key=lambda row: len(inputs[row]))
+        while waiting:
+            longest = len(inputs[waiting[-1]])
+            group = [waiting.pop()]
+            while waiting and len(group) * longest < SUBWORDS_A_PASS and len(inputs[waiting[-1]]) >= 0.8 * longest - 1:
+                group.append(waiting.pop())
+            marked = [torch.tensor(self._before + inputs[row] + self._after) for row in group]
+            ids = pad_sequence(marked, batch_first=True, padding_value=self.tokenizer.pad_token_id or 0)
+            mask = pad_sequence([torch.ones_like(row) for row in marked], batch_first=True)
+            device = self.network.device
+            hidden = self.network(input_ids=ids.to(device), attention_mask=mask.to(device), output_hidden_states=True)
+            states = torch.stack([hidden.hidden_states[layer] for layer in self.layers], 2).float()
+            for row, sentence in zip(group, states.unbind(), strict=True):
+                outputs[row] = sentence[len(self._before) : len(self._before) + len(inputs[row])]
+        return [outputs[row] for row in range(len(inputs))]
+
+
+def windows(length: int, size: int) -> Iterator[tuple[int, int, int]]:
+    """Cover `range(length)` with windows of `size`: each one's start, and the range that is taken from it.
+
+    Windows overlap, so that every subword has a quarter of a window on either side where the text has it.
+    """
+    first = 0
+    while first < length:
+        start = max(min(first - size // 4, length - size), 0)
+        last = length if start + size >= length else start + size - size // 4
+        yield start, first, last
+        first = last

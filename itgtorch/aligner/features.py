@@ -1,0 +1,209 @@
+"""Named features of links and of words."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from itgtorch.aligner.batch import Batch, Subwords, Words
+from itgtorch.aligner.settings import Settings
+from itgtorch.aligner.words import TRAITS, spell
+
+AROUND = ((-1, -1), (1, 1), (-1, 1), (1, -1), (-1, 0), (1, 0), (0, -1), (0, 1))
+
+
+def shifted(plane: Float[Tensor, "batch source target"], offsets: Sequence[tuple[int, int]]) -> list[Tensor]:
+    """For each offset (a, b), the plane whose cell (i, j) is the given one's (i + a, j + b), or 0 past the edge."""
+    reach = max(max(abs(a), abs(b)) for a, b in offsets)
+    rows, columns = plane.shape[-2:]
+    padded = pad(plane, (reach,) * 4)
+    return [padded[..., reach + a : reach + a + rows, reach + b : reach + b + columns] for a, b in offsets]
+
+
+def soft_log(values: Tensor, floor: float) -> Tensor:
+    """A logarithm that is 0 at 0 and about 1 at 150 times `floor`."""
+    return (values * (1 / floor)).add_(1).log_().mul_(0.2)
+
+
+class Feature(ABC):
+    """A group of link features. A subclass sets `names`, and returns one [batch, source, target] plane for each.
+
+    A plane need only broadcast to that shape. What lies in the padding is ignored, but must be finite.
+    """
+
+    names: Sequence[str]
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    @abstractmethod
+    def __call__(self, batch: Batch) -> Sequence[Tensor]: ...
+
+
+class Model1(Feature):
+    names = ("model1_forward", "model1_backward", "model1_forward_share", "model1_backward_share")
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        forward, backward = planes = batch.planes("model1_forward", 2)
+        shares = forward / (forward.sum(1, keepdim=True) + 0.01), backward / (backward.sum(2, keepdim=True) + 0.01)
+        return [*soft_log(planes, 0.005), *shares]
+
+
+class HMM(Feature):
+    names = tuple(f"hmm_{way}{form}" for form in ("", "_log", "_lift") for way in ("forward", "backward"))
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        posteriors = batch.planes("hmm_forward", 2)
+        return [*posteriors, *soft_log(posteriors, 1e-4), *soft_log(batch.planes("lift_forward", 2), 0.1)]
+
+
+class Dice(Feature):
+    names = ("dice",)
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        return list(batch.planes("dice", 1))
+
+
+class Stems(Feature):
+    """How often the two words, their stems and their prefixes are linked elsewhere in the text."""
+
+    names = tuple(f"{level}_{what}" for what in ("links", "link_share") for level in ("word", "stem", "prefix"))
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        links = batch.planes("word_links", 3)
+        source, target = ((words.counts[:3] + 1).rsqrt() for words in (batch.source, batch.target))
+        return [*(links / (links + 1)), *(links * source[..., None]).mul_(target[:, :, None])]
+
+
+class Distance(Feature):
+    names = ("relative_distance",)
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        source, target = (_position(words) for words in (batch.source, batch.target))
+        return [(source[:, :, None] - target[:, None]).abs_()]
+
+
+class Spelling(Feature):
+    """Similarity of the words in ASCII transliteration, and what their shapes have in common."""
+
+    names = ("shared_bigrams", "subsequence", "contained", "shared_start", "same_spelling")
+    names += tuple(f"both_{trait}" for trait in TRAITS[1:])  # type: ignore[assignment]
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        both = batch.source.traits[1:, :, :, None] * batch.target.traits[1:, :, None]
+        return [*batch.spelling, batch.spelling[1].floor(), *both]
+
+
+class Neighbours(Feature):
+    """The HMMs' belief in the links around this one."""
+
+    names = tuple(f"neighbour({a:+d},{b:+d})" for a, b in AROUND)
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        return shifted(batch.planes("hmm_forward", 2).sum(0).mul_(0.5), AROUND)
+
+
+class Dictionary(Feature):
+    """Whether the user's dictionary holds the two words, or two words with their stems."""
+
+    names = ("dictionary", "dictionary_stems")
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self.levels: list[dict[str, set[str]]] = [defaultdict(set) for _ in self.names]
+        for source, target in settings.dictionary:
+            for level, entries in enumerate(self.levels):
+                entries[spell(source).forms[level]].add(spell(target).forms[level])
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        planes = torch.zeros(2, *batch.mask.shape).numpy()
+        for row, (source, target) in enumerate(batch.pairs):
+            for level, entries in enumerate(self.levels):
+                forms = [spell(word).forms[level] for word in target]
+                for i, word in enumerate(source):
+                    if known := entries.get(spell(word).forms[level]):
+                        planes[level, row, i, : len(forms)] = [form in known for form in forms]
+        return list(torch.from_numpy(planes).to(batch.spelling.device))
+
+
+class Context(Feature):
+    """Similarity of the encoder's states. Layers are named by their order, so weights carry over to other encoders."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        kinds = (
+            "cosine",
+            "source_margin",
+            "target_margin",
+            "forward",
+            "backward",
+            "subword_forward",
+            "subword_backward",
+        )
+        self.names = [f"context{layer}_{kind}" for kind in kinds for layer in range(len(settings.layers))]
+        self.names += [f"context_neighbour({a:+d},{b:+d})" for a, b in AROUND]
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        assert batch.subwords is not None
+        source, target = batch.subwords
+        mask = batch.mask
+        cosine = normalize(source.words, dim=-1) @ normalize(target.words, dim=-1).mT
+        masked = cosine.masked_fill(~mask, -9.0)
+        margins = [(masked - masked.amax(dim, keepdim=True)) * mask * 3 for dim in (-1, -2)]
+        forward, backward = ((masked * 20).softmax(dim) * mask for dim in (-2, -1))
+        around = shifted((forward[-1] + backward[-1]) / 2, AROUND)
+        return [*cosine * 2, *margins[0], *margins[1], *forward, *backward, *self._subwords(source, target), *around]
+
+    @staticmethod
+    def _subwords(source: Subwords, target: Subwords) -> list[Tensor]:
+        """The share of a word's subwords that pick a subword of the other word."""
+        mask = source.owners.sum(1)[:, :, None] * target.owners.sum(1)[:, None] > 0
+        cosine = normalize(source.states, dim=-1) @ normalize(target.states, dim=-1).mT
+        scores = (cosine * 30).masked_fill(~mask, -1e4)
+        forward, backward = (source.owners @ scores.softmax(dim) @ target.owners.mT for dim in (-2, -1))
+        sizes = [side.owners.sum(-1).clamp(min=1) for side in (source, target)]
+        return [*(forward / sizes[1][:, None]), *(backward / sizes[0][:, :, None])]
+
+
+BUILT_IN: dict[str, type[Feature]] = {
+    kind.__name__.lower(): kind
+    for kind in (Model1, HMM, Dice, Stems, Distance, Spelling, Neighbours, Dictionary, Context)
+}
+
+WORD_FEATURES = (
+    *(f"{level}_{what}" for what in ("known", "frequency", "linked") for level in ("word", "stem", "prefix")),
+    *TRAITS,
+    *("hmm_picks", "hmm_picked", "position", "length_ratio", "bias"),
+)
+
+
+def _position(words: Words) -> Float[Tensor, "batch word"]:
+    return (torch.arange(words.mask.shape[1], device=words.mask.device) + 0.5) / words.lengths[:, None]
+
+
+def word_features(batch: Batch) -> list[Float[Tensor, "batch word feature"]]:
+    """WORD_FEATURES of the source and the target words; zeros in the padding."""
+    posteriors = batch.planes("hmm_forward", 2)
+    ratio = (batch.source.lengths / batch.target.lengths).log().clamp(-1, 1)[:, None]
+    sides = []
+    for words, hmm, excess in (
+        (batch.source, posteriors.sum(3).flip(0), ratio),
+        (batch.target, posteriors.sum(2), -ratio),
+    ):
+        seen, linked = words.counts[:3], words.counts[3:]
+        planes = [
+            *(seen / (seen + 3)),
+            *soft_log(seen / (words.tokens + 1000), 2e-4),
+            *((linked + 0.5) / (seen + 1)).clamp(max=2),
+            *words.traits,
+            *hmm.clamp(max=3),
+            _position(words),
+            excess.expand_as(words.mask),
+            words.mask,
+        ]
+        sides.append(torch.stack(planes, -1) * words.mask[..., None])
+    return sides

@@ -1,0 +1,42 @@
+"""A lexicon as named arrays, the form in which model folders and checkpoints hold it."""
+
+import json
+
+import numpy as np
+
+from itgtorch.aligner.lexicon.inference import Counts
+from itgtorch.aligner.lexicon.lexicon import Lexicon
+from itgtorch.aligner.lexicon.model1 import assemble
+from itgtorch.aligner.lexicon.table import build_table, entries
+from itgtorch.aligner.words import LEVELS, WORD, Vocabulary
+
+_PLAIN = ("occurrences", "linked", "tokens", "jumps", "slots")
+
+
+def to_arrays(lexicon: Lexicon) -> dict[str, np.ndarray]:
+    counts, model1 = lexicon.counts, lexicon.counts.model1
+    words = json.dumps([list(vocabulary.levels[WORD]) for vocabulary in lexicon.vocabularies])
+    arrays = {name: getattr(counts, name) for name in _PLAIN}
+    arrays |= {
+        "words": np.frombuffer(words.encode(), np.uint8).copy(),
+        "prints": lexicon.prints,
+        "starts": lexicon.starts,
+    }
+    for level, table in enumerate(counts.tables):
+        arrays[f"links{level}.keys"], arrays[f"links{level}.weights"] = entries(table)
+    keys = np.zeros(len(model1.values), np.int64)
+    keys[model1.index[:, 1]] = model1.index[:, 0]
+    arrays |= {"model1.keys": keys, "model1.values": model1.values}
+    arrays |= {"model1.source_sentences": model1.source_sentences, "model1.target_sentences": model1.target_sentences}
+    return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+
+
+def from_arrays(arrays: dict[str, np.ndarray]) -> Lexicon:
+    source, target = map(Vocabulary, json.loads(arrays["words"].tobytes()))
+    links = [(arrays[f"links{level}.keys"], arrays[f"links{level}.weights"]) for level in range(LEVELS)]
+    words, stems, prefixes = (build_table(keys, weights, len(keys)) for keys, weights in links)
+    model1 = assemble(
+        *(arrays[f"model1.{name}"] for name in ("keys", "values", "source_sentences", "target_sentences"))
+    )
+    counts = Counts(tables=(words, stems, prefixes), model1=model1, **{name: arrays[name] for name in _PLAIN})
+    return Lexicon((source, target), counts, arrays["prints"], arrays["starts"])

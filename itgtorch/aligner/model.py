@@ -1,0 +1,119 @@
+"""A model: features, an optional encoder, the scorer, the grammar and the refiner."""
+
+from dataclasses import replace
+from importlib import import_module
+from typing import NamedTuple, TypeVar
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from itgtorch.aligner.batch import Batch
+from itgtorch.aligner.encoder import Encoder
+from itgtorch.aligner.features import BUILT_IN, Feature, word_features
+from itgtorch.aligner.layers import Named
+from itgtorch.aligner.refiner import Refiner
+from itgtorch.aligner.scorer import Inputs, Potentials, Scorer
+from itgtorch.aligner.settings import Settings
+from itgtorch.chart.distribution import ITG
+from itgtorch.errors import InputError
+
+Base = TypeVar("Base")
+
+
+class Output(NamedTuple):
+    inputs: Inputs
+    potentials: Potentials
+    distribution: ITG | None  # None for a model with no grammar
+
+
+def _users_class(path: str, base: type[Base]) -> type[Base]:
+    module, _, name = path.rpartition(".")
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        known = f"one of {', '.join(BUILT_IN)}, or " if base is Feature else ""
+        raise InputError(f"{path!r} is not {known}a module.Class that can be imported: {error}") from None
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(f"{path} is not a subclass of {base.__name__}")
+    return found
+
+
+class Model(nn.Module):
+    """Built from `settings` with fresh weights. `encoder` is one that is already loaded, to use in place of a new one."""
+
+    def __init__(self, settings: Settings, encoder: Encoder | None = None) -> None:
+        super().__init__()
+        if settings.encoder is not None:
+            encoder = encoder or Encoder(settings.encoder, settings.layers)
+            settings = replace(settings, layers=encoder.layers)
+        self.settings, self.encoder = settings, encoder
+        groups = [*settings.features, *["dictionary"] * bool(settings.dictionary), *["context"] * (encoder is not None)]
+        if "context" in groups and encoder is None:
+            raise InputError("the context features need an encoder")
+        kinds = [BUILT_IN.get(group) or _users_class(group, Feature) for group in dict.fromkeys(groups)]  # type: ignore[type-abstract]
+        self.features = [kind(settings) for kind in kinds]
+        self.names = [name for feature in self.features for name in feature.names]
+        if not self.names or len(set(self.names)) < len(self.names):
+            raise InputError(f"a model needs features, each with a name of its own, not {self.names}")
+        width = encoder.width if encoder is not None and settings.vectors else 0
+        network = _users_class(settings.network, nn.Module)(len(self.names), 1) if settings.network else None
+        self.scorer = Scorer(settings, self.names, width, network)
+        self.refiner = Refiner(settings, self.names, width) if settings.refiner else None
+
+    @property
+    def device(self) -> torch.device:
+        return self.scorer.rules.weight.device
+
+    def featurize(self, batch: Batch) -> Inputs:
+        vectors: list[Tensor | None] = [None, None]
+        if self.encoder is not None:
+            subwords = self.encoder([pair.source for pair in batch.pairs], [pair.target for pair in batch.pairs])
+            batch = replace(batch, subwords=subwords)
+            if self.settings.vectors:
+                vectors = [nn.functional.normalize(side.words[-1], dim=-1) * 3 for side in subwords]
+        planes = []
+        for feature in self.features:
+            made = feature(batch)
+            if len(made) != len(feature.names):
+                raise ValueError(
+                    f"{type(feature).__name__} has {len(feature.names)} names, but gave {len(made)} planes"
+                )
+            planes += [plane.to(batch.spelling).expand(batch.spelling.shape[1:]) for plane in made]
+        return Inputs(batch, torch.stack(planes), word_features(batch), vectors)
+
+    def forward(self, batch: Batch) -> Output:
+        inputs = self.featurize(batch)
+        potentials = self.scorer(inputs)
+        return Output(inputs, potentials, potentials.distribution(self.settings) if self.settings.grammar else None)
+
+    def posteriors(self, output: Output) -> Float[Tensor, "batch source target"]:
+        """The first scorer's link probabilities, with no gradient."""
+        if output.distribution is None:
+            return output.potentials.link.detach().sigmoid() * output.inputs.batch.mask
+        return output.distribution.marginals.detach()
+
+    def refine(self, output: Output) -> tuple[Tensor, Tensor]:
+        """The logits of the refiner's gate, and its final ones."""
+        assert self.refiner is not None
+        return self.refiner(output.inputs, output.potentials.link.detach().float(), self.posteriors(output).float())
+
+    def probabilities(self, output: Output) -> Float[Tensor, "batch source target"]:
+        if self.refiner is None:
+            return self.posteriors(output)
+        return self.refine(output)[1].sigmoid() * output.inputs.batch.mask
+
+    def take_from(self, other: "Model") -> None:
+        """Start from another model's weights, wherever it has them under the same name."""
+        theirs = dict(other.named_modules())
+        for name, layer in self.named_modules():
+            source = theirs.get(name)
+            if isinstance(layer, Named) and isinstance(source, Named):
+                layer.take_from(source)
+            elif (
+                isinstance(layer, nn.Linear)
+                and isinstance(source, nn.Linear)
+                and not name.startswith("encoder")
+                and layer.weight.shape == source.weight.shape
+            ):
+                layer.load_state_dict(source.state_dict())

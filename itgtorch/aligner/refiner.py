@@ -1,0 +1,108 @@
+"""The second scorer. It reads the grammar's posteriors and decides on each link, so it can add links no tree holds.
+
+A linear gate scores every cell. The few cells that it lets through get a small network, which also sees its
+neighbours among them and its rivals for the same words.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import dropout, pad
+
+from itgtorch.aligner.features import AROUND, WORD_FEATURES, shifted, soft_log
+from itgtorch.aligner.layers import Named, WordLayer
+from itgtorch.aligner.scorer import Inputs
+from itgtorch.aligner.settings import Settings
+
+NEAR = (*AROUND, (-2, 0), (2, 0), (0, -2), (0, 2))
+POSTERIOR_FEATURES = ("posterior", "posterior_log", "link_score", *(f"posterior({a:+d},{b:+d})" for a, b in NEAR))
+WORD_CONTEXT = tuple(
+    f"{name}{place}" for place in ("(-1)", "", "(+1)") for name in (*WORD_FEATURES, "fertility", "best")
+)
+GATE = -4.5  # a cell whose gate logit is lower is left at that
+MAX_CANDIDATES = 32  # for one source word, which bounds the memory that a long, repetitive pair takes
+ROUNDS = 2
+MESSAGE = 8
+DROPOUT = 0.1
+
+
+class Round(nn.Module):
+    """One exchange among the candidate links."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.send = nn.Linear(size, 3 * MESSAGE)
+        self.receive = nn.Linear(size + (len(NEAR) + 6) * MESSAGE, size)
+
+    def forward(self, state: Tensor, near: Tensor, words: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
+        nearby, *to_words = self.send(state).relu().split(MESSAGE, 1)
+        heard = [state, nn.functional.embedding(near, pad(nearby, (0, 0, 1, 0))).flatten(1)]
+        for message, word, size in zip(to_words, words, sizes, strict=True):
+            total = message.new_zeros(size, MESSAGE).index_add_(0, word, message)
+            before, same, after = (total.index_select(0, word + step) for step in (-1, 0, 1))
+            heard += [before.tanh(), (same - message).tanh(), after.tanh()]
+        return state + dropout(self.receive(torch.cat(heard, 1)).relu(), DROPOUT, self.training)
+
+
+class Refiner(nn.Module):
+    def __init__(self, settings: Settings, names: Sequence[str], width: int) -> None:
+        super().__init__()
+        size = settings.refiner
+        self.gate_links, self.gate_posteriors = Named(names, ["gate"]), Named(POSTERIOR_FEATURES, ["gate"])
+        self.gate_sides = nn.ModuleList(WordLayer(settings, ["gate"], width, WORD_CONTEXT) for _ in range(2))
+        self.links = Named(names, size, len(names) ** -0.5)
+        self.posteriors = Named(POSTERIOR_FEATURES, size, 0.25)
+        self.sides = nn.ModuleList(WordLayer(settings, size, width, WORD_CONTEXT) for _ in range(2))
+        self.rounds = nn.ModuleList(Round(size) for _ in range(ROUNDS))
+        self.out = Named(self.links.columns, ["logit"])
+        with torch.no_grad():  # start as the posterior itself, with its neighbours as candidates
+            self.gate_posteriors.weight[:, 0] = torch.tensor([5.0, 2.0, 0.0, 0, 0, 0, 0, 2, 2, 2, 2, 1, 1, 1, 1])
+
+    def forward(self, inputs: Inputs, link: Tensor, posterior: Tensor) -> tuple[Tensor, Tensor]:
+        """The gate's logits and the final ones, each [batch, source, target]."""
+        batch = inputs.batch
+        planes = torch.stack(
+            [posterior, soft_log(posterior, 1e-3), link.clamp(-15, 15) * 0.2, *shifted(posterior, NEAR)]
+        )
+        sides = [
+            (words, _word_context(inputs.words[side], posterior, 2 - side), inputs.vectors[side])
+            for side, words in enumerate((batch.source, batch.target))
+        ]
+        gate = (self.gate_links.on_planes(inputs.links) + self.gate_posteriors.on_planes(planes))[0]
+        gate = gate + (self.gate_sides[0](*sides[0]) - 5.5) + self.gate_sides[1](*sides[1]).mT
+
+        pair, i, j = _candidates(gate.detach().masked_fill(~batch.mask, GATE)).nonzero(as_tuple=True)
+        pairs, rows, columns = gate.shape
+        cells = (pair * rows + i) * columns + j
+        state = self.links(inputs.links.flatten(1).index_select(1, cells).T)
+        state = state + self.posteriors(planes.flatten(1).index_select(1, cells).T)
+        for layer, side, word in zip(self.sides, sides, (pair * rows + i, pair * columns + j), strict=True):
+            state = state + layer(*side).flatten(0, 1).index_select(0, word)
+        state = dropout(state.relu(), DROPOUT, self.training)
+
+        # Candidates are numbered from 1 on a grid with a margin, so that a missing neighbour is number 0.
+        stride = columns + 2
+        places = (pair * (rows + 2) + i + 2) * stride + j + 2
+        numbers = cells.new_zeros((pairs * (rows + 2) + 3) * stride)
+        numbers[places] = torch.arange(1, len(cells) + 1, device=cells.device)
+        near = numbers[places[:, None] + cells.new_tensor([a * stride + b for a, b in NEAR])]
+        words = pair * (rows + 2) + i + 1, pair * stride + j + 1
+        for exchange in self.rounds:
+            state = exchange(state, near, words, (pairs * (rows + 2), pairs * stride))
+        return gate, gate.flatten().index_add(0, cells, self.out(state)[:, 0]).view_as(gate)
+
+
+def _candidates(gate: Tensor) -> Tensor:
+    chosen = gate > GATE
+    if chosen.sum(2).max() > MAX_CANDIDATES:
+        chosen &= torch.zeros_like(chosen).scatter_(2, gate.topk(MAX_CANDIDATES, 2).indices, True)
+    return chosen
+
+
+def _word_context(features: Tensor, posterior: Tensor, dim: int) -> Float[Tensor, "batch word feature"]:
+    """WORD_CONTEXT: the features of a word and of the two beside it, with how far the grammar links each."""
+    own = torch.cat([features, posterior.sum(dim)[..., None], posterior.amax(dim)[..., None]], -1)
+    padded = pad(own, (0, 0, 1, 1))
+    return torch.cat([padded[:, :-2], own, padded[:, 2:]], -1)

@@ -1,0 +1,26 @@
+"""The description of a model: all that it takes to build one, short of its weights."""
+
+from dataclasses import dataclass
+
+DEFAULT_FEATURES = ("model1", "hmm", "dice", "stems", "distance", "spelling", "neighbours")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A model's shape. The fields are stored by name in `model.json`, so a new one needs a default."""
+
+    features: tuple[str, ...] = DEFAULT_FEATURES  # built-in names, or `module.Class` of a Feature
+    hidden: int = 0  # width of the scorer's hidden layer; 0 is log-linear
+    network: str | None = None  # `module.Class`, built as Class(features, 1), that scores links instead
+    blocks: bool = True
+    grammar: str | None = "lgfn"  # None scores each link on its own
+    beam: float | None = 10.0  # None parses exactly
+    refiner: int = 48  # width of the second scorer; 0 for none
+    decode: str = "posterior"
+    threshold: float = 0.45  # of a link's probability
+    encoder: str | None = None
+    layers: tuple[int, ...] = ()  # of the encoder, that features read; chosen by its depth if empty
+    vectors: bool = False  # whether the scorers read the encoder's word vectors, which ties them to that encoder
+    words: tuple[str, ...] = ()  # frequent words of either language, which have weights of their own
+    tags: tuple[str, ...] = ()
+    dictionary: tuple[tuple[str, str], ...] = ()

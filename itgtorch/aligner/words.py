@@ -1,0 +1,146 @@
+"""What the aligner knows of a word from its spelling alone, and sentences as arrays of word types."""
+
+import unicodedata
+import zlib
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from anyascii import anyascii
+
+from itgtorch.corpus.alignment import SentencePair
+
+MAX_WORDS = 1000  # a side; a longer pair is not aligned
+STEM_WIDTH, PREFIX_WIDTH = 5, 3
+LEVELS = 3  # a word is counted whole, by its stem and by its prefix
+WORD, STEM, PREFIX = range(LEVELS)
+MAX_LETTERS = 23  # of the transliteration that spelling similarity compares
+TRAITS = ("length", "punctuation", "digit", "capital")
+
+
+class Spelling(NamedTuple):
+    forms: tuple[str, str, str]  # at each level
+    record: bytes  # the transliteration's length and letters, then a 128-bit set of its bigrams
+    traits: tuple[float, ...]
+
+
+def fold(word: str) -> str:
+    """The form under which a word is counted: composed, caseless, and without invisible formatting characters."""
+    if not word.isascii():
+        word = "".join(c for c in unicodedata.normalize("NFKC", word) if unicodedata.category(c) != "Cf")
+    return word.casefold()
+
+
+def _start(word: str, width: int) -> str:
+    """The first `width` letters. An ideograph, kana or Hangul syllable says about as much as three."""
+    if word.isascii():
+        return word[:width]
+    for end, character in enumerate(word):
+        if width <= 0:
+            return word[:end]
+        width -= 3 if unicodedata.east_asian_width(character) == "W" else 1
+    return word
+
+
+@lru_cache(maxsize=1 << 18)
+def spell(word: str) -> Spelling:
+    folded = fold(word)
+    letters = anyascii(folded).lower().encode()[:MAX_LETTERS]
+    padded = b"^" + letters + b"$"
+    bigrams = 0
+    for start in range(len(letters) + 1 if letters else 0):
+        bigrams |= 1 << zlib.crc32(padded[start : start + 2]) % 128
+    record = bytes([len(letters)]) + letters.ljust(MAX_LETTERS, b"\0") + bigrams.to_bytes(16, "little")
+    traits = (
+        min(len(letters), 16) / 8,
+        float(not any(c.isalnum() for c in folded)),
+        float(any(c.isdigit() for c in folded)),
+        float(word[:1].isupper()),
+    )
+    return Spelling((folded, _start(folded, STEM_WIDTH), _start(folded, PREFIX_WIDTH)), record, traits)
+
+
+class Side(NamedTuple):
+    """One language's sentences. Sentence `n` is `tokens[offsets[n]:offsets[n + 1]]`; a token is a row of the rest."""
+
+    tokens: np.ndarray
+    offsets: np.ndarray
+    ids: np.ndarray  # [type, level] in the vocabulary; 0 where it lacks the form
+    letters: np.ndarray  # [type, 1 + MAX_LETTERS]: the length, then the letters
+    bigrams: np.ndarray  # [type, 2] of uint64
+    traits: np.ndarray  # [type, trait]
+
+
+class Vocabulary:
+    """Numbers from 1 for one language's forms, at each level."""
+
+    def __init__(self, words: Iterable[str] = ()) -> None:
+        self.levels: list[dict[str, int]] = [{} for _ in range(LEVELS)]
+        for word in words:
+            self.add((word, _start(word, STEM_WIDTH), _start(word, PREFIX_WIDTH)))
+
+    def __len__(self) -> int:
+        """One more than the largest id at any level."""
+        return len(self.levels[WORD]) + 1
+
+    def add(self, forms: Sequence[str]) -> list[int]:
+        return [level.setdefault(form, len(level) + 1) for level, form in zip(self.levels, forms, strict=True)]
+
+    def find(self, forms: Sequence[str]) -> list[int]:
+        return [level.get(form, 0) for level, form in zip(self.levels, forms, strict=True)]
+
+
+class _SideBuilder:
+    def __init__(self) -> None:
+        self.types: defaultdict[str, int] = defaultdict(count().__next__)
+        self.tokens = array("i")
+        self.offsets = array("q", [0])
+
+    def append(self, words: Sequence[str]) -> None:
+        self.tokens.extend(map(self.types.__getitem__, words))
+        self.offsets.append(len(self.tokens))
+
+    def build(self, vocabulary: Vocabulary, grow: bool) -> Side:
+        spellings = [spell(word) for word in self.types]
+        number = vocabulary.add if grow else vocabulary.find
+        records = np.frombuffer(b"".join(s.record for s in spellings), np.uint8).reshape(-1, MAX_LETTERS + 17)
+        return Side(
+            np.array(self.tokens, np.int32),
+            np.array(self.offsets, np.int64),
+            np.array([number(s.forms) for s in spellings], np.int32).reshape(-1, LEVELS),
+            records[:, :-16].copy(),
+            records[:, -16:].copy().view(np.uint64),
+            np.array([s.traits for s in spellings], np.float32).reshape(-1, len(TRAITS)),
+        )
+
+
+def alignable(pair: SentencePair) -> bool:
+    return 0 < len(pair.source) <= MAX_WORDS and 0 < len(pair.target) <= MAX_WORDS
+
+
+def as_pair(pair: SentencePair | Sequence[Sequence[str]]) -> SentencePair:
+    """Accept `(source_words, target_words)`. A string would pass for a list of letters, so it is refused."""
+    if isinstance(pair, SentencePair):
+        sides = [pair.source, pair.target]
+    elif isinstance(pair, str) or len(sides := list(pair)) != 2:
+        raise TypeError(f"expected (source_words, target_words), got {pair!r:.80}")
+    if isinstance(sides[0], str) or isinstance(sides[1], str):
+        raise TypeError(f"each side of a pair is a list of words, not a string: split {pair!r:.80}")
+    return pair if isinstance(pair, SentencePair) else SentencePair(sides[0], sides[1])
+
+
+def encode(
+    pairs: Iterable[SentencePair], vocabularies: tuple[Vocabulary, Vocabulary], grow: bool = False
+) -> tuple[Side, Side, tuple[list[str], list[str]]]:
+    """Both sides as arrays and their word types, in one pass. A pair that cannot be aligned keeps its place, with no words."""
+    source, target = _SideBuilder(), _SideBuilder()
+    for pair in pairs:
+        keep = alignable(pair)
+        source.append(pair.source if keep else ())
+        target.append(pair.target if keep else ())
+    types = list(source.types), list(target.types)
+    return source.build(vocabularies[0], grow), target.build(vocabularies[1], grow), types

@@ -1,0 +1,69 @@
+"""k-best MIRA (Crammer et al., 2006), as section 4 of Huang et al. (2011) uses it.
+
+The update is the smallest change of the weights after which the target outscores each of the k best parses by their
+difference in AER. It is handed over as a gradient, so DDP averages the processes' updates as it would any other.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+
+def solve_dual(gram: np.ndarray, violations: np.ndarray, limit: float) -> np.ndarray:
+    """Maximise α·violations - α·gram·α / 2 over α ≥ 0 with Σα ≤ limit, by moving weight between two constraints at a time."""
+    gram = np.pad(gram, (0, 1))  # one more constraint, always met, holds the weight that is not used
+    slopes = np.append(violations, 0.0)
+    weights = np.append(np.zeros(len(violations)), limit)
+    tolerance = 1e-6 * max(slopes.max(), 1.0)
+    for _ in range(200 * len(weights)):
+        up, down = slopes.argmax(), np.where(weights > 0, slopes, np.inf).argmin()
+        if (gain := slopes[up] - slopes[down]) <= tolerance:
+            break
+        curvature = gram[up, up] + gram[down, down] - 2 * gram[up, down]
+        step = min(weights[down], gain / curvature) if curvature > 0 else weights[down]
+        weights[up] += step
+        weights[down] -= step
+        slopes -= step * (gram[up] - gram[down])
+    return weights[:-1]
+
+
+def mira_loss(
+    margin: Float[Tensor, "k batch"], wanted: Float[Tensor, "k batch"], parameters: Sequence[nn.Parameter], limit: float
+) -> Float[Tensor, " batch"]:
+    """The largest violation of each pair, with minus the pair's MIRA update as its gradient."""
+    violations = (wanted - margin).detach()
+    weights = torch.zeros_like(violations)
+    for pair in (violations.amax(0) > 0).nonzero()[:, 0].tolist():
+        ranks = violations[:, pair].isfinite().nonzero()[:, 0]
+        features = torch.stack([_gradient(margin[rank, pair], parameters) for rank in ranks]).cpu().double()
+        solution = solve_dual((features @ features.T).numpy(), violations[ranks, pair].cpu().double().numpy(), limit)
+        weights[ranks, pair] = torch.from_numpy(solution).to(weights)
+    return violations.amax(0).relu() - (weights * (margin - margin.detach())).sum(0)
+
+
+def _gradient(value: Tensor, parameters: Sequence[nn.Parameter]) -> Tensor:
+    """For a log-linear scorer, the difference of two parses' feature vectors."""
+    gradients = torch.autograd.grad(value, parameters, retain_graph=True, materialize_grads=True)
+    return torch.cat([gradient.flatten() for gradient in gradients])
+
+
+class MiraOptimizer(torch.optim.AdamW):
+    """Applies the scorer's gradient as it is, and trains the `others` with AdamW."""
+
+    def __init__(self, scorer: Iterable[nn.Parameter], others: list[dict[str, Any]], **options: Any) -> None:
+        super().__init__([{"params": list(scorer)}, *others], **options)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        with torch.no_grad():
+            for parameter in self.param_groups[0]["params"]:
+                if parameter.grad is not None:
+                    parameter -= parameter.grad
+                    parameter.grad = None
+        super().step()
+        return loss

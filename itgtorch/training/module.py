@@ -1,0 +1,274 @@
+"""The LightningModule that fits a model to gold links."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+
+from itgtorch.aligner import storage
+from itgtorch.aligner.aligner import Aligner
+from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.encoder import full_name
+from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
+from itgtorch.aligner.model import Model, Output
+from itgtorch.aligner.settings import DEFAULT_FEATURES, Settings
+from itgtorch.aligner.shards import Shards
+from itgtorch.aligner.words import fold
+from itgtorch.corpus.alignment import Alignment, SentencePair
+from itgtorch.corpus.metrics import score_alignments, total
+from itgtorch.errors import InputError
+from itgtorch.training import losses
+from itgtorch.training.data import AlignmentData, Examples, pairs_of
+from itgtorch.training.mira import MiraOptimizer, mira_loss
+
+
+def frequent_words(pairs: Sequence[SentencePair], count: int) -> list[str]:
+    """The `count` commonest words of each side, among those seen three times or more."""
+    sides = (Counter(fold(word) for words in side for word in words) for side in zip(*pairs, strict=True))
+    return [word for side in sides for word, seen in side.most_common(count) if seen >= 3]
+
+
+class AlignerModule(LightningModule):
+    """A model and how to train it.
+
+    Args:
+        init: Weights to start from: "default" for the shipped ones, a model folder, or null for none. Without
+            a checkpoint, `validate`, `test` and `predict` use this model as it is.
+        features: Groups of link features: built-in names, or `module.Class` of a `Feature`.
+        frequent_words: How many words of each language get weights of their own, alone and in pairs.
+        hidden: Width of a hidden layer in the scorer; 0 keeps it log-linear.
+        network: `module.Class` of an `nn.Module`, built as `Class(features, 1)`, to score links instead.
+        blocks: Whether the grammar has terminals that link one word with two or three.
+        grammar: The grammar's name, or null to score each link on its own.
+        beam: Width of the pruned chart in nats, or null for the exact chart.
+        refiner: Width of the second scorer; 0 for none.
+        decode: The saved model's default decoder, which validation uses too.
+        threshold: The probability over which the posterior decoder keeps a link.
+        encoder: "mbert", "xlmr", or a Hugging Face name or folder.
+        layers: The encoder's layers that features read. By default four, up to two thirds of its depth.
+        vectors: Whether the scorers also read the encoder's word vectors.
+        finetune: Whether to train the encoder too.
+        loss: The loss of the first scorer.
+        kbest: Parses that MIRA and the hinge compare with the target.
+        mira_limit: MIRA's C, the most that its dual weights add up to.
+        learning_rate: AdamW's peak rate, which falls linearly to 0.
+        encoder_learning_rate: The same for the encoder.
+        weight_decay: AdamW's.
+    """
+
+    model: Model
+
+    def __init__(
+        self,
+        init: str | None = "default",
+        features: Sequence[str] = DEFAULT_FEATURES,
+        frequent_words: int = 50,
+        hidden: int = 16,
+        network: str | None = None,
+        blocks: bool = True,
+        grammar: Literal["lgfn", "btg", "lg", "hag", "liug"] | None = "lgfn",
+        beam: float | None = Settings.beam,
+        refiner: int = Settings.refiner,
+        decode: Literal["posterior", "viterbi"] = "posterior",
+        threshold: float = Settings.threshold,
+        encoder: str | None = None,
+        layers: Sequence[int] = (),
+        vectors: bool = True,
+        finetune: bool = False,
+        loss: Literal["likelihood", "hinge", "mira"] = "likelihood",
+        kbest: int = 20,
+        mira_limit: float = 0.1,
+        learning_rate: float = 2e-3,
+        encoder_learning_rate: float = 3e-5,
+        weight_decay: float = 0.01,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters()
+        if finetune and (encoder is None or loss == "mira"):
+            raise InputError("--model.finetune needs an encoder, and the likelihood or hinge loss")
+        if grammar is None and (loss != "likelihood" or decode != "posterior"):
+            raise InputError("with no grammar, the loss is the likelihood and the decoder the posterior")
+        if min(hidden, refiner, frequent_words, kbest - 1) < 0 or mira_limit <= 0 or not 0 <= threshold <= 1:
+            raise InputError("a size in --model is negative, kbest or mira_limit is 0, or threshold is outside 0 to 1")
+        self.seed = torch.initial_seed() % 2**31
+        self.lexicon: Lexicon | None = None
+        self._results: dict[int, Any] = {}
+
+    def setup(self, stage: str) -> None:
+        if hasattr(self, "model"):
+            return
+        if stage == "fit":
+            data: AlignmentData = self.trainer.datamodule  # type: ignore[attr-defined]
+            self.seed = self.trainer.strategy.broadcast(self.seed)
+            self._adopt(self._new_model(data), data.lexicon())
+        elif (start := self._starting_point()) is not None:
+            self._adopt(start.model, start.lexicon)
+
+    def _starting_point(self) -> Aligner | None:
+        init, encoder = self.hparams["init"], self.hparams["encoder"]
+        if init is None:
+            return None
+        return Aligner.load(init, encoder=encoder if init == "default" else None)
+
+    def _new_model(self, data: AlignmentData) -> Model:
+        start, pairs = self._starting_point(), pairs_of(data.splits["train"])
+        known = start.model.settings if start else Settings()
+        settings = storage.settings_from(
+            {f.name: self.hparams[f.name] for f in fields(Settings) if f.name in self.hparams}
+        )
+        tags = {tag for pair in pairs for side in (pair.source_tags, pair.target_tags) for tag in side or ()}
+        settings = replace(
+            settings,
+            encoder=settings.encoder and full_name(settings.encoder),
+            words=tuple(dict.fromkeys([*known.words, *frequent_words(pairs, self.hparams["frequent_words"])])),
+            tags=tuple(sorted({*known.tags, *tags})),
+            dictionary=tuple(sorted({*known.dictionary, *data.dictionary})),
+        )
+        same_encoder = start and settings.encoder == known.encoder and settings.layers in ((), known.layers)
+        model = Model(settings, start.model.encoder if start and same_encoder else None)
+        if start:
+            model.take_from(start.model)
+        return model
+
+    def _adopt(self, model: Model, lexicon: Lexicon | None) -> None:
+        self.model, self.lexicon = model.train(), lexicon
+        if self.hparams["finetune"] and model.encoder is not None:
+            model.encoder.unfreeze()
+        self.average = copy.deepcopy(model.scorer).requires_grad_(False) if self.hparams["loss"] == "mira" else None
+
+    @property
+    def aligner(self) -> Aligner:
+        """The model as it would be saved now. After MIRA, it has the average of the weights of all steps."""
+        if not hasattr(self, "model"):
+            raise InputError("there is no model yet: give --ckpt_path, or a model folder as --model.init")
+        model = self.model
+        if self.average is not None:
+            model = copy.copy(model)
+            model._modules = {**model._modules, "scorer": self.average}
+        return Aligner(model, self.lexicon)
+
+    def on_fit_start(self) -> None:
+        if self.model.encoder is not None:
+            splits = self.trainer.datamodule.splits  # type: ignore[attr-defined]
+            sentences = (words for pair in pairs_of(splits["train"] + splits["val"]) for words in pair if words)
+            self.model.encoder.cache(sentences, progress=self.trainer.progress_bar_callback is not None)
+
+    def on_train_start(self) -> None:
+        if self.average is not None and not isinstance(self.trainer.optimizers[0], MiraOptimizer):
+            raise InputError("MIRA makes its own updates; for another --optimizer use --model.loss hinge")
+
+    def training_step(self, examples: Examples, _index: int) -> Tensor:
+        # Dropout follows from the seed and the step alone, so a resumed run repeats it.
+        place = self.seed, self.current_epoch, examples.index
+        torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
+        lexicon = self.lexicon if examples.lexicon is None else examples.lexicon
+        assert lexicon is not None
+        batch = Batcher(examples.pairs, lexicon, self.model.settings).batch(np.arange(len(examples.pairs)))
+        loss = sum(
+            self._losses(self.model(batch.to(self.device)), examples.gold), torch.zeros((), device=self.device)
+        ).mean()
+        self.log("train_loss", loss, prog_bar=True, batch_size=len(examples.pairs))
+        if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter, used or not
+            loss = loss + 0 * sum(weight.flatten()[0] for weight in self.model.parameters() if weight.requires_grad)
+        return loss
+
+    def _losses(self, output: Output, alignments: Sequence[Alignment]) -> Iterator[Tensor]:
+        potentials, settings, mask = output.potentials, self.model.settings, output.inputs.batch.mask
+        gold, kbest = losses.GoldLinks.of(alignments, mask), self.hparams["kbest"]
+        if output.distribution is None:
+            yield losses.logistic(potentials.link, gold, mask)
+        elif self.hparams["loss"] == "likelihood":
+            yield losses.likelihood(potentials, output.distribution.log_partition, gold, settings)
+        elif self.hparams["loss"] == "hinge":
+            yield losses.hinge(potentials, gold, settings, kbest)
+        else:
+            margins = losses.margins(potentials, gold, settings, kbest, augment=False)
+            yield mira_loss(*margins, list(self.model.scorer.parameters()), self.hparams["mira_limit"])
+        if self.model.refiner is not None:
+            for logits in self.model.refine(output):
+                yield losses.logistic(logits, gold, mask)
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        steps = self.global_step + 1
+        super().optimizer_step(*args, **kwargs)
+        if self.average is not None:
+            for mean, weight in zip(self.average.parameters(), self.model.scorer.parameters(), strict=True):
+                mean.lerp_(weight.detach(), 1 / steps)
+
+    def configure_optimizers(self) -> Any:
+        model, options = self.model, {"lr": self.hparams["learning_rate"], "weight_decay": self.hparams["weight_decay"]}
+        groups: list[dict[str, Any]] = [] if model.refiner is None else [{"params": model.refiner.parameters()}]
+        if model.encoder is not None and model.encoder.trainable:
+            tuned = [weight for weight in model.encoder.parameters() if weight.requires_grad]
+            groups.append({"params": tuned, "lr": self.hparams["encoder_learning_rate"]})
+        if self.average is not None:
+            optimizer: torch.optim.Optimizer = MiraOptimizer(model.scorer.parameters(), groups, **options)
+        else:
+            optimizer = torch.optim.AdamW([{"params": model.scorer.parameters()}, *groups], **options, fused=True)
+        steps = self.trainer.estimated_stepping_batches
+        steps = steps if steps > 0 else float("inf")
+        rise = min(0.05 * steps, 100) + 1
+        rate = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: max(min((step + 1) / rise, 1 - step / steps), 0)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rate, "interval": "step"}}
+
+    def predict_step(self, examples: Examples, _index: int) -> list[Alignment]:
+        aligner = self.aligner
+        if examples.lexicon is not None:
+            aligner.lexicon = examples.lexicon
+        return aligner.align(examples.pairs)
+
+    def validation_step(self, examples: Examples, index: int) -> None:
+        self._results[examples.index] = score_alignments(examples.gold, self.predict_step(examples, index))
+
+    def test_step(self, examples: Examples, index: int) -> None:
+        self.validation_step(examples, index)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def _log_scores(self, split: str) -> None:
+        # Keyed by batch, since the distributed sampler repeats some to give each process as many.
+        parts = Shards(self.global_rank, self.trainer.world_size).gather(self._results)
+        scores = total({index: result for part in parts for index, result in part.items()}.values())
+        self._results = {}
+        for name, value in scores.as_dict().items():
+            self.log(f"{split}_{name}", value, prog_bar=name == "aer", sync_dist=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        arrays = {} if self.lexicon is None else to_arrays(self.lexicon)
+        encoder = self.model.encoder
+        checkpoint["itgtorch"] = {
+            "format_version": storage.FORMAT_VERSION,
+            "settings": asdict(self.model.settings),
+            "lexicon": {name: torch.from_numpy(array) for name, array in arrays.items()},
+            "seed": self.seed,
+            "tuned": encoder is not None and encoder.tuned,
+        }
+        if not checkpoint["itgtorch"]["tuned"]:  # a frozen encoder is found again by its name
+            weights = checkpoint["state_dict"].items()
+            checkpoint["state_dict"] = {name: w for name, w in weights if not name.startswith("model.encoder.")}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint.get("itgtorch", {})
+        storage.check_version(stored.get("format_version"), "the checkpoint")
+        arrays = {name: tensor.cpu().numpy() for name, tensor in stored["lexicon"].items()}
+        settings = storage.settings_from(stored["settings"])
+        storage.check_users_code(settings, "the checkpoint")
+        self._adopt(Model(settings), from_arrays(arrays) if arrays else None)
+        if self.model.encoder is not None:
+            self.model.encoder.tuned |= stored["tuned"]
+        self.seed = stored["seed"]
+        frozen = {name: w for name, w in self.state_dict().items() if name.startswith("model.encoder.")}
+        checkpoint["state_dict"] = frozen | checkpoint["state_dict"]
