@@ -7,7 +7,7 @@ from typing import Any
 
 from itgtorch.corpus.gold import Gold
 from itgtorch.corpus.links import LinkFile
-from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.pairs import BadLineError, Corpus
 
 _REVERSED = {None: None, "source-target": False, "target-source": True}
 
@@ -58,7 +58,10 @@ def corpus_from(args: argparse.Namespace) -> Corpus:
         source_tags=getattr(args, "source_tags", None),
         target_tags=getattr(args, "target_tags", None),
     )
-    len(corpus)
+    try:
+        len(corpus)
+    except BadLineError as error:
+        raise BadLineError(f"{error}; --skip-bad-lines passes over such lines") from None
     return corpus
 
 

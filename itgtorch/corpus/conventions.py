@@ -1,9 +1,9 @@
 """Whether a file counts from 0 or from 1, and which side it names first."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from itgtorch.corpus.alignment import Alignment, Link
+from itgtorch.corpus.alignment import Alignment, Link, SentencePair
 
 log = logging.getLogger("itgtorch")
 
@@ -49,20 +49,21 @@ def detect_direction(sample: Sequence[Alignment], base: int, name: str, flag: st
     return True
 
 
-def standardized(alignment: Alignment, base: int, reverse: bool) -> Alignment:
-    """The alignment with 0-based links, source first. Its pair stays as it is."""
-    if not base and not reverse:
-        return alignment
-
-    def move(link: Link) -> Link:
-        return (link[reverse] - base, link[not reverse] - base)
-
+def renumbered(alignment: Alignment, move: Callable[[Link], Link], pair: SentencePair | None) -> Alignment:
+    """The alignment with each link moved, over `pair`. A tree is not carried over."""
     weights = alignment.probabilities
     return Alignment(
         map(move, alignment),
         possible=map(move, alignment.possible),
-        pair=alignment.pair,
+        pair=pair,
         probabilities=None if weights is None else {move(link): weight for link, weight in weights.items()},
         score=alignment.score,
         exact=alignment.exact,
     )
+
+
+def standardized(alignment: Alignment, base: int, reverse: bool) -> Alignment:
+    """The alignment with 0-based links, source first. Its pair stays as it is."""
+    if not base and not reverse:
+        return alignment
+    return renumbered(alignment, lambda link: (link[reverse] - base, link[not reverse] - base), alignment.pair)

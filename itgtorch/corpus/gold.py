@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from itgtorch.corpus.alignment import Alignment
+from itgtorch.corpus.conventions import outside
 from itgtorch.corpus.links import LinkFile
 from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.streams import PathLike
@@ -108,6 +109,12 @@ class Gold:
         both = list(in_step((self.file.name, gold), (hypotheses.name, rows)))
         gold, found = [each for each, _ in both], [each for _, each in both]
         self._warn_of_mismatch(gold, found, hypotheses.name)
+        for number, (truth, guess) in enumerate([] if self.has_text else both, 1):
+            if guess.pair and all(guess.pair) and outside(Alignment(truth.all_links, pair=guess.pair), 0, False):
+                raise InputError(
+                    f"{self.file.name}, pair {number}: a link is outside the sentence pair in {hypotheses.name}; "
+                    "check the tokenisation, --gold-base and --gold-order"
+                )
         return gold, found
 
     def _warn_of_mismatch(self, gold: list[Alignment], found: list[Alignment], name: str) -> None:

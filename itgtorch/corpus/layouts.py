@@ -103,7 +103,7 @@ def detect_layout(lines: Sequence[str]) -> Any:
     if 2 * sum(bool(JSON_START.match(line)) for line in lines) >= len(lines) > 0:
         return _json_pair
     tabs, bars = sum("\t" in line for line in lines), sum("|||" in line for line in lines)
-    separator = "\t" if tabs > bars else "|||"
+    separator = "\t" if tabs > bars and 2 * bars <= len(lines) else "|||"
     rows = [line.rstrip().split(separator) for line in lines]
     all_quoted = all(_QUOTED.fullmatch(cell) for row in rows for cell in row if cell)
     if separator == "\t" and (roles := _header_columns(lines[0], separator)):
@@ -111,5 +111,5 @@ def detect_layout(lines: Sequence[str]) -> Any:
         return Columns(separator, roles["source"], roles["target"], roles.get("links"), width, lines[0], all_quoted)
     third = [row[2].strip('"') for row in rows if len(row) > 2 and not is_blank(row[2])]
     if third and 2 * sum(bool(LINKS_CELL.match(cell)) for cell in third) > len(third):
-        return Columns(separator, links=2, width=3, all_quoted=all_quoted)
+        return Columns(separator, links=2, width=max(3, min(map(len, rows))), all_quoted=all_quoted)
     return Columns(separator, all_quoted=all_quoted)

@@ -17,6 +17,8 @@ from itgtorch.corpus.streams import PathLike
 from itgtorch.corpus.text import TextFile, in_step, is_blank
 from itgtorch.errors import InputError
 
+log = logging.getLogger("itgtorch")
+
 _PAIRS_TO_DETECT_FROM = 2000
 _LINKS_FOR_EACH_EXCUSE = 1000
 
@@ -112,7 +114,7 @@ class LinkFile:
                 if not self._excuse(result, index, sum(map(len, lines.values()))):
                     raise error
                 if lines:
-                    logging.getLogger("itgtorch").warning("%s", str(error).partition(";")[0])
+                    log.warning("%s", str(error).partition(";")[0])
             yield result
 
     def _excuse(self, row: Alignment, index: int, naacl_links: int) -> bool:
@@ -188,10 +190,14 @@ class LinkFile:
         head = list(islice(both, _PAIRS_TO_DETECT_FROM))
         swap = self.format == "a3" and bool(self.reverse)
         if self.reverse is None and is_swapped((row.pair, pair) for row, pair in head):
-            logging.getLogger("itgtorch").info("%s has the sides of %s swapped, and is turned round", self.name, name)
+            log.debug("%s has the sides of %s swapped, and is turned round", self.name, name)
             swap = True
-        for row, pair in chain(head, both):
+        warned = False
+        for number, (row, pair) in enumerate(chain(head, both), 1):
             row = row.transposed() if swap else row
+            if not warned and row.all_links and row.pair and list(map(len, row.pair)) != list(map(len, pair)):
+                log.warning("%s, pair %d: the number of words differs from that in %s", self.name, number, name)
+                warned = True
             row.pair = pair
             yield row
 

@@ -44,6 +44,10 @@ def parse_pharaoh(line: str) -> Alignment:
     return Alignment(sure, possible=possible, probabilities=weights)
 
 
+def _is_index(value: Any) -> bool:
+    return type(value) in (int, float) and 0 <= value < 1e9 and value == int(value)
+
+
 def _link_list(value: Any, key: str) -> list[Link]:
     if isinstance(value, str):
         return list(parse_pharaoh(value))
@@ -53,8 +57,8 @@ def _link_list(value: Any, key: str) -> list[Link]:
     for link in value:
         if isinstance(link, str):
             links += parse_pharaoh(link)
-        elif isinstance(link, list) and len(link) == 2 and all(type(k) is int and k >= 0 for k in link):
-            links.append((link[0], link[1]))
+        elif isinstance(link, list) and len(link) == 2 and all(map(_is_index, link)):
+            links.append((int(link[0]), int(link[1])))
         else:
             raise ValueError(f'{link!r} in "{key}" is not a link such as [0, 1]')
     return links

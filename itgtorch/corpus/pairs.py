@@ -17,7 +17,12 @@ log = logging.getLogger("itgtorch")
 
 _SIDES = ("source", "target")
 _NUMBERED = re.compile(r"""\s*<s\s+snum\s*=\s*["']?(\d+)["']?\s*>(.*?)(?:</s>)?\s*""", re.DOTALL | re.IGNORECASE)
+_JOINED_WORDS = re.compile(r"[^\W\d]\xa0[^\W\d]")
 _SKIPPED_LINES_SHOWN = 5
+
+
+class BadLineError(InputError):
+    """A line that `skip_bad_lines` would pass over."""
 
 
 def _empty() -> Record:
@@ -126,8 +131,7 @@ class Corpus:
             except ValueError as cause:
                 if not is_blank(line):
                     if not self.skip_bad_lines:
-                        message = f"{self.name}, line {number}: {cause}; --skip-bad-lines passes over such lines"
-                        raise InputError(message) from None
+                        raise BadLineError(f"{self.name}, line {number}: {cause}") from None
                     skipped.append(number)
                 yield _empty()
         if skipped and self._length is None:
@@ -160,6 +164,9 @@ class Corpus:
         if self.has_header:
             log.info("%s: the first row names the columns, so it counts as an empty pair", self.name)
         for side in () if self.tokenize else _SIDES:
-            if tokenizer.looks_untokenized([record[side] for record in head if isinstance(record[side], str)]):
+            sentences = [record[side] for record in head if isinstance(record[side], str)]
+            if any(_JOINED_WORDS.search(sentence) for sentence in sentences):
+                log.warning("%s: no-break spaces join some %s words into one; --tokenize splits there", self.name, side)
+            if tokenizer.looks_untokenized(sentences):
                 log.warning("%s: the %s text looks untokenised; --tokenize splits off punctuation", self.name, side)
                 return
