@@ -11,13 +11,13 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from itgtorch.chart.kernels import dense
-from itgtorch.chart.kernels.inside import INSIDE_PLANES, chart_size
+from itgtorch.chart.kernels import dense, pruned
+from itgtorch.chart.kernels.inside import INSIDE_PLANES
 from itgtorch.chart.kernels.logspace import LOG_SPACE_PLANES
 from itgtorch.chart.kernels.outside import OUTSIDE_PLANES
 from itgtorch.chart.kernels.pair import Batch, Tally
+from itgtorch.chart.kernels.plan import Plan, most_bytes
 from itgtorch.chart.kernels.scaled import FLOAT32, FLOAT64
-from itgtorch.chart.kernels.workers import run, thread_count
 from itgtorch.chart.scores import Counts, Scores
 
 IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE = range(3)
@@ -38,47 +38,42 @@ class Best(NamedTuple):
 
 def inside_outside(scores: Scores, beam: float | None = None, outside: bool = True) -> Sums:
     """log Z and, if `outside`, its gradient. A pair with no derivation has -inf and zero counts."""
-    batch = _as_batch(scores)
-    n, m, dtype = batch.source_lengths, batch.target_lengths, batch.terminals.dtype
-    sums, out = np.empty(len(n)), _zero_tallies(batch, int(outside))
-    done, exact = np.zeros(len(n), bool), np.ones(len(n), bool)
-    precision = np.full(len(n), IN_LOG_SPACE)
-    cost, size = _dense_nanoseconds(n, m), chart_size(n, m, OUTSIDE_PLANES)
-    for level, chart_dtype, limits in ((IN_FLOAT32, np.float32, FLOAT32), (IN_FLOAT64, np.float64, FLOAT64)):
-        if np.can_cast(dtype, chart_dtype) and not done.all():
-            left = ~done
-            run(dense.sum_scaled, left, done, cost, size, chart_dtype, batch, limits, sums, out)
-            precision[left & done] = level
-    if not done.all():
-        run(dense.sum_logs, ~done, done, 100 * cost, chart_size(n, m, LOG_SPACE_PLANES), np.float64, batch, sums, out)
+    plan = Plan(_as_batch(scores))
+    sums, out = np.empty(len(plan.done)), _zero_tallies(plan.batch, int(outside))
+    precision = np.full(len(sums), IN_LOG_SPACE)
+    plan.run_pruned(pruned.sum_forests, beam, sums, out)
+    for level, dtype, limits in ((IN_FLOAT32, np.float32, FLOAT32), (IN_FLOAT64, np.float64, FLOAT64)):
+        if np.can_cast(plan.batch.terminals.dtype, dtype):
+            left = ~plan.done
+            plan.run_dense(dense.sum_scaled, OUTSIDE_PLANES, dtype, limits, sums, out)
+            precision[left & plan.done] = level
+    plan.run_dense(dense.sum_logs, LOG_SPACE_PLANES, np.float64, sums, out)
     counts = _as_counts(Tally(*(part[0] for part in out))) if outside else None
-    return Sums(torch.from_numpy(sums), counts, torch.from_numpy(exact), torch.from_numpy(precision))
+    return Sums(torch.from_numpy(sums), counts, torch.from_numpy(plan.exact), torch.from_numpy(precision))
 
 
 def kbest(scores: Scores, k: int, beam: float | None = None) -> Best:
     """The `k` best derivations, best first. Past the last one, scores are -inf and counts zero."""
-    batch = _as_batch(scores)
-    n, m, dtype = batch.source_lengths, batch.target_lengths, batch.terminals.dtype
-    best, out = np.full((k, len(n)), -np.inf), _zero_tallies(batch, k)
-    done, exact = np.zeros(len(n), bool), np.ones(len(n), bool)
-    run(dense.best, ~done, done, _dense_nanoseconds(n, m) / 3, chart_size(n, m, INSIDE_PLANES), dtype, batch, best, out)
+    plan = Plan(_as_batch(scores))
+    best, out = np.full((k, len(plan.done)), -np.inf), _zero_tallies(plan.batch, k)
+    plan.run_pruned(pruned.best, beam, best, out)
+    plan.run_dense(dense.best, INSIDE_PLANES, plan.batch.terminals.dtype, best, out)
     # The scores were added up afresh in float64, which can reorder what the chart's rounding had made ties.
     for b in np.flatnonzero((best[1:] > best[:-1]).any(0)):
         order = np.argsort(-best[:, b], kind="stable")
         moved = np.flatnonzero(order != np.arange(k))
         for part in (best, *out):
             part[moved, b] = part[order[moved], b]
-    return Best(torch.from_numpy(best), _as_counts(out), torch.from_numpy(exact))
+    return Best(torch.from_numpy(best), _as_counts(out), torch.from_numpy(plan.exact))
 
 
 def sample(scores: Scores, draws: int, seed: int, beam: float | None = None) -> Counts:
     """Independent derivations of each pair, or zero counts where it has none."""
-    batch = _as_batch(scores)
-    n, m = batch.source_lengths, batch.target_lengths
-    seeds, out = np.random.SeedSequence(seed % 2**64).generate_state(len(n), np.uint64), _zero_tallies(batch, draws)
-    done = np.zeros(len(n), bool)
-    cost = _dense_nanoseconds(n, m) + 100.0 * draws * n * m
-    run(dense.draw, ~done, done, cost, chart_size(n, m, OUTSIDE_PLANES), np.float64, batch, FLOAT64, seeds, out)
+    plan = Plan(_as_batch(scores))
+    seeds = np.random.SeedSequence(seed % 2**64).generate_state(len(plan.done), np.uint64)
+    out = _zero_tallies(plan.batch, draws)
+    plan.run_pruned(pruned.draw, beam, seeds, out)
+    plan.run_dense(dense.draw, OUTSIDE_PLANES, np.float64, FLOAT64, seeds, out)
     return _as_counts(out)
 
 
@@ -86,13 +81,8 @@ def chart_bytes(
     source_lengths: Tensor | Sequence[int], target_lengths: Tensor | Sequence[int], beam: float | None = None
 ) -> int:
     """The most working memory that any function here takes for such pairs, beside its arguments and results."""
-    n, m = np.asarray(source_lengths, np.int64), np.asarray(target_lengths, np.int64)
-    size = 8 * chart_size(n, m, LOG_SPACE_PLANES).max(initial=0)
-    return int(size * thread_count(len(n), size))
-
-
-def _dense_nanoseconds(n: np.ndarray, m: np.ndarray) -> np.ndarray:
-    return 3000 + n**2.0 * (m + 4.0) ** 2 * (0.8 + n * (m + 4.0) / 400)
+    n, m = (np.array(torch.as_tensor(lengths).tolist(), np.int64) for lengths in (source_lengths, target_lengths))
+    return most_bytes(n, m, beam)
 
 
 def _as_batch(scores: Scores) -> Batch:

@@ -1,31 +1,18 @@
 """The kernels that take pairs off a queue and parse them with the whole chart. Each thread runs one."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.derivations import best_derivations, draw_derivations
-from itgtorch.chart.kernels.edges import chart_edges, chart_root
+from itgtorch.chart.kernels.edges import chart_edges, chart_root, list_chart_edges
 from itgtorch.chart.kernels.inside import inside, new_chart, viterbi_weights
 from itgtorch.chart.kernels.jit import kernel
 from itgtorch.chart.kernels.logspace import log_inside, log_outside
 from itgtorch.chart.kernels.pair import NEVER, Batch, Tally, load_pair, new_tally, store_expectations, tally_at
 from itgtorch.chart.kernels.scaled import Range, rescale, scaled_sum, take_logarithms
-from itgtorch.chart.kernels.simd import MaxPlus, take_ticket
-
-
-class Queue(NamedTuple):
-    pairs: np.ndarray  # positions in the batch
-    taken: np.ndarray  # one counter, shared by the threads
-    done: np.ndarray  # by position in the batch; a kernel leaves to the next one what it cannot do
-
-
-@helper(allocates=False)
-def next_pair(queue: Queue) -> int:
-    ticket = take_ticket(queue.taken)
-    return queue.pairs[ticket] if ticket < len(queue.pairs) else -1
+from itgtorch.chart.kernels.simd import MaxPlus
+from itgtorch.chart.kernels.workers import Queue, next_pair
 
 
 @kernel()
@@ -57,8 +44,10 @@ def sum_logs(queue: Queue, memory: np.ndarray, batch: Batch, sums: np.ndarray, o
         if b < 0:
             return
         chart = new_chart(load_pair(batch, b), memory)
-        sums[b], queue.done[b] = log_inside(chart), True
-        if len(out.rules):
+        inside(MaxPlus(NEVER, NEVER), chart, viterbi_weights(chart.pair))  # the quick way to learn of no derivation
+        feasible = list_chart_edges(chart, chart_root(chart), chart_edges(chart)) > 0
+        sums[b], queue.done[b] = log_inside(chart) if feasible else NEVER, True
+        if feasible and len(out.rules):
             tally = new_tally(chart.pair)
             log_outside(chart, tally)
             store_expectations(tally, tally_at(out, 0, b))

@@ -112,3 +112,11 @@ def chart_root(chart: Chart) -> int:
 @helper()
 def chart_edges(chart: Chart) -> Edges:
     return new_edges(2 * chart.pair.n * chart.pair.m + len(chart.pair.shapes) + 2)
+
+
+@helper()
+def forest_edges(forest: Forest) -> Edges:
+    most = 0
+    for vertex in range(len(forest.nodes)):
+        most = max(most, forest.starts[vertex + 1] - forest.starts[vertex])
+    return new_edges(most + 1)

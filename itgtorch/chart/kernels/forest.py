@@ -22,10 +22,19 @@ class Forest(NamedTuple):
 
 @helper()
 def forest_inside(forest: Forest) -> np.ndarray:
-    """Make the values log inside sums, and return each edge's share of its vertex."""
+    """Make the values log inside sums, and return each edge's share of its vertex, wherever the root reaches."""
     values, children = forest.values, forest.children
     shares = np.empty(len(forest.weights), np.float64)
-    for vertex in range(1, len(forest.nodes)):
+    used = np.empty(len(values), np.bool_)
+    fill(used, False)
+    used[-1] = True
+    for vertex in range(len(values) - 1, 0, -1):
+        if used[vertex]:
+            for edge in range(forest.starts[vertex], forest.starts[vertex + 1]):
+                used[children[edge, 0]] = used[children[edge, 1]] = True
+    for vertex in range(1, len(values)):
+        if not used[vertex]:
+            continue
         first, last = forest.starts[vertex], forest.starts[vertex + 1]
         best = NEVER
         for edge in range(first, last):
@@ -51,6 +60,8 @@ def forest_outside(forest: Forest, shares: np.ndarray, tally: Tally) -> None:
     fill(posteriors, 0.0)
     posteriors[-1] = 1.0
     for vertex in range(len(nodes) - 1, 0, -1):
+        if posteriors[vertex] == 0.0:
+            continue
         for edge in range(forest.starts[vertex], forest.starts[vertex + 1]):
             left, right, amount = forest.children[edge, 0], forest.children[edge, 1], posteriors[vertex] * shares[edge]
             posteriors[left] += amount

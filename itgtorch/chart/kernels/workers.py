@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from itgtorch.chart.kernels.dense import Queue
+from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.jit import thread_map
+from itgtorch.chart.kernels.simd import take_ticket
 
 KEPT_BYTES = 64 << 20  # a fresh page costs more than the arithmetic done on it, but large charts must not linger
 SHARED_BYTES = 1 << 30  # threads are given up before their charts together pass this
@@ -18,8 +19,21 @@ CACHE_LINE = 64
 _spare: list[np.ndarray] = []
 
 
+class Queue(NamedTuple):
+    pairs: np.ndarray  # positions in the batch
+    taken: np.ndarray  # one counter, shared by the threads
+    done: np.ndarray  # by position in the batch; a kernel leaves to the next one what it cannot do
+
+
+@helper(allocates=False)
+def next_pair(queue: Queue) -> int:
+    ticket = take_ticket(queue.taken)
+    return queue.pairs[ticket] if ticket < len(queue.pairs) else -1
+
+
 @contextmanager
-def _memory(size: int) -> Iterator[np.ndarray]:
+def borrowed_memory(size: int) -> Iterator[np.ndarray]:
+    """`size` bytes that start on a cache line, with anything in them."""
     try:
         block = _spare.pop()
     except IndexError:
@@ -38,27 +52,9 @@ def thread_count(pairs: int, size: float) -> int:
 
 
 def run(
-    kernel: Callable[..., None],
-    chosen: np.ndarray,
-    done: np.ndarray,
-    nanoseconds: np.ndarray,
-    sizes: np.ndarray,
-    dtype: Any,
-    *arguments: Any,
+    work: Callable[[Queue], None], pairs: np.ndarray, done: np.ndarray, nanoseconds: np.ndarray, size: float
 ) -> None:
-    """Call `kernel(queue, memory, *arguments)` for the pairs in the mask `chosen`, the slowest first.
-
-    `nanoseconds` estimates each pair's time, and `sizes` gives the numbers of `dtype` that it needs as memory.
-    """
-    pairs = np.flatnonzero(chosen)
-    if not len(pairs):
-        return
+    """Have threads `work` through `pairs`, the slowest first. Each needs up to `size` bytes."""
     costs = nanoseconds[pairs]
     queue = Queue(pairs[np.argsort(-costs)], np.zeros(1, np.int64), done)
-    size = int(sizes[pairs].max()) * np.dtype(dtype).itemsize
-
-    def work(_: int) -> None:
-        with _memory(size) as memory:
-            kernel(queue, memory.view(dtype), *arguments)
-
-    thread_map(work, range(min(thread_count(len(pairs), size), 1 + int(costs.sum() // NANOSECONDS_A_THREAD))))
+    thread_map(work, [queue] * min(thread_count(len(pairs), size), 1 + int(costs.sum() // NANOSECONDS_A_THREAD)))
