@@ -4,15 +4,13 @@ Expected counts are the gradient of log Z, and their covariance is its Hessian, 
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from itgtorch.chart.backend import Backend
 from itgtorch.chart.scores import Counts, Scores
-
-if TYPE_CHECKING:
-    from itgtorch.chart.backends import Backend
 
 
 def wants_gradient(scores: Scores) -> bool:
@@ -24,7 +22,7 @@ def with_gradient(value: Tensor, scores: Scores, counts: Callable[[], Counts]) -
     return _Total.apply(value, counts, *scores[:5]) if wants_gradient(scores) else value.clone()
 
 
-def with_covariance(counts: Counts, scores: Scores, backend: "Backend") -> Counts:
+def with_covariance(counts: Counts, scores: Scores, backend: Backend) -> Counts:
     """Expected `counts` whose own gradient `backend` computes if backward asks for it."""
     if not wants_gradient(scores):
         return counts
@@ -49,7 +47,7 @@ class _Total(torch.autograd.Function):
 
 class _Expectation(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, counts: Counts, scores: Scores, backend: "Backend", *parts: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, counts: Counts, scores: Scores, backend: Backend, *parts: Tensor) -> tuple[Tensor, ...]:
         ctx.counts, ctx.scores, ctx.backend = counts, scores, backend
         return tuple(count.clone() for count in counts)
 

@@ -7,6 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from itgtorch.chart.links import word_masks
 from itgtorch.chart.scores import Scores
 from itgtorch.errors import InputError
 
@@ -67,6 +68,19 @@ def checked_scores(
     )
     _check_values(scores, names)
     return scores
+
+
+def checked_links(links: Tensor, scores: Scores) -> Tensor:
+    """`links` as booleans, broadcast over the batch, with the padding cleared."""
+    batch, _, n, m = scores.terminals.shape
+    fits = isinstance(links, Tensor) and links.shape[-2:] == (n, m)
+    if not fits or (batch != 1 and links.shape[-3:-2] not in ((), (1,), (batch,))):
+        raise InputError(f"links must be a tensor of shape [..., {batch}, {n}, {m}], not {_describe(links)}")
+    source_words, target_words = word_masks(scores)
+    links = torch.where(source_words[:, :, None] & target_words[:, None], links.to(source_words.device), 0)
+    if not links.is_meta and ((links != 0) & (links != 1)).any():
+        raise InputError("links must hold only 0 and 1")
+    return links != 0
 
 
 def _describe(value: object) -> str:

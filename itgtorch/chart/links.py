@@ -1,6 +1,7 @@
 """Between link matrices and the `Counts` of the parts that derive them."""
 
 from collections.abc import Sequence
+from math import inf
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -35,6 +36,48 @@ def total(counts: Sequence[Tensor], parts: Sequence[Tensor]) -> Float[Tensor, "*
     return terms[0].sum((-3, -2, -1)) + terms[1].sum(-1) + terms[2].sum(-1) + terms[3] + terms[4]
 
 
+@torch.no_grad()
+def rounding_error(counts: Counts, scores: Scores) -> Float[Tensor, " batch"]:
+    """How far rounding has moved the `total` of expected counts, which matters where scores are huge.
+
+    Every word is covered once, so what its counts have beyond 1 is error.
+    """
+    sizes = counts.terminals.new_tensor([a + b for a, b in scores.shapes])[:, None, None]
+    terminals, *others = (count * part.masked_fill(count == 0, 0) for count, part in zip(counts, scores, strict=False))
+    covered, shares = coverage(counts.terminals, scores.shapes), coverage(terminals / sizes, scores.shapes)
+    source, target = ((shares[side] + others[side]) * (covered[side] + counts[1 + side] - 1) for side in (0, 1))
+    return source.sum(-1) + target.sum(-1)
+
+
+def only(counts: Counts, scores: Scores) -> Scores:
+    """One pair for each draw of each pair, in which just the parts that `counts` uses are allowed."""
+    dims = counts.straight.dim()
+    parts = (torch.where(count > 0, 0, count - inf).flatten(0, dims - 1) for count in counts)
+    lengths = (side.expand(counts.straight.shape).flatten() for side in scores[5:7])
+    return Scores._make((*parts, *lengths, scores.shapes))
+
+
+def coverage(
+    terminals: Float[Tensor, "*batch shape source target"], shapes: Sequence[tuple[int, int]]
+) -> tuple[Float[Tensor, "*batch source"], Float[Tensor, "*batch target"]]:
+    """The total count of the terminals over each source word, and over each target word."""
+    rows = spread(terminals.sum(-1, keepdim=True), [(a, 1) for a, _ in shapes])
+    return rows[..., 0], spread(terminals.sum(-2, keepdim=True), [(1, b) for _, b in shapes])[..., 0, :]
+
+
+def counts_of_terminals(
+    terminals: Float[Tensor, "*draw batch shape source target"], exists: Bool[Tensor, "*draw batch"], scores: Scores
+) -> Counts:
+    """The counts of any derivation that has these terminals. Where none `exists`, the terminals are to be zero."""
+    sides = zip(coverage(terminals, scores.shapes), word_masks(scores), strict=True)
+    nulls = [words & (covered == 0) & exists[..., None] for covered, words in sides]
+    # Two terminals that are neighbours in the source meet at one join, which is straight if they rise in the target.
+    place = _places(terminals)
+    joined, rising = place[..., 1:] >= 0, place[..., 1:] > place[..., :-1]
+    joins = ((joined & rising).sum(-1), (joined & ~rising).sum(-1))
+    return Counts(terminals, *(part.to(terminals.dtype) for part in (*nulls, *joins)))
+
+
 def counts_of_links(
     links: Bool[Tensor, "*draw batch source target"], scores: Scores
 ) -> tuple[Counts, Bool[Tensor, "*draw batch"]]:
@@ -48,18 +91,16 @@ def counts_of_links(
         corners.append(torch.stack([member[..., i : i + n, j : j + m] for i in range(a) for j in range(b)]).all(0))
     terminals = torch.stack(corners, -3).to(scores.terminals.dtype)
     covered = (spread(terminals, scores.shapes) == links).flatten(-2).all(-1)
+    place = _places(terminals)
+    separable = ~_has_2413(place, m) & ~_has_2413(torch.where(place < 0, -1, m - 1 - place), m)
+    return counts_of_terminals(terminals, torch.ones_like(covered), scores), covered & separable
 
-    # The terminals' target positions in source order, then -1s.
-    place = (terminals.sum(-3).long() * torch.arange(1, m + 1, device=links.device)).sum(-1) - 1
-    place = place.gather(-1, (place < 0).byte().argsort(dim=-1, stable=True))
-    # Two terminals that are neighbours in the source meet at one join, which is straight if they rise in the target.
-    joined, rising = place[..., 1:] >= 0, place[..., 1:] > place[..., :-1]
-    source_words, target_words = word_masks(scores)
-    others = (source_words & (per_row == 0), target_words & (per_column == 0))
-    joins = ((joined & rising).sum(-1), (joined & ~rising).sum(-1))
-    counts = Counts(terminals, *(part.to(terminals.dtype) for part in (*others, *joins)))
-    mirrored = torch.where(place < 0, -1, m - 1 - place)
-    return counts, covered & ~_has_2413(place, m) & ~_has_2413(mirrored, m)
+
+def _places(terminals: Float[Tensor, "*batch shape source target"]) -> Int[Tensor, "*batch source"]:
+    """The terminals' target positions in source order, then -1s."""
+    positions = torch.arange(1, terminals.shape[-1] + 1, device=terminals.device)
+    place = (terminals.sum(-3).long() * positions).sum(-1) - 1
+    return place.gather(-1, (place < 0).byte().argsort(dim=-1, stable=True))
 
 
 def _has_2413(place: Int[Tensor, "*batch position"], limit: int) -> Bool[Tensor, "*batch"]:

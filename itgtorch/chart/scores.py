@@ -1,5 +1,6 @@
 """The checked, padded scores that every back end reads."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxtyping import Float, Int
@@ -22,6 +23,14 @@ class Scores(NamedTuple):
     source_lengths: Int[Tensor, " batch"]
     target_lengths: Int[Tensor, " batch"]
     shapes: tuple[tuple[int, int], ...]
+
+    def with_parts(self, parts: Iterable[Tensor]) -> "Scores":
+        """The same pairs, with other values for the five kinds of score."""
+        return Scores._make((*parts, *self[5:]))
+
+    def widened(self) -> "Scores":
+        """In float64, which only Apple's GPUs lack."""
+        return self if self.terminals.is_mps else self.with_parts(part.double() for part in self[:5])
 
 
 class Counts(NamedTuple):

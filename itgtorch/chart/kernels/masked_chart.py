@@ -1,0 +1,143 @@
+"""A compiled chart for any grammar in normal form: maxima or counts, in time that follows the cells in use."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from itgtorch.chart.kernels.jit import kernel
+
+
+class Rules(NamedTuple):
+    joins: np.ndarray  # [join, 4]: left operand, right operand, inverted, scored
+    members: np.ndarray  # [operand, member]: a join's number, or -1 - the kind of a terminal
+    sizes: np.ndarray  # [operand]: how many members it has
+
+
+class Pair(NamedTuple):
+    """One pair with its sentinels, as log scores, or as 0 and 1 for counting."""
+
+    leaves: np.ndarray  # [leaf, s, u]
+    leaf_of: np.ndarray  # [kind, source width, target width]: a row of `leaves`, or -1
+    rule_scores: np.ndarray  # straight, inverted
+    n: int
+    m: int
+
+
+class Chart(NamedTuple):
+    """Operand o over source words s..t-1 and target words u..v-1 is cells[slots[o, s, t], rows[u] + v].
+
+    A slot is -1 for a source span with no derivation. Only the rows that are `filled` are ever written or read.
+    """
+
+    slots: np.ndarray
+    rows: np.ndarray
+    cells: np.ndarray
+    filled: np.ndarray  # [slot, u]
+
+
+@kernel()
+def terminal(pair: Pair, kind: int, s: int, t: int, u: int, v: int, zero: float) -> float:
+    if t - s >= pair.leaf_of.shape[1] or v - u >= pair.leaf_of.shape[2] or pair.leaf_of[kind, t - s, v - u] < 0:
+        return zero
+    return pair.leaves[pair.leaf_of[kind, t - s, v - u], s, u]
+
+
+@kernel(inline="always")
+def _add_row(sums: np.ndarray, weight: float, values: np.ndarray, counting: bool) -> None:
+    if counting:
+        for v in range(len(sums)):
+            sums[v] += weight * values[v]
+    else:
+        for v in range(len(sums)):
+            score = weight + values[v]
+            sums[v] = score if score > sums[v] else sums[v]
+
+
+@kernel()
+def _multiply(chart: Chart, first: int, second: int, sums: np.ndarray, touched: np.ndarray, counting: bool) -> None:
+    """Add the product of two finished source spans to `sums`."""
+    _, rows, cells, filled = chart
+    size, zero = len(rows), 0.0 if counting else -np.inf
+    for u in range(size):
+        if filled[first, u]:
+            for cut in range(u, size):
+                weight = cells[first, rows[u] + cut]
+                if weight != zero and filled[second, cut]:
+                    touched[u] = True
+                    values = cells[second, rows[cut] + cut : rows[cut] + size]
+                    _add_row(sums[rows[u] + cut : rows[u] + size], weight, values, counting)
+
+
+@kernel()
+def fill(rules: Rules, pair: Pair, chart: Chart, counting: bool) -> None:
+    slots, rows, cells, filled = chart
+    joins, size, zero = rules.joins, pair.m + 1, 0.0 if counting else -np.inf
+    sums = np.full((len(joins), cells.shape[1]), zero)  # each join over the source span at hand
+    touched = np.zeros(size, np.bool_)
+    used = 0
+    for width in range(pair.n + 1):
+        for s in range(pair.n - width + 1):
+            t = s + width
+            if width == 0 and s > 0:  # spans with no source word are the same everywhere
+                for operand in range(len(slots)):
+                    slots[operand, s, s] = slots[operand, 0, 0]
+                continue
+            for join in range(len(joins)):
+                for middle in range(s + 1, t):
+                    left, right = slots[joins[join, 0], s, middle], slots[joins[join, 1], middle, t]
+                    if left >= 0 and right >= 0:
+                        first, second = (right, left) if joins[join, 2] else (left, right)
+                        _multiply(chart, first, second, sums[join], touched, counting)
+            # A sibling with no source word widens a cell to the left or the right, so this order finishes it first.
+            for u in range(size - 1, -1, -1):
+                if not touched[u] and width >= pair.leaf_of.shape[1]:
+                    continue
+                for v in range(u, size):
+                    for operand in range(len(slots)):
+                        value = zero
+                        for place in range(rules.sizes[operand]):
+                            member = rules.members[operand, place]
+                            if member < 0:
+                                term = terminal(pair, -1 - member, s, t, u, v, zero)
+                            else:
+                                term = sums[member, rows[u] + v]
+                                if joins[member, 3]:
+                                    rule = pair.rule_scores[joins[member, 2]]
+                                    term = term * rule if counting else term + rule
+                            value = value + term if counting else max(value, term)
+                        if value == zero:
+                            continue
+                        if slots[operand, s, t] < 0:
+                            slots[operand, s, t] = used
+                            used += 1
+                        slot = slots[operand, s, t]
+                        if not filled[slot, u]:
+                            filled[slot, u] = True
+                            cells[slot, rows[u] + u : rows[u] + size] = zero
+                        cells[slot, rows[u] + v] = value
+                        for join in range(len(joins)):
+                            for side in range(2):
+                                sibling = slots[joins[join, 1 - side], 0, 0]
+                                if joins[join, side] != operand or sibling < 0:
+                                    continue
+                                if side == joins[join, 2]:  # the sibling follows in the target
+                                    if filled[sibling, v]:
+                                        values = cells[sibling, rows[v] + v : rows[v] + size]
+                                        _add_row(sums[join, rows[u] + v : rows[u] + size], value, values, counting)
+                                    continue
+                                for start in range(u):
+                                    if filled[sibling, start] and cells[sibling, rows[start] + u] != zero:
+                                        touched[start] = True
+                                        weight, cell = cells[sibling, rows[start] + u], rows[start] + v
+                                        known = sums[join, cell]
+                                        sums[join, cell] = (
+                                            known + weight * value if counting else max(known, weight + value)
+                                        )
+                touched[u] = False
+                sums[:, rows[u] + u : rows[u] + size] = zero
+
+
+@kernel()
+def cell(chart: Chart, operand: int, s: int, t: int, u: int, v: int, zero: float) -> float:
+    slot = chart.slots[operand, s, t]
+    return chart.cells[slot, chart.rows[u] + v] if slot >= 0 and chart.filled[slot, u] else zero

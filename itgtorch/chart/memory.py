@@ -1,0 +1,45 @@
+"""Refusing a chart before it is allocated."""
+
+import os
+from contextlib import suppress
+from math import inf
+from pathlib import Path
+
+import torch
+
+from itgtorch.chart.scores import Scores
+from itgtorch.errors import InputError
+
+ALWAYS_FITS = 2**26
+
+
+class ChartTooLarge(InputError, MemoryError):
+    """The chart would not fit in the memory that is free."""
+
+
+def require(size: float, scores: Scores, remedy: str) -> None:
+    """Raise unless `size` bytes are free on the device of `scores`."""
+    device = scores.terminals.device
+    if size > ALWAYS_FITS and size > (free := free_bytes(device)):
+        batch, _, n, m = scores.terminals.shape
+        raise ChartTooLarge(
+            f"the chart for {batch} pair{'s' * (batch != 1)} of {n} × {m} words needs {size / 1e9:,.1f} GB, "
+            f"and {free / 1e9:,.1f} GB are free on {device}: {remedy}"
+        )
+
+
+def free_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type == "meta":
+        return inf
+    free = inf
+    with suppress(AttributeError, OSError, ValueError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(OSError, IndexError):
+        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):  # a container's limit, or "max"
+            free = min(free, int(Path(limit).read_text()))
+    return free

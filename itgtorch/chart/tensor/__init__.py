@@ -1,0 +1,1 @@
+"""LGFN as batched matrix products, on any device."""

@@ -1,0 +1,141 @@
+"""The `tensor` back end: LGFN in scaled probability space, redone more widely for the pairs that leave its range."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from math import inf, log
+
+import torch
+from torch import Tensor
+
+from itgtorch.chart.backend import Backend, Best, Sums
+from itgtorch.chart.forest import Forest
+from itgtorch.chart.links import counts_of_terminals, coverage, word_masks
+from itgtorch.chart.scores import Counts, Scores
+from itgtorch.chart.tensor.algebra import Counting, FirstOrderLog, FirstOrderProbability, Log, Max, Probability
+from itgtorch.chart.tensor.balance import Weights, as_given, balanced
+from itgtorch.chart.tensor.chart import FOREST_MATRICES, INSIDE_MATRICES, OUTSIDE_MATRICES, Chart, require_memory
+
+# Gives log Z and then any other results, each with the pairs in its second dimension.
+Job = Callable[[Chart, Scores], tuple[Tensor, ...]]
+
+
+class TensorBackend(Backend):
+    log_semiring: type[Log] = Log
+
+    def sums(self, scores: Scores, outside: bool) -> Sums:
+        weights, taken = balanced(scores)
+        job, matrices = (_inside_outside, OUTSIDE_MATRICES) if outside else (_inside, INSIDE_MATRICES)
+        log_partition, *expected = _in_range(self._ladder(scores, weights), job, matrices, weights, scores)
+        counts = None
+        if outside:
+            terminals, rules = expected
+            counts = _with_nulls(terminals[0].clamp(max=1), rules[0], (log_partition[0] > -inf)[:, None], scores)
+            counts = Counts(*(count.clamp(min=0) for count in counts))
+        return Sums(log_partition[0] + taken, counts)
+
+    def covariance(self, scores: Scores, direction: Counts) -> Counts:
+        if torch.is_grad_enabled():  # a third derivative is on its way
+            return super().covariance(scores, direction)
+        weights, _ = balanced(scores)
+        along = as_given(scores.with_parts(part.to(weights.rules.dtype) for part in direction))
+        size = torch.stack([part[0].flatten(1).abs().amax(1) for part in along[:4]]).amax(0)
+        size = size.masked_fill(size == 0, 1)
+
+        def per_pair(part: Tensor) -> Tensor:
+            return size.view(-1, *[1] * (part.dim() - 2))
+
+        weights = Weights(*(torch.cat([own, part / per_pair(part)]) for own, part in zip(weights, along, strict=True)))
+        ladder = self._ladder(scores, weights)
+        ladder = [*(FirstOrderProbability(each.dtype) for each in ladder[:-1]), FirstOrderLog(ladder[-1].dtype)]
+        _, terminals, rules = _in_range(ladder, _inside_outside, OUTSIDE_MATRICES, weights, scores)
+        return _with_nulls((terminals * per_pair(terminals))[0], (rules * per_pair(rules))[0], False, scores)
+
+    def best(self, scores: Scores, k: int) -> Best:
+        require_memory(scores, Max(scores.terminals.dtype), FOREST_MATRICES)
+        best, terminals = self._viterbi_forest(scores, k).best(k)
+        return Best(best, counts_of_terminals(terminals, best > -inf, scores))
+
+    def sample(self, scores: Scores, draws: int) -> Tensor:
+        def job(chart: Chart, pairs: Scores) -> tuple[Tensor, ...]:
+            forest, prefixes = chart.forest(pairs)
+            return chart.log_partition(prefixes), forest.sample(draws)
+
+        weights, _ = balanced(scores)
+        return _in_range(self._ladder(scores, weights)[-2:], job, FOREST_MATRICES, weights, scores)[1]
+
+    def count(self, scores: Scores) -> Tensor:
+        allowed = Weights(*(torch.where(part > -inf, 0, part) for part in as_given(scores.widened())))
+        semiring = Counting(allowed.terminals.dtype)
+        require_memory(scores, semiring, INSIDE_MATRICES)
+        chart = Chart(semiring, allowed, scores.shapes)
+        return ((chart.prefixes() * chart.suffixes.exp()).sum((1, 3)) + chart.unlinked.exp())[0]
+
+    def _viterbi_forest(self, scores: Scores, k: int) -> Forest:
+        return Chart(Max(scores.terminals.dtype), as_given(scores), scores.shapes).forest(scores)[0]
+
+    def _ladder(self, scores: Scores, weights: Weights) -> list[Log]:
+        widest = weights.terminals.dtype
+        return [*map(Probability, dict.fromkeys([scores.terminals.dtype, widest])), self.log_semiring(widest)]
+
+
+def _inside(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
+    return (chart.log_partition(chart.prefixes()),)
+
+
+def _inside_outside(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
+    log_partition = chart.log_partition(chart.prefixes())
+    return log_partition, *chart.expectations(log_partition)
+
+
+def _in_range(ladder: list[Log], job: Job, matrices: int, weights: Weights, scores: Scores) -> tuple[Tensor, ...]:
+    """Do `job` in the first semiring, and in the next for the pairs that this one cannot vouch for."""
+    semiring, *wider = ladder
+    require_memory(scores, semiring, matrices)
+    with _full_precision(scores.terminals.device):
+        results = job(Chart(semiring, weights, scores.shapes), scores)
+    if wider and not scores.terminals.is_meta:
+        again = (~(results[0][0] >= _least_trusted(semiring, weights))).nonzero()[:, 0]
+        if len(again):
+            pairs = Scores._make((*(part.detach()[again] for part in scores[:7]), scores.shapes))
+            redone = _in_range(wider, job, matrices, Weights(*(part[:, again] for part in weights)), pairs)
+            for result, better in zip(results, redone, strict=True):
+                result[:, again] = better
+    return results
+
+
+def _least_trusted(semiring: Log, weights: Weights) -> Tensor:
+    """The log Z above which all that can have been flushed to zero is less than one rounding error.
+
+    Balancing keeps every outside value under 1, so a flushed value takes no more than itself from Z.
+    """
+    limits = torch.finfo(semiring.dtype)
+    least = log(limits.tiny)
+    factors = torch.cat([weights.source_null[0], weights.rules[0]], -1)  # these are not held times the unit
+    held = torch.cat([weights.source_null[0], weights.rules[0] - semiring.log_unit], -1)
+    largest_lost = factors.masked_fill(held > least + 1, -inf).amax(-1).clamp(min=least - semiring.log_unit)
+    n, m = weights.terminals.shape[-2:]
+    return largest_lost + 2 * log((n + 1) * (m + 1)) - log(limits.eps)
+
+
+def _with_nulls(terminals: Tensor, rules: Tensor, whole: Tensor | bool, scores: Scores) -> Counts:
+    """A word is a null to the extent that no terminal covers it."""
+    sides = zip(coverage(terminals, scores.shapes), word_masks(scores), scores[1:3], strict=True)
+    nulls = [torch.where(words & (null > -inf), whole * 1 - covered, 0) for covered, words, null in sides]
+    return Counts(*(count.to(scores.terminals.dtype) for count in (terminals, *nulls, *rules.unbind(-1))))
+
+
+@contextmanager
+def _full_precision(device: torch.device) -> Iterator[None]:
+    """Keep autocast, TF32 and bfloat16 products out of the chart."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        setting = getattr(torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn, "matmul", None)
+        if hasattr(setting, "fp32_precision"):
+            if setting.fp32_precision not in ("none", "ieee"):
+                stack.callback(setattr, setting, "fp32_precision", setting.fp32_precision)
+                setting.fp32_precision = "ieee"
+        elif torch.get_float32_matmul_precision() != "highest":  # before torch 2.9
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        yield

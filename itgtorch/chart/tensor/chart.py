@@ -1,0 +1,131 @@
+"""A sweep with its two ends: the terminals below it and the root above it, both in log space.
+
+    word(s,t)[u,v] = Σ_j nulls(u..j-1) · terminal(s..t-1, j..v-1)
+    Z = nulls(all) + Σ_{t,v} X(0,t)[0,v] · nulls(t..) · nulls(v..)
+
+Padding needs no care: its terminals weigh 0 and its nulls 1.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from math import inf
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from itgtorch.chart import memory
+from itgtorch.chart.forest import EMPTY, Forest, Rule
+from itgtorch.chart.scores import Scores
+from itgtorch.chart.tensor.algebra import FirstOrderLog, Log, Max
+from itgtorch.chart.tensor.balance import Weights
+from itgtorch.chart.tensor.sweep import Sweep, padded_size
+
+ROOT, X, NOT_A, NOT_B, NULLS, TERMINAL = range(6)
+
+# Peak memory, measured in matrices for each of the N (N + 1) / 2 source spans.
+INSIDE_MATRICES, OUTSIDE_MATRICES, FOREST_MATRICES = 5, 10, 16
+
+
+def require_memory(scores: Scores, semiring: Log, matrices: int) -> None:
+    batch, shapes, n, m = scores.terminals.shape
+    sweep = matrices * n * (n + 1) // 2 * semiring.dtype.itemsize
+    ends = (2 * shapes + 12) * n * 8
+    size = semiring.components * batch * padded_size(m) ** 2 * (sweep + ends)
+    memory.require(size, scores, "use fewer pairs at a time, or prune long pairs with beam=")
+
+
+class Chart:
+    def __init__(self, semiring: Log, weights: Weights, shapes: Sequence[tuple[int, int]]) -> None:
+        self.semiring, self.weights, self.shapes = semiring, weights, shapes
+        kind = Max if isinstance(semiring, Max) else Log if semiring.components == 1 else FirstOrderLog
+        self.logs = kind(weights.terminals.dtype)
+        n, m = weights.terminals.shape[-2:]
+        size = padded_size(m)
+        self.source_runs = _runs(weights.source_null)
+        self.target_runs = _runs(torch.nn.functional.pad(weights.target_null, (0, size - 1 - m)))
+        self.words = {
+            number: _moved(self.target_runs, b, size)[:, None]
+            + _moved(weights.terminals[:, :, number, : n - a + 1].transpose(1, 2), b, size)[..., None, :]
+            for number, (a, b) in enumerate(shapes)
+            if a <= n and b <= m
+        }
+        by_height = []
+        for a in range(1, max(shapes[number][0] for number in self.words) + 1):
+            words = [word for number, word in self.words.items() if shapes[number][0] == a]
+            by_height.append(reduce(self.logs.plus, words) if words else _moved(self.words[0][:, a - 1 :], size, size))
+        self.sweep = Sweep(semiring, by_height, weights.source_null.mT, weights.rules.mT, m)
+        self.suffixes = self.source_runs[:, :, 1:, -1].mT[..., None] + self.target_runs[:, None, :, :, -1]
+        self.unlinked = self.source_runs[:, :, 0, -1] + self.target_runs[:, :, 0, -1] + weights.unlinked
+
+    def prefixes(self) -> Float[Tensor, "component source batch v"]:
+        """Run the inside pass, for X(0,t)[0,v] in the semiring."""
+        return torch.stack([x[:, 0, :, 0].clone() for x, _, _ in self.sweep.inside()], 1)
+
+    def log_partition(self, prefixes: Tensor) -> Float[Tensor, "component batch"]:
+        linked = self.logs.sum((self._lowered(prefixes) + self.suffixes).transpose(1, 2).flatten(2), 2)
+        return self.logs.plus(linked, self.unlinked)
+
+    def expectations(self, log_partition: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the outside pass, for the expected counts of terminals and rules, or for their derivatives."""
+        outsides, rules = self.sweep.outside(self.suffixes)
+        outsides = [self._lowered(outside) for outside in outsides]
+        terminals = _moved(self.weights.terminals, self.weights.terminals.shape[-1], self.weights.terminals.shape[-1])
+        m = terminals.shape[-1]
+        for number, word in self.words.items():
+            a, b = self.shapes[number]
+            by_end = self.logs.sum(word + outsides[a - 1], -2).transpose(1, 2)
+            terminals[:, :, number, : by_end.shape[2], : m - b + 1] = by_end[..., b : m + 1]
+        log_partition = log_partition.masked_fill(log_partition == -inf, 0)
+        shares = terminals - log_partition[..., None, None, None], self._lowered(rules, 2).mT - log_partition[..., None]
+        terminals, rules = (share[:1].exp() * (share[1:] if len(share) > 1 else 1) for share in shares)
+        return terminals, rules
+
+    def forest(self, scores: Scores, kind: type[Forest] = Forest) -> tuple[Forest, Tensor]:
+        """Run the inside pass and keep it. `scores` gives lengths and shapes. Also returns `prefixes`."""
+        rows: list[dict[int, Tensor]] = [{} for _ in range(TERMINAL + 1)]
+        prefixes = []
+        for width, spans in enumerate(self.sweep.inside(), 1):
+            prefixes.append(spans[0][:, 0, :, 0].clone())
+            for symbol, row in zip((X, NOT_A, NOT_B), spans, strict=True):
+                rows[symbol][width] = self._lowered(row)[0]
+        n, m = self.weights.terminals.shape[-2:]
+        for width in range(n + 1):
+            rows[NULLS][width] = self.source_runs[0].diagonal(width, 1, 2).T[..., None, None] + self.target_runs[0]
+        for number in self.words:
+            a, b = self.shapes[number]
+            row = rows[TERMINAL].setdefault(a, torch.full_like(rows[X][a], -inf))
+            terminals = self.weights.terminals[0, :, number, : n - a + 1, : m - b + 1]
+            row.diagonal(b, -2, -1)[..., : m - b + 1] = terminals.transpose(0, 1)
+        straight, inverted = self.weights.rules[0].unbind(-1)
+        a_rule, b_rule, c_rule = Rule(X, NOT_A, False, straight), Rule(X, NOT_B, True, inverted), Rule(NULLS, TERMINAL)
+        rules = [
+            [Rule(X, NULLS), Rule(NULLS, EMPTY, score=self.weights.unlinked[0])],
+            [a_rule, b_rule, c_rule],
+            [None, b_rule, c_rule],
+            [a_rule, None, c_rule],
+        ]
+        ends = scores.source_lengths, scores.target_lengths
+        return kind(scores, rows, rules, TERMINAL, ends, 2 * min(n, m)), torch.stack(prefixes, 1)
+
+    def _lowered(self, values: Tensor, units: int = 1) -> Tensor:
+        logs = self.semiring.lower(values, self.logs.dtype)
+        if self.semiring.log_unit:
+            logs[0] -= units * self.semiring.log_unit
+        return logs
+
+
+def _runs(null: Float[Tensor, "component batch word"]) -> Float[Tensor, "component batch start end"]:
+    """The score of leaving words start..end-1 unaligned. Differences of one running sum would fail on -inf."""
+    ends = torch.arange(null.shape[-1] + 1, device=null.device)
+    runs = torch.where(ends[:, None] < ends, torch.nn.functional.pad(null, (1, 0))[:, :, None], 0).cumsum(-1)
+    runs[0].masked_fill_(ends[:, None] > ends, -inf)
+    return runs
+
+
+def _moved(logs: Tensor, by: int, size: int) -> Tensor:
+    """The last dimension moved right within `size` places, the others holding the semiring's zero."""
+    moved = logs.new_zeros(*logs.shape[:-1], size)
+    moved[0].fill_(-inf)
+    moved[..., by : by + logs.shape[-1]] = logs[..., : size - by]
+    return moved
