@@ -152,15 +152,16 @@ LIUG = Grammar(
     sentinels="end",
 )
 
-# Haghighi, Blitzer, DeNero and Klein (2009).
+# Haghighi, Blitzer, DeNero and Klein (2009), in the form that gives the ambiguity of Huang et al.'s Table 1: the last
+# child of a run takes nulls too. With I00 and N00 as the last children, each alignment has one derivation.
 HAG = Grammar(
     """
     N00 → [I11 N'] | e/f
-    N'  → [I11 N'] | I00
+    N'  → [I11 N'] | I11
     N10 → [N10 e/ε] | N00
     N11 → [ε/f N11] | N10
     I00 → <N11 I'> | e/f
-    I'  → <N11 I'> | N00
+    I'  → <N11 I'> | N11
     I10 → <I10 e/ε> | I00
     I11 → <ε/f I11> | I10
     """,
