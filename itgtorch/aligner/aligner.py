@@ -120,12 +120,10 @@ class Aligner:
         return self._run(pairs, lambda output: decoding.decode(self.model, output, decoder, limit, trees), _unaligned)
 
     def kbest(self, pairs: Pairs, k: int) -> list[list[Alignment]]:
-        """For each pair, up to `k` parses, best first, with their log-probabilities as `score`."""
+        """For each pair, up to `k` parses, best first, with their log-probabilities as `score`; none if it is empty."""
         if k < 1:
             raise InputError(f"k must be at least 1, not {k}")
-        return self._run(
-            pairs, lambda output: decoding.decode_kbest(self.model, output, k), lambda pair: [_unaligned(pair)]
-        )
+        return self._run(pairs, lambda output: decoding.decode_kbest(self.model, output, k), lambda pair: [])
 
     def probabilities(self, pairs: Pairs, *, refined: bool = True) -> list[np.ndarray]:
         """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals."""

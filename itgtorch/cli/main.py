@@ -7,7 +7,7 @@ import argparse
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from itgtorch import __version__
@@ -56,6 +56,11 @@ def _dispatch(argv: list[str]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    return guarded(_dispatch, list(sys.argv[1:] if argv is None else argv))
+
+
+def guarded(command: Callable[[list[str]], None], arguments: list[str]) -> int:
+    """Run `command` with its messages on standard error, and return an exit status."""
     log = logging.getLogger("itgtorch")
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("itgtorch: %(message)s"))
@@ -63,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        _dispatch(list(sys.argv[1:] if argv is None else argv))
+        command(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader left, as `head` does. Python flushes standard output again at exit, so point it nowhere.

@@ -221,16 +221,23 @@ class AlignerModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rate, "interval": "step"}}
 
     def predict_step(self, examples: Examples, _index: int) -> list[Alignment]:
-        aligner = self.aligner
-        if examples.lexicon is not None:
-            aligner.lexicon = examples.lexicon
-        return aligner.align(examples.pairs)
+        self._results[examples.index] = self.aligner.align(examples.pairs)
+        return self._results[examples.index]
 
-    def validation_step(self, examples: Examples, index: int) -> None:
-        self._results[examples.index] = score_alignments(examples.gold, self.predict_step(examples, index))
+    def validation_step(self, examples: Examples, _index: int) -> None:
+        self._results[examples.index] = score_alignments(examples.gold, self.aligner.align(examples.pairs))
 
     def test_step(self, examples: Examples, index: int) -> None:
         self.validation_step(examples, index)
+
+    def on_validation_start(self) -> None:
+        self._results = {}
+
+    def on_test_start(self) -> None:
+        self._results = {}
+
+    def on_predict_start(self) -> None:
+        self._results = {}
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -238,11 +245,14 @@ class AlignerModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
-    def _log_scores(self, split: str) -> None:
-        # Keyed by batch, since the distributed sampler repeats some to give each process as many.
+    def results(self) -> list[Any]:
+        """Take every process's results, in order of batch. The distributed sampler repeats some; each counts once."""
         parts = Shards(self.global_rank, self.trainer.world_size).gather(self._results)
-        scores = total({index: result for part in parts for index, result in part.items()}.values())
-        self._results = {}
+        merged, self._results = {index: result for part in parts for index, result in part.items()}, {}
+        return [merged[index] for index in sorted(merged)]
+
+    def _log_scores(self, split: str) -> None:
+        scores = total(self.results())
         for name, value in scores.as_dict().items():
             self.log(f"{split}_{name}", value, prog_bar=name == "aer", sync_dist=True)
 

@@ -1,0 +1,142 @@
+"""Aligning a corpus of any size: in chunks, in order, over processes, and from where an earlier run stopped."""
+
+import hashlib
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from itertools import islice
+
+from tqdm.auto import tqdm
+
+from itgtorch import __version__
+from itgtorch.aligner.aligner import Aligner, warn_if_too_long
+from itgtorch.aligner.journal import Journal
+from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.shards import ALONE, Shards
+from itgtorch.aligner.storage import own_weights
+from itgtorch.corpus.alignment import SentencePair
+from itgtorch.corpus.output import open_output
+from itgtorch.corpus.pairs import Corpus, chunks
+
+Render = Callable[[Sequence[SentencePair]], Sequence[str]]
+
+CHUNK_PAIRS, ENCODER_CHUNK_PAIRS = 10_000, 1_000
+FEW_PAIRS = 500
+
+log = logging.getLogger("itgtorch")
+
+
+def _digest(aligner: Aligner, corpus: Corpus) -> str:
+    """Of the model and of the text itself, which may come from a pipe."""
+    digest = hashlib.sha1(repr((__version__, asdict(aligner.model.settings))).encode())
+    for weight in own_weights(aligner.model).values():
+        digest.update(weight.cpu().numpy().tobytes())
+    if aligner.lexicon is not None:
+        digest.update(aligner.lexicon.counts.linked.tobytes())
+    for records in chunks(corpus.records()):
+        digest.update(repr(records).encode(errors="replace"))
+    return digest.hexdigest()
+
+
+def _hint(aligner: Aligner, total: int) -> None:
+    if aligner.lexicon is None and aligner.model.encoder is None and 0 < total < FEW_PAIRS:
+        log.info(
+            "%d pairs are few to learn a lexicon from; --encoder mbert or a --model would align them better", total
+        )
+    elif aligner.lexicon is not None and total > max(10 * len(aligner.lexicon), FEW_PAIRS):
+        log.info(
+            "the model's lexicon is from %d pairs; --relearn would learn one from these %d", len(aligner.lexicon), total
+        )
+
+
+@contextmanager
+def _too_long_by_line(pairs: list[SentencePair], first_line: int, name: str) -> Iterator[None]:
+    """Warn of each pair past the limit by its line, in place of the aligner's warning by its place in the chunk."""
+    for index, pair in enumerate(pairs):
+        warn_if_too_long(pair, f"{name}, line {first_line + index}")
+
+    def other(record: logging.LogRecord) -> bool:
+        return record.funcName != warn_if_too_long.__name__
+
+    log.addFilter(other)
+    try:
+        yield
+    finally:
+        log.removeFilter(other)
+
+
+def _rendered(corpus: Corpus, render: Render, size: int, done: int, shards: Shards) -> Iterator[str]:
+    """The text of each chunk after the first `done`. The processes take whole chunks in turn, so their number changes
+    nothing in the result."""
+    records = enumerate(chunks(enumerate(corpus.records(), 1), size))
+    for turn in chunks(islice(records, done, None), shards.size):
+        text = None
+        if shards.rank < len(turn):
+            lines = turn[shards.rank][1]
+            pairs = [corpus.pair(record, number) for number, record in lines]
+            with _too_long_by_line(pairs, lines[0][0], corpus.name):
+                text = "".join(f"{line}\n" for line in render(pairs))
+        yield from shards.gather(text)[: len(turn)]
+
+
+def align_corpus(
+    aligner: Aligner,
+    corpus: Corpus,
+    output: str | None,
+    prepare: Callable[[], Render],
+    options: object = None,
+    shards: Shards = ALONE,
+) -> None:
+    """Write one line for each of the corpus's, after learning a lexicon if the aligner has none.
+
+    `prepare` is called once the lexicon is there, and returns what turns pairs into lines. `options` is whatever else
+    the lines depend on, as JSON data.
+    """
+    total, leads = len(corpus), shards.rank == 0
+    size = CHUNK_PAIRS if aligner.model.encoder is None else ENCODER_CHUNK_PAIRS
+    progress = leads and (total > size or (sys.stderr.isatty() and aligner.model.encoder is not None))
+    journal = None
+    if leads:
+        _hint(aligner, total)
+        if total > size and output not in (None, "-") and _is_plain_file(str(output)):
+            journal = Journal(str(output), [_digest(aligner, corpus), size, options])
+    if aligner.lexicon is None:
+        aligner.lexicon = shards.gather(journal and journal.lexicon())[0]
+    if aligner.lexicon is None:
+        aligner.lexicon = Lexicon.train(corpus, shards=shards, progress=progress)
+        if journal:
+            journal.keep_lexicon(aligner.lexicon)
+    done = shards.gather(journal.chunks if journal else 0)[0]
+    if journal and done:
+        log.info("resuming after line %d, from %s", min(done * size, total), journal.folder)
+
+    def texts() -> Iterator[str]:
+        with tqdm(
+            total=total, initial=min(done * size, total), desc="aligning", unit="pair", disable=not progress
+        ) as bar:
+            for text in _rendered(corpus, render, size, done, shards):
+                yield text
+                bar.update(min(size, total - bar.n))
+
+    render = prepare()
+    if journal or not leads:
+        for text in texts():
+            if journal:
+                journal.append(text)
+    if leads:
+        with open_output(output, corpus.paths) as stream:
+            stream.writelines(journal.read() if journal else texts())
+    if journal:
+        journal.discard()
+
+
+def _is_plain_file(path: str) -> bool:
+    folder = os.path.dirname(os.path.abspath(path))
+    return (
+        not path.startswith("/dev/")
+        and (os.path.isfile(path) or not os.path.exists(path))
+        and os.access(folder, os.W_OK)
+    )

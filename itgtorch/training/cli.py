@@ -1,0 +1,84 @@
+"""The Lightning CLI."""
+
+import warnings
+from pathlib import Path
+
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+
+from itgtorch.aligner.aligner import check_device
+from itgtorch.aligner.storage import check_destination
+from itgtorch.corpus.output import check_output, open_output
+from itgtorch.training.data import AlignmentData
+from itgtorch.training.module import AlignerModule
+
+CONFIGS = Path(__file__).parent / "configs"
+EXAMPLE = """example: itgtorch fit --config neural --data.train gold.tsv --output model
+
+--config is a file, or a shipped one by name: paper, statistical, neural, finetune."""
+
+
+def _shipped(name: str) -> str:
+    """A shipped config for `neural`, `neural.yaml` or `configs/neural.yaml`, unless there is such a file here."""
+    path = Path(name)
+    shipped = CONFIGS / f"{name.removeprefix('configs/').removesuffix('.yaml')}.yaml"
+    return str(shipped) if not path.is_file() and not path.is_absolute() and shipped.is_file() else name
+
+
+def _with_shipped_configs(arguments: list[str]) -> list[str]:
+    words = [word for each in arguments for word in (each.split("=", 1) if each.startswith("--config=") else [each])]
+    return [
+        _shipped(word) if flag in ("--config", "-c") else word for flag, word in zip(["", *words], words, strict=False)
+    ]
+
+
+class AlignerCLI(LightningCLI):
+    """Adds `--output`: the model folder of `fit`, and the links of `predict`."""
+
+    def __init__(self, arguments: list[str]) -> None:
+        with warnings.catch_warnings():
+            # Batches are lists already in memory, and a gold set is small.
+            for message in (
+                "does not have many workers",
+                "number of training batches",
+                "args parameter",
+                "eval mode",
+                "tensorboardX",
+                "LeafSpec",
+                "Total length of",
+            ):
+                warnings.filterwarnings("ignore", f"(?s).*{message}")
+            super().__init__(
+                AlignerModule,
+                AlignmentData,
+                args=_with_shipped_configs(arguments),
+                seed_everything_default=0,
+                trainer_defaults={"max_epochs": 10, "devices": 1, "num_sanity_val_steps": 0},
+                save_config_kwargs={"overwrite": True},
+                parser_kwargs={"fit": {"epilog": EXAMPLE}},
+            )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--output", type=str | None, help="fit: the model folder. predict: the file of links.")
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config[self.config.subcommand]
+        self.output = config.output
+        if config.trainer.accelerator in ("gpu", "cuda"):
+            check_device("cuda")
+        if self.config.subcommand == "fit" and self.output:
+            check_destination(Path(self.output))
+        if self.config.subcommand == "predict":
+            text = config.data.predict
+            check_output(self.output, text if isinstance(text, list) else [text])
+            if not self.output:  # Lightning draws its bar on standard output, where the links go
+                config.trainer.enable_progress_bar = False
+
+    def after_fit(self) -> None:
+        if self.output and self.trainer.is_global_zero:
+            self.model.aligner.save(self.output)
+
+    def after_predict(self) -> None:
+        batches = self.model.results()
+        if self.trainer.is_global_zero:
+            with open_output(self.output) as stream:
+                stream.writelines(f"{alignment}\n" for batch in batches for alignment in batch)
