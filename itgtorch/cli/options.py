@@ -2,12 +2,14 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 from itgtorch.corpus.gold import Gold
 from itgtorch.corpus.links import LinkFile
 from itgtorch.corpus.pairs import BadLineError, Corpus
+from itgtorch.corpus.text import TextFile, check_one_standard_input
 
 _REVERSED = {None: None, "source-target": False, "target-source": True}
 
@@ -76,8 +78,26 @@ def add_links_arguments(parser: argparse.ArgumentParser, subject: str = "the lin
     _add_conventions(parser, "links", subject)
 
 
-def links_from(args: argparse.Namespace, path: str) -> LinkFile:
+def links_from(args: argparse.Namespace, path: str | TextFile) -> LinkFile:
     return LinkFile(path, encoding=args.encoding, base=args.links_base, reverse=_REVERSED[args.links_order])
+
+
+def add_aligned_corpus_arguments(parser: argparse.ArgumentParser, links_help: str) -> None:
+    """A corpus, and --links FILE with its conventions."""
+    add_corpus_arguments(parser, tags=False)
+    parser.add_argument("--links", metavar="FILE", help=links_help)
+    add_links_arguments(parser)
+
+
+def aligned_corpus_from(args: argparse.Namespace) -> tuple[Corpus, LinkFile | None]:
+    """The corpus and --links. A TARGET that holds links is taken for --links, as in `COMMAND corpus links`."""
+    if args.links is None and args.target and os.path.isfile(args.target):
+        second = links_from(args, args.target)
+        if second.holds_links:
+            args.links, args.target = args.target, None
+    check_one_standard_input([args.input, args.target, args.links])
+    corpus = corpus_from(args)
+    return corpus, None if args.links is None else links_from(args, args.links)
 
 
 def add_gold_arguments(parser: argparse.ArgumentParser) -> None:

@@ -47,7 +47,7 @@ class LinkFile:
 
     def __init__(
         self,
-        path: PathLike,
+        path: PathLike | TextFile,
         *,
         encoding: str | None = None,
         base: int | None = None,
@@ -56,7 +56,7 @@ class LinkFile:
     ) -> None:
         if base not in (None, 0, 1):
             raise InputError(f"the index base must be 0 or 1, not {base!r}")
-        self._file = TextFile(path, encoding)
+        self._file = path if isinstance(path, TextFile) else TextFile(path, encoding)
         self.name, self.base, self.reverse, self._flag = self._file.name, base, reverse, flag_prefix
         head = sample(self._file)
         self.format = _detect_format(head)
@@ -67,6 +67,8 @@ class LinkFile:
             self.format = "json" if "links" in keys else "text"
             if base is None and keys & {"probabilities", "score", "exact"}:  # written by `align`
                 self.base = 0
+        # Pharaoh is also the format of last resort, so it takes a look at the lines to be sure.
+        self.holds_links = any(map(LINKS_CELL.fullmatch, head)) if self.format == "pharaoh" else self.format != "text"
         if self.format == "a3" or (self.format == "naacl" and base is None):
             self.base = int(self.format == "naacl")
         self.corpus = Corpus(self._file) if has_text or self.format in ("a3", "text") else None

@@ -80,6 +80,11 @@ class WeightedMatrix:
         kept = {link: weight for link, weight in self.weights.items() if weight >= threshold - _ROUNDING}
         return Alignment(kept, pair=self.pair, probabilities=kept)
 
+    def confidence(self) -> float:
+        """The mean, over the words of both sides, of the likeliest link's probability."""
+        values = self.dense()
+        return float(values.max(axis=0).sum() + values.max(axis=1).sum()) / sum(values.shape) if values.size else 0.0
+
     def dense(self) -> np.ndarray:
         """A [source, target] array, of the pair's size or else just large enough."""
         import numpy as np

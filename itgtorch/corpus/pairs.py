@@ -3,6 +3,8 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import TypeVar
 from unicodedata import normalize
 
 from itgtorch.corpus import tokenizer
@@ -15,6 +17,8 @@ from itgtorch.errors import InputError
 
 log = logging.getLogger("itgtorch")
 
+Item = TypeVar("Item")
+
 _SIDES = ("source", "target")
 _NUMBERED = re.compile(r"""\s*<s\s+snum\s*=\s*["']?(\d+)["']?\s*>(.*?)(?:</s>)?\s*""", re.DOTALL | re.IGNORECASE)
 _JOINED_WORDS = re.compile(r"[^\W\d]\xa0[^\W\d]")
@@ -23,6 +27,13 @@ _SKIPPED_LINES_SHOWN = 5
 
 class BadLineError(InputError):
     """A line that `skip_bad_lines` would pass over."""
+
+
+def chunks(items: Iterable[Item], size: int = 2000) -> Iterator[list[Item]]:
+    """`items` in lists of `size`, for work that goes in batches."""
+    stream = iter(items)
+    while chunk := list(islice(stream, size)):
+        yield chunk
 
 
 def _empty() -> Record:
@@ -51,12 +62,12 @@ class Corpus:
         self.paths = [each for each in given if each is not None]
         self.skip_bad_lines = skip_bad_lines
         self.tokenize = tokenize
-        self._file = path if isinstance(path, TextFile) else TextFile(path, encoding)
+        self.file = path if isinstance(path, TextFile) else TextFile(path, encoding)
         self._target = None if target_path is None else TextFile(target_path, encoding)
         tags = {"source_tags": source_tags, "target_tags": target_tags}
         self._tags = {key: TextFile(each, encoding) for key, each in tags.items() if each is not None}
-        self.name = self._file.name
-        head = sample(self._file)
+        self.name = self.file.name
+        head = sample(self.file)
         self._is_a3 = bool(head and A3_HEADER.match(head[0]))
         self._layout = detect_layout(head)
         self._header = None if self._target else getattr(self._layout, "header", None)
@@ -88,7 +99,7 @@ class Corpus:
         if self._target:
             records = self._two_files(self._target)
         elif self._is_a3:
-            pairs = (best.pair for best, *_ in parse_a3(self._file, self.name))
+            pairs = (best.pair for best, *_ in parse_a3(self.file, self.name))
             records = ({"source": pair.source, "target": pair.target} for pair in pairs if pair)
         else:
             records = self._one_file()
@@ -125,7 +136,7 @@ class Corpus:
 
     def _one_file(self) -> Iterator[Record]:
         layout, header, skipped = self._layout, self._header, []
-        for number, line in enumerate(self._file, 1):
+        for number, line in enumerate(self.file, 1):
             try:
                 yield layout(line) if line != header else _empty()
             except ValueError as cause:
@@ -141,7 +152,7 @@ class Corpus:
             log.warning("%s: skipped %d bad line(s), whose output is empty: line %s", self.name, len(skipped), shown)
 
     def _two_files(self, target_file: TextFile) -> Iterator[Record]:
-        lines = in_step((self.name, self._file), (target_file.name, target_file))
+        lines = in_step((self.name, self.file), (target_file.name, target_file))
         for number, (source, target) in enumerate(lines, 1):
             if "<" not in source and "<" not in target:
                 yield {"source": source, "target": target}

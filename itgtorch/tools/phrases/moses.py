@@ -1,6 +1,9 @@
 """The Moses configuration that decodes with a word table and a stem table together."""
 
+from collections.abc import Sequence
+
 from itgtorch.corpus.streams import PathLike
+from itgtorch.tools.phrases.blocks import escape
 
 _TEMPLATE = """\
 # Input tokens are word|stem. Either table may translate a span, and each has weights of its own.
@@ -35,6 +38,11 @@ TranslationModel0= 0.2 0.2 0.2 0.2
 TranslationModel1= 0.2 0.2 0.2 0.2
 # LM0= 0.5
 """
+
+
+def factored(words: Sequence[str], stems: Sequence[str]) -> str:
+    """A sentence as that configuration reads it."""
+    return " ".join(f"{escape(word)}|{escape(stem)}" for word, stem in zip(words, stems, strict=True))
 
 
 def moses_configuration(word_table: PathLike, stem_table: PathLike) -> str:

@@ -1,0 +1,72 @@
+"""What pruning at a high threshold gives besides links: a dictionary, and a test of whether a pair is a translation."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from itgtorch.corpus.alignment import Alignment
+from itgtorch.corpus.counts import pair_of
+from itgtorch.corpus.matrix import WeightedMatrix
+
+DICTIONARY_THRESHOLD = 0.9
+FILTER_THRESHOLD = 0.9
+FILTER_COVERAGE = 0.2
+
+
+class Entry(NamedTuple):
+    """Two words, their number of confident links, and Dice's coefficient of that number."""
+
+    source: str
+    target: str
+    links: int
+    dice: float
+
+
+def _confident(links: Alignment | WeightedMatrix, threshold: float) -> Alignment:
+    return (links if isinstance(links, WeightedMatrix) else WeightedMatrix.from_alignment(links)).prune(threshold)
+
+
+class Dictionary:
+    """Lower-cased pairs of words that are linked one to one with a probability of at least `threshold`."""
+
+    def __init__(
+        self, corpus: Iterable[Alignment | WeightedMatrix] = (), threshold: float = DICTIONARY_THRESHOLD
+    ) -> None:
+        self.threshold = threshold
+        self._counts: Counter[tuple[str, str]] = Counter()
+        for links in corpus:
+            self.add(links)
+
+    def add(self, links: Alignment | WeightedMatrix) -> None:
+        source, target = pair_of(links)
+        confident = _confident(links, self.threshold).all_links
+        rows, columns = Counter(i for i, _ in confident), Counter(j for _, j in confident)
+        self._counts.update((source[i].lower(), target[j].lower()) for i, j in confident if rows[i] == columns[j] == 1)
+
+    def entries(self, min_links: int = 1) -> list[Entry]:
+        """The most often linked first. Numbers and punctuation are left out."""
+        sources: Counter[str] = Counter()
+        targets: Counter[str] = Counter()
+        for (source, target), links in self._counts.items():
+            sources[source] += links
+            targets[target] += links
+        entries = [
+            Entry(source, target, links, 2 * links / (sources[source] + targets[target]))
+            for (source, target), links in self._counts.items()
+            if links >= min_links and any(map(str.isalpha, source)) and any(map(str.isalpha, target))
+        ]
+        return sorted(entries, key=lambda entry: (-entry.links, entry.source, entry.target))
+
+
+def coverage(links: Alignment | WeightedMatrix, threshold: float = FILTER_THRESHOLD) -> float:
+    """The share of a pair's words, on both sides, that keep a link when it is pruned at `threshold`."""
+    source, target = pair_of(links)
+    confident = _confident(links, threshold).all_links
+    return (len({i for i, _ in confident}) + len({j for _, j in confident})) / max(len(source) + len(target), 1)
+
+
+def is_translation(
+    links: Alignment | WeightedMatrix, min_coverage: float = FILTER_COVERAGE, threshold: float = FILTER_THRESHOLD
+) -> bool:
+    """Whether the coverage exceeds `min_coverage`. At 0 this is the paper's test: that any link survives."""
+    return coverage(links, threshold) > min_coverage
