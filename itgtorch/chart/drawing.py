@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 INK, MUTED, FAINT, ACCENT, WARNING, NOTICE = "#1b1f24", "#6a737d", "#c4cad1", "#0072b2", "#d55e00", "#e69f00"
 FONT_SIZE = 13
 MARGIN = 12
+PAGE_WIDTH = 920  # what a notebook shows without scrolling
 LEVEL = 26  # between a tree's levels
 
 # XML cannot hold these even when escaped; controls would also be invisible.

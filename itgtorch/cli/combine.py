@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     outputs.add_argument("--oracles", metavar="FILE", help="also write the best paths for --reference, as JSON Lines")
     outputs.add_argument("--reference", metavar="FILE", action="append", default=[], help="for --oracles; repeatable")
     outputs.add_argument(
-        "--within", type=bounded(int, 0, 20), default=3, metavar="X", help="the most edits from the oracle to count (3)"
+        "--within", type=bounded(int, 0, 8), default=3, metavar="X", help="the most edits from the oracle to count (3)"
     )
 
 

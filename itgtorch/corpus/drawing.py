@@ -9,6 +9,7 @@ from itgtorch.chart.drawing import (
     MARGIN,
     MUTED,
     NOTICE,
+    PAGE_WIDTH,
     WARNING,
     Canvas,
     centres,
@@ -116,11 +117,15 @@ def grid_canvas(alignment: Alignment, gold: Alignment | None = None) -> Canvas:
 
 
 def draw_alignment(alignment: Alignment) -> str:
-    """The lines above the grid and, where the alignment has one, its tree."""
-    canvas, grid = lines_canvas(alignment), grid_canvas(alignment)
-    below = canvas.height
-    canvas.include(grid, 0, below)
+    """The lines, the tree if there is one, and the grid: beside them where it fits, else below."""
+    column, grid, canvas = lines_canvas(alignment), grid_canvas(alignment), Canvas("word alignment")
     if alignment.tree is not None:
-        tree = tree_canvas(alignment.tree, *(alignment.pair or (None, None)))
-        canvas.include(tree, grid.width, below + max(grid.height - tree.height, 0))
+        column.include(tree_canvas(alignment.tree, *(alignment.pair or (None, None))), 0, column.height)
+    if column.width + grid.width > PAGE_WIDTH:
+        canvas.include(column, 0, 0)
+        canvas.include(grid, 0, column.height)
+    else:
+        height = max(column.height, grid.height)
+        canvas.include(column, 0, (height - column.height) / 2)
+        canvas.include(grid, column.width, (height - grid.height) / 2)
     return canvas.svg()

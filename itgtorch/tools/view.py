@@ -5,7 +5,7 @@ from copy import copy
 from importlib import resources
 from typing import NamedTuple
 
-from itgtorch.chart.drawing import as_text, tree_canvas
+from itgtorch.chart.drawing import Canvas, as_text, is_right_to_left, tree_canvas
 from itgtorch.chart.tree import Tree
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.drawing import grid_canvas, lines_canvas, sides
@@ -51,6 +51,11 @@ def _badness(entry: _Entry) -> tuple[float, int]:
     return entry.counts.aer, entry.counts.predicted + entry.counts.sure
 
 
+def _figure(kind: str, canvas: Canvas, caption: str = "") -> str:
+    """A wide picture shrinks a little to fit the window, and then scrolls."""
+    return f'<figure class="{kind}" style="--least: {0.7 * canvas.width:.0f}px">{canvas.svg()}{caption}</figure>'
+
+
 def _tree(alignment: Alignment) -> str:
     """The aligner's best tree, or else the one that the links themselves determine."""
     source, target = sides(alignment)
@@ -62,19 +67,20 @@ def _tree(alignment: Alignment) -> str:
             return f'<p class="note">{as_text(str(cause)[0].upper() + str(cause)[1:])}.</p>'
     differs = set(tree.links) != alignment.all_links
     caption = "<figcaption>The best ITG tree, whose links differ from those drawn.</figcaption>" * differs
-    return f'<figure class="tree">{tree_canvas(tree, source, target).svg()}{caption}</figure>'
+    return _figure("tree", tree_canvas(tree, source, target), caption)
+
+
+def _sentence(words: Sequence[str]) -> str:
+    return f'<p class="sentence" dir="{"rtl" if is_right_to_left(words) else "ltr"}">{as_text(" ".join(words))}</p>'
 
 
 def _section(entry: _Entry) -> str:
     line, alignment, gold, counts = entry
     notes = ([_scores(counts)] if counts else []) + ["pruned search"] * (alignment.exact is False)
-    sentences = "".join(
-        f'<p class="sentence" dir="auto">{as_text(" ".join(side))}</p>' for side in alignment.pair or ()
-    )
     return (
         f'<section id="pair-{line}"><h2><a href="#pair-{line}">Pair {line}</a> <span>{"; ".join(notes)}</span></h2>'
-        f'{sentences}<figure class="lines">{lines_canvas(alignment, gold).svg()}</figure>'
-        f'<div><figure class="grid">{grid_canvas(alignment, gold).svg()}</figure>{_tree(alignment)}</div></section>\n'
+        f"{''.join(map(_sentence, alignment.pair or ()))}{_figure('lines', lines_canvas(alignment, gold))}"
+        f"<div>{_figure('grid', grid_canvas(alignment, gold))}{_tree(alignment)}</div></section>\n"
     )
 
 

@@ -160,10 +160,11 @@ def test_less_effort_gives_an_honest_upper_bound():
 
 
 def test_costs_and_counts_past_a_byte():
-    swapped = fewest_edits(string_problem([0] * 300 + [1, 1, 2, 2], [0] * 300 + [2, 2, 1, 1]), 100)
-    assert (swapped.edits, swapped.exact) == (1, True)
-    long = [0] * 300 + [1, 1, 2, 2]
-    for source, target in ((long, [2, 2, 1, 1]), ([2, 2, 1, 1], long)):
+    common, swapped = list(range(3, 303)), [2, 2, 1, 1]
+    found = fewest_edits(string_problem([*common, 1, 1, 2, 2], common + swapped), 100)
+    assert (found.edits, found.exact) == (1, True)
+    long = [0] * 260 + [1, 1, 2, 2]
+    assert fewest_edits(string_problem(long, [0] * 260 + swapped), 20).edits == 1
+    for source, target in ((long, swapped), (swapped, long)):  # the minimum is 261, which no byte holds
         found = fewest_edits(string_problem(source, target))
-        assert found.floor <= 301 <= found.edits
-        assert found.exact == (found.edits == found.floor == 301)
+        assert (found.floor, found.edits, found.exact) == (260, 262, False)

@@ -9,12 +9,15 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.cpython.unsafe import numbers
 from numba.extending import models, register_model
 
 LANES = 32
 FAR = 255
 
-intrinsic: Any = extending.intrinsic  # callers do not pass the typing context that its annotations demand
+# Any, since callers do not pass the typing context that Numba's annotations demand.
+intrinsic: Any = extending.intrinsic
+trailing_zeros: Any = numbers.trailing_zeros
 
 _BYTE = ir.IntType(8)
 _VECTOR = ir.VectorType(_BYTE, LANES)

@@ -19,10 +19,20 @@ The tests for both lists compare a true cost with stored ones, which are never t
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from itgtorch.chart.kernels.edit_bytes import FAR, LANES, add, less, less_bits, load, minimum, splat, store
+from itgtorch.chart.kernels.edit_bytes import (
+    FAR,
+    LANES,
+    add,
+    less,
+    less_bits,
+    load,
+    minimum,
+    splat,
+    store,
+    trailing_zeros,
+)
 from itgtorch.chart.kernels.edit_lattice import Problem, supply
 from itgtorch.chart.kernels.jit import kernel
 

@@ -2,19 +2,18 @@
 
 from collections.abc import Sequence
 
-from itgtorch.chart.drawing import ACCENT, FAINT, INK, MARGIN, MUTED, Canvas, text_width
+from itgtorch.chart.drawing import ACCENT, FAINT, INK, MARGIN, MUTED, PAGE_WIDTH, Canvas, text_width
 
-WIDEST = 900  # pixels before the network goes on in a new row
 STEP = 24  # between the arcs of a slot
 
 
 def draw_slots(slots: Sequence[Sequence[tuple[str, float, bool]]]) -> str:
-    """Each arc is (label, probability, whether it is on the best path); the label of a NULL is empty."""
+    """Each arc is (label, probability, whether it is on the best path); the label of a NULL is empty. Rows wrap."""
     canvas = Canvas("confusion network")
     x, y, deepest, right = float(MARGIN), MARGIN + 16.0, 1, 0.0
     for slot in slots:
         width = max(text_width(label or "NULL") for label, _, _ in slot) + 60
-        if x + width > WIDEST and x > MARGIN:
+        if x + width > PAGE_WIDTH and x > MARGIN:
             x, y, deepest = MARGIN, y + (deepest + 1) * STEP, 1
         for rank, (label, probability, best) in enumerate(slot):
             level, end = y + rank * STEP, x + width

@@ -4,7 +4,7 @@ import heapq
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 from typing import NamedTuple
 
 from itgtorch.chart.drawing import save_svg
@@ -75,7 +75,7 @@ class ConfusionNetwork:
     @cached_property
     def restore(self) -> Restorer:
         """`restore(words)` is text, with the case and spacing that the systems gave these words."""
-        return Restorer(self._hypotheses, self.weights.systems)
+        return Restorer(list(compress(self._hypotheses, self.weights.systems)))
 
     @property
     def consensus(self) -> str:

@@ -1,8 +1,9 @@
 """From text to the plain words that systems vote on, and back to text with its case and spacing."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import regex
 
@@ -12,7 +13,7 @@ _LETTER = rf"(?:(?![{_UNSPACED}])\w)"
 _TOKEN = regex.compile(rf"(?:\p{{L}}\.){{2,}}|{_LETTER}+(?:(?:['’]|(?<=\d)[.,:](?=\d)){_LETTER}+)*|\.{{2,}}|(?=\S)\X")
 _PLAIN_QUOTES = str.maketrans("‘’“”", "''\"\"")
 _SENTENCE_ENDS = frozenset(".!?…")
-_EDGE = ""  # stands before the first word
+_EDGE = ""  # stands before the first word and after the last
 
 
 class Token(NamedTuple):
@@ -44,50 +45,86 @@ def _is_mark(word: str) -> bool:
     return not any(character.isalnum() for character in word)
 
 
-class Restorer:
-    """Writes words the way that one segment's systems wrote them, in the longest context that any of them shares."""
+def _starts_sentence(previous: str) -> bool:
+    return previous == _EDGE or previous in _SENTENCE_ENDS
 
-    def __init__(self, hypotheses: Sequence[Sequence[Token]], weights: Sequence[float]) -> None:
-        self._seen: dict[tuple[str, ...], list[tuple[Token, float]]] = defaultdict(list)
-        self._inside: dict[str, list[tuple[Token, float]]] = defaultdict(list)  # other than at a sentence's start
-        for tokens, weight in zip(hypotheses, weights, strict=True):
-            words = (_EDGE, _EDGE, *(token.word for token in tokens))
-            for index, token in enumerate(tokens):
-                for start in range(index, index + 3):
-                    self._seen[words[start : index + 3]].append((token, weight))
-                if index and words[index + 1] not in _SENTENCE_ENDS:
-                    self._inside[token.word].append((token, weight))
+
+def _shared_context(ours: Sequence[str], i: int, theirs: Sequence[str], j: int) -> int:
+    """How many words agree around ours[i] and theirs[j]. Both sequences have `_EDGE` at their ends."""
+    count = 0
+    for step in (-1, 1):
+        offset = step
+        while ours[i + offset] == theirs[j + offset]:
+            count += 1
+            if ours[i + offset] == _EDGE:
+                break
+            offset += step
+    return count
+
+
+class _Use(NamedTuple):
+    system: int
+    position: int  # in its system's words, after the `_EDGE`
+    previous: str
+    token: Token
+
+
+class Restorer:
+    """Writes words the way that most of one segment's systems wrote them.
+
+    The systems vote equally: one that chooses good words need not be good at capitals.
+    """
+
+    def __init__(self, hypotheses: Sequence[Sequence[Token]]) -> None:
+        self._words = [(_EDGE, *(token.word for token in tokens), _EDGE) for tokens in hypotheses]
+        self._uses: dict[str, list[_Use]] = defaultdict(list)
+        for system, tokens in enumerate(hypotheses):
+            for position, token in enumerate(tokens, 1):
+                self._uses[token.word].append(_Use(system, position, self._words[system][position - 1], token))
+        self._cased = any(token.form != token.form.lower() for tokens in hypotheses for token in tokens)
+        self._undisputed: dict[tuple[str, str], str] = {}  # by (previous word, word)
 
     def __call__(self, words: Sequence[str]) -> str:
-        padded, pieces = (_EDGE, _EDGE, *words), []
-        for index, word in enumerate(words):
-            previous = padded[index + 1]
-            if seen := self._seen.get(padded[index : index + 3]) or self._seen.get((previous, word)):
-                form, space = _elect(seen, "form"), _elect(seen, "space_before")
-            else:
-                form, space = self._form_alone(previous, word), self._space_between(previous, word)
-            pieces.append(f" {form}" if space and index else form)
-        return "".join(pieces)
+        padded = (_EDGE, *words, _EDGE)
+        pieces = [
+            self._undisputed.get(pair) or self._write(padded, i) for i, pair in enumerate(pairwise(padded[:-1]), 1)
+        ]
+        return "".join(pieces).lstrip(" ")
 
-    def _form_alone(self, previous: str, word: str) -> str:
-        form = _elect(self._inside.get(word) or self._seen.get((word,), []), "form") or word
-        if previous == _EDGE or previous in _SENTENCE_ENDS:
-            cased = any(token.form != token.form.lower() for seen in self._seen.values() for token, _ in seen)
-            return form[0].title() + form[1:] if cased and form.islower() else form
-        return form
+    def _write(self, words: Sequence[str], index: int) -> str:
+        """The word at `index`, with the space before it, if any."""
+        previous, word = words[index - 1], words[index]
+        uses = self._uses.get(word, [])
+        alike = [use for use in uses if _starts_sentence(use.previous) == _starts_sentence(previous)]
+        forms = [(use, use.token.form) for use in alike or uses]
+        spaces = [(use, " " * use.token.space_before) for use in uses if use.previous == previous]
+        form = self._elect(forms, words, index) if forms else word
+        if not alike and self._cased and _starts_sentence(previous) and form.islower():
+            form = form[0].title() + form[1:]
+        written = (self._elect(spaces, words, index) if spaces else " " * self._are_apart(previous, word)) + form
+        if all(len({choice for _, choice in choices}) <= 1 for choices in (forms, spaces)):
+            self._undisputed[previous, word] = written
+        return written
 
-    def _space_between(self, previous: str, word: str) -> bool:
-        """A mark clings where it mostly does. Two words touch only in a script that has no spaces."""
-        after = _elect(self._seen.get((previous,), []), "space_after") is not False
-        before = _elect(self._seen.get((word,), []), "space_before") is not False
+    def _elect(self, choices: Sequence[tuple[_Use, str]], words: Sequence[str], index: int) -> str:
+        """Each system votes with its use of the word in the most similar context, which also breaks ties."""
+        if len({choice for _, choice in choices}) == 1:
+            return choices[0][1]
+        ballots: dict[int, str] = {}
+        for use, choice in sorted(
+            choices, key=lambda each: -_shared_context(words, index, self._words[each[0].system], each[0].position)
+        ):
+            ballots.setdefault(use.system, choice)
+        return Counter(ballots.values()).most_common(1)[0][0]
+
+    def _are_apart(self, previous: str, word: str) -> bool:
+        """For new neighbours. A mark clings where it mostly does; words touch only in a script without spaces."""
+        after = _mostly([use.token.space_after for use in self._uses.get(previous, ())])
+        before = _mostly([use.token.space_before for use in self._uses.get(word, ())])
         if _is_mark(previous) or _is_mark(word):
             return (after or not _is_mark(previous)) and (before or not _is_mark(word))
-        return after or before or not regex.search(f"[{_UNSPACED}]", previous + word)
+        return (after and before) or not regex.search(f"[{_UNSPACED}]", previous + word)
 
 
-def _elect(seen: Sequence[tuple[Token, float]], field: str) -> Any:
-    """The value of a field that has the most weight, or None."""
-    votes: dict[Any, float] = defaultdict(float)
-    for token, weight in seen:
-        votes[getattr(token, field)] += weight
-    return max(votes, key=votes.__getitem__, default=None)
+def _mostly(votes: Sequence[bool]) -> bool:
+    return 2 * sum(votes) >= len(votes)

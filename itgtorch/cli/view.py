@@ -1,0 +1,111 @@
+"""Draw alignments as one self-contained HTML page: lines, link grid and ITG tree, and errors against gold.
+
+The links come from --links, or from INPUT if it holds any (align's JSON Lines, a TSV, GIZA++ A3). Plain text, or
+any input with --model or --encoder, is aligned first, and its grids then show every link's probability.
+
+examples:
+  itgtorch view corpus.txt --links corpus.links -o corpus.html
+  itgtorch view test.tsv --encoder mbert --gold test.tsv -o errors.html
+"""
+
+import argparse
+import logging
+import os
+from collections.abc import Sequence
+from itertools import islice
+
+from itgtorch.cli import options
+from itgtorch.corpus.alignment import Alignment, SentencePair
+from itgtorch.corpus.gold import find_text
+from itgtorch.corpus.layouts import LINKS_CELL
+from itgtorch.corpus.links import LinkFile
+from itgtorch.corpus.output import check_output, open_output
+from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.streams import display_name
+from itgtorch.corpus.text import check_one_standard_input, is_blank, read_lines
+from itgtorch.errors import InputError
+from itgtorch.tools.view import LIMIT, html_page
+
+FAINTEST = 0.01  # a cell less likely than this is left blank
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_corpus_arguments(parser)
+    parser.add_argument("--links", metavar="FILE", help="the links to draw, in any format that eval reads")
+    parser.add_argument("--gold", metavar="FILE", help="mark errors against these links, and put the worst pairs first")
+    parser.add_argument("--model", metavar="DIR", help="align with this model")
+    parser.add_argument("--encoder", metavar="NAME", help="align with this encoder, such as mbert")
+    parser.add_argument("--device", default="cpu", help="where to align (cpu)")
+    parser.add_argument(
+        "--limit", type=options.bounded(int, 0), default=LIMIT, metavar="N", help=f"pairs to draw; 0 for all ({LIMIT})"
+    )
+    options.add_links_arguments(parser)
+    options.add_gold_arguments(parser)
+    options.add_output_argument(parser)
+
+
+def _holds_links(path: str, encoding: str | None) -> bool:
+    """For `view corpus.txt corpus.links`. A pipe cannot be looked at twice, so it counts as text."""
+    head = (
+        list(islice((line for line in read_lines(path, encoding) if not is_blank(line)), 20))
+        if os.path.isfile(path)
+        else []
+    )
+    return bool(head) and all(map(LINKS_CELL.fullmatch, head))
+
+
+def _sources(args: argparse.Namespace) -> tuple[Corpus | None, LinkFile | None]:
+    """The text, and the file of links. Only one of them can be missing."""
+    if args.target and not args.links and _holds_links(args.target, args.encoding):
+        args.links, args.target = args.target, None
+    if args.links and (args.model or args.encoder):
+        raise InputError("give --links, or --model or --encoder to align afresh, but not both")
+    if args.links or args.target or args.source_tags or args.target_tags:
+        return options.corpus_from(args), options.links_from(args, args.links) if args.links else None
+    file = options.links_from(args, args.input)
+    if file.corpus is None and (text := args.text or find_text(args.input)):
+        return Corpus(*text[:2], encoding=args.encoding, tokenize=args.tokenize), file
+    if file.corpus is not None:
+        file.corpus.tokenize, file.corpus.skip_bad_lines = args.tokenize, args.skip_bad_lines
+    return file.corpus, None if file.format == "text" else file
+
+
+def _align(corpus: Corpus, pairs: Sequence[SentencePair], args: argparse.Namespace) -> list[Alignment]:
+    """Align `pairs`, with a lexicon from the whole corpus."""
+    import numpy as np
+
+    from itgtorch.aligner.aligner import Aligner
+
+    aligner = Aligner.load(args.model or "default", encoder=args.encoder, device=args.device)
+    if aligner.lexicon is None:
+        aligner.learn(corpus)
+    alignments = aligner.align(pairs, trees=True)
+    for alignment, matrix in zip(alignments, aligner.probabilities(pairs), strict=True):
+        likely = {(i, j): float(matrix[i, j]) for i, j in np.argwhere(matrix >= FAINTEST).tolist()}
+        alignment.probabilities = {**likely, **(alignment.probabilities or {})}
+    return alignments
+
+
+def run(args: argparse.Namespace) -> None:
+    inputs = [args.input, args.target, args.links, args.gold, args.source_tags, args.target_tags, *(args.text or ())]
+    check_one_standard_input(inputs)
+    check_output(args.output, inputs)
+    (corpus, links), limit = _sources(args), args.limit or None
+    args.text = args.text if corpus is None else corpus  # the gold is about the text that is drawn
+    gold = options.gold_from(args, args.gold) if args.gold else None
+    inputs += [*(gold.paths if gold else ()), *(corpus.paths if corpus is not None else ())]
+    check_output(args.output, inputs)
+    truth = gold.alignments if gold else None
+    if links is not None and not (args.model or args.encoder):
+        truth, alignments = gold.match(links) if gold else (None, list(links.read(corpus)))
+    elif corpus is None:
+        raise InputError(f"{display_name(args.input)} holds links but no text to align")
+    else:
+        total = len(corpus)  # which checks every line
+        alignments = _align(corpus, list(islice(corpus, None if gold else limit)), args)
+        alignments += [Alignment()] * (total - len(alignments))  # counted, but not drawn
+    title = os.path.basename(display_name(args.links or args.input))
+    with open_output(args.output, inputs) as output:
+        output.write(html_page(alignments, truth, title=title, limit=limit))
+    if limit and len(alignments) > limit:
+        logging.getLogger("itgtorch").info("drew at most %d of %d pairs; --limit 0 draws all", limit, len(alignments))
