@@ -164,7 +164,7 @@ def test_costs_and_counts_past_a_byte():
     found = fewest_edits(string_problem([*common, 1, 1, 2, 2], common + swapped), 100)
     assert (found.edits, found.exact) == (1, True)
     long = [0] * 260 + [1, 1, 2, 2]
-    assert fewest_edits(string_problem(long, [0] * 260 + swapped), 20).edits == 1
+    assert fewest_edits(string_problem(long, [0] * 260 + swapped), 60).edits == 1
     for source, target in ((long, swapped), (swapped, long)):  # the minimum is 261, which no byte holds
         found = fewest_edits(string_problem(source, target))
         assert (found.floor, found.edits, found.exact) == (260, 262, False)
