@@ -1,3 +1,5 @@
+import random
+import string
 from pathlib import Path
 
 import pytest
@@ -10,3 +12,60 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("../shared/data is absent")
     return folder
+
+
+SAMPLE = Path(__file__).resolve().parents[1] / "itgtorch" / "sample.txt"
+
+
+@pytest.fixture(scope="session")
+def sample_pairs():
+    return [tuple(side.split() for side in line.split("|||")) for line in SAMPLE.read_text("utf-8").splitlines()]
+
+
+@pytest.fixture(scope="session")
+def toy_gold():
+    """A made-up language pair whose links are known: words map one to one, a marked word swaps with the next, "the"
+    joins the next word's translation, and "um" has no counterpart."""
+    from itgtorch import Alignment, SentencePair
+
+    rng = random.Random(0)
+    words = ["".join(rng.choices("abcdefghijklm", k=5)) for _ in range(30)]
+    translation = {word: "".join(rng.choices("nopqrstuvwxyz", k=5)) for word in words}
+    gold = []
+    for _ in range(60):
+        content = rng.sample(words, rng.randint(2, 6))
+        order = list(range(len(content)))
+        for place in range(0, len(content) - 1, 2):
+            if content[place] in words[:8]:
+                order[place : place + 2] = place + 1, place
+        source, links = [], []
+        for place, word in enumerate(content):
+            for each in rng.choice([[word]] * 4 + [["the", word], ["um", word]]):
+                links += [(len(source), order.index(place))] * (each != "um")
+                source.append(each)
+        gold.append(Alignment(links, pair=SentencePair(source, [translation[content[place]] for place in order])))
+    return gold
+
+
+@pytest.fixture(scope="session")
+def toy_file(toy_gold, tmp_path_factory):
+    path = tmp_path_factory.mktemp("toy") / "gold.tsv"
+    path.write_text("".join(f"{' '.join(g.pair.source)}\t{' '.join(g.pair.target)}\t{g}\n" for g in toy_gold))
+    return path
+
+
+@pytest.fixture(scope="session")
+def tiny_encoder(tmp_path_factory):
+    """The folder of a random three-layer BERT over single letters, which takes 34 positions."""
+    import torch
+
+    transformers = pytest.importorskip("transformers")
+    folder = tmp_path_factory.mktemp("encoder")
+    letters = string.ascii_lowercase + ".,?"
+    pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters, *(f"##{letter}" for letter in letters)]
+    transformers.BertTokenizer(vocab={piece: index for index, piece in enumerate(pieces)}).save_pretrained(folder)
+    sizes = {"hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2, "intermediate_size": 32}
+    torch.manual_seed(0)
+    config = transformers.BertConfig(vocab_size=len(pieces), max_position_embeddings=34, **sizes)
+    transformers.BertModel(config).save_pretrained(folder)
+    return str(folder)

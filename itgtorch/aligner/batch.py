@@ -29,6 +29,7 @@ class Words:
     frequent: Int[Tensor, "batch word"]  # place among the model's frequent words, from 1; 0 for any other
     tags: Int[Tensor, "batch word"]  # likewise
     tokens: int  # on this side of the lexicon's text
+    disorder: float  # how much the languages reorder: the share of the HMMs' jumps that go just anywhere
 
     def to(self, device: torch.device) -> "Words":
         return Words(**{name: v.to(device) if isinstance(v, Tensor) else v for name, v in vars(self).items()})
@@ -117,7 +118,10 @@ class Batcher:
         types = side.tokens[side.offsets[chosen, None] + places * mask]
         frequent = self._frequent[which][types] * mask
         arrays = lengths, mask, counts, np.moveaxis(side.traits[types], -1, 0) * mask, frequent, np.zeros_like(frequent)
-        return Words(*map(torch.from_numpy, arrays), tokens=int(self.lexicon.counts.tokens[which]))  # type: ignore[misc]
+        known = self.lexicon.counts
+        return Words(
+            *map(torch.from_numpy, arrays), tokens=int(known.tokens[which]), disorder=float(known.jumps[:, -1].mean())
+        )  # type: ignore[misc]
 
     def _fill_tags(self, row: Tensor, tags: Sequence[str] | None, words: Sequence[str]) -> None:
         if tags is not None:

@@ -177,7 +177,7 @@ BUILT_IN: dict[str, type[Feature]] = {
 WORD_FEATURES = (
     *(f"{level}_{what}" for what in ("known", "frequency", "linked") for level in ("word", "stem", "prefix")),
     *TRAITS,
-    *("hmm_picks", "hmm_picked", "position", "length_ratio", "bias"),
+    *("hmm_picks", "hmm_picked", "position", "length_ratio", "disorder", "bias"),
 )
 
 
@@ -203,6 +203,7 @@ def word_features(batch: Batch) -> list[Float[Tensor, "batch word feature"]]:
             *hmm.clamp(max=3),
             _position(words),
             excess.expand_as(words.mask),
+            words.mask * (4 * words.disorder - 1),
             words.mask,
         ]
         sides.append(torch.stack(planes, -1) * words.mask[..., None])

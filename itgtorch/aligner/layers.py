@@ -23,7 +23,7 @@ class Named(nn.Module):
         self.columns = [f"unit{unit}" for unit in range(columns)] if isinstance(columns, int) else list(columns)
         self.weight = nn.Parameter(torch.randn(len(self.rows), len(self.columns)) * spread)
 
-    def forward(self, features: Float[Tensor, "*cell row"]) -> Float[Tensor, "*cell column"]:
+    def forward(self, features: Float[Tensor, "... row"]) -> Float[Tensor, "... column"]:
         return features @ self.weight
 
     def on_planes(self, planes: Float[Tensor, "row *cell"]) -> Float[Tensor, "column *cell"]:

@@ -100,7 +100,9 @@ class Scorer(nn.Module):
         self.tag_pairs = Named([OTHER, *settings.tags], [OTHER, *settings.tags])
         self.source = WordLayer(settings, self.WORD_OUTPUTS, width)
         self.target = WordLayer(settings, self.WORD_OUTPUTS, width)
-        self.rules = Named(["link", "straight", "inverted", *(f"block_{a}x{b}" for a, b in BLOCKS)], ["bias"])
+        self.rules = Named(
+            ["link", "straight", "inverted", *(f"block_{a}x{b}" for a, b in BLOCKS)], ["bias", "disorder"]
+        )
         self.hidden = HiddenLayer(settings, names, width) if settings.hidden else None
         self.network = network
 
@@ -109,7 +111,7 @@ class Scorer(nn.Module):
         planes = self.links.on_planes(inputs.links)
         if self.hidden is not None:
             planes = planes + self.hidden(inputs)
-        bias = self.rules.weight[:, 0]
+        bias = self.rules.weight[:, 0] + self.rules.weight[:, 1] * (4 * source.disorder - 1)
         link = planes[0] if self.network is None else self.network(inputs.links.movedim(0, -1))[..., 0]
         link = link + bias[0] + _pair_weights(self.word_pairs, source.frequent, target.frequent)
         if len(self.tag_pairs.rows) > 1:

@@ -1,13 +1,17 @@
 """The Lightning CLI."""
 
 import warnings
+from functools import partial
 from pathlib import Path
+from pickle import UnpicklingError
 
-from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, instantiate_class
+from torch.optim import Optimizer
 
 from itgtorch.aligner.aligner import check_device
 from itgtorch.aligner.storage import check_destination
 from itgtorch.corpus.output import check_output, open_output
+from itgtorch.errors import InputError
 from itgtorch.training.data import AlignmentData
 from itgtorch.training.module import AlignerModule
 
@@ -44,6 +48,7 @@ class AlignerCLI(LightningCLI):
                 "eval mode",
                 "tensorboardX",
                 "LeafSpec",
+                "dataloader is not resumable",
                 "Total length of",
             ):
                 warnings.filterwarnings("ignore", f"(?s).*{message}")
@@ -52,19 +57,30 @@ class AlignerCLI(LightningCLI):
                 AlignmentData,
                 args=_with_shipped_configs(arguments),
                 seed_everything_default=0,
+                auto_configure_optimizers=False,  # it would ask for the weights before the data has shaped them
                 trainer_defaults={"max_epochs": 10, "devices": 1, "num_sanity_val_steps": 0},
                 save_config_kwargs={"overwrite": True},
                 parser_kwargs={"fit": {"epilog": EXAMPLE}},
             )
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_optimizer_args((Optimizer,))
         parser.add_argument("--output", type=str | None, help="fit: the model folder. predict: the file of links.")
+
+    def _parse_ckpt_path(self) -> None:
+        try:
+            super()._parse_ckpt_path()
+        except (UnpicklingError, RuntimeError, EOFError, IndexError, KeyError, ValueError, AttributeError) as error:
+            path = self.config[self.config.subcommand].ckpt_path
+            raise InputError(f"{path} is not a checkpoint, or is damaged ({type(error).__name__})") from error
 
     def before_instantiate_classes(self) -> None:
         config = self.config[self.config.subcommand]
         self.output = config.output
         if config.trainer.accelerator in ("gpu", "cuda"):
             check_device("cuda")
+        if config.ckpt_path not in (None, "last", "best") and "://" not in str(config.ckpt_path):
+            Path(config.ckpt_path).stat()  # before the lexicon and the encoder take their time
         if self.config.subcommand == "fit" and self.output:
             check_destination(Path(self.output))
         if self.config.subcommand == "predict":
@@ -72,6 +88,12 @@ class AlignerCLI(LightningCLI):
             check_output(self.output, text if isinstance(text, list) else [text])
             if not self.output:  # Lightning draws its bar on standard output, where the links go
                 config.trainer.enable_progress_bar = False
+
+    def before_fit(self) -> None:
+        if chosen := self.config.fit.get("optimizer"):
+            if self.model.hparams["loss"] == "mira":
+                raise InputError("MIRA makes its own updates; for another --optimizer use --model.loss hinge")
+            self.model.make_optimizer = partial(instantiate_class, init=chosen.as_dict())
 
     def after_fit(self) -> None:
         if self.output and self.trainer.is_global_zero:

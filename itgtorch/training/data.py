@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-from pytorch_lightning import LightningDataModule
+from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, DistributedSampler
 
 from itgtorch.aligner.aligner import warn_if_too_long
@@ -45,13 +45,13 @@ class _Epochs(DataLoader):
 
     sampler: DistributedSampler
 
-    def __init__(self, batches: list[Examples], sampler: DistributedSampler) -> None:
+    def __init__(self, batches: list[Examples], trainer: Trainer, seed: int) -> None:
+        sampler: DistributedSampler = DistributedSampler(batches, trainer.world_size, trainer.global_rank, seed=seed)  # type: ignore[arg-type]
         super().__init__(batches, batch_size=None, sampler=sampler)  # type: ignore[arg-type]
-        self.skip = 0
+        self.progress = trainer.fit_loop.epoch_loop.batch_progress
 
     def __iter__(self) -> Iterator[Examples]:  # type: ignore[override]
-        skip, self.skip = self.skip, 0
-        for index in islice(self.sampler, skip, None):
+        for index in islice(self.sampler, self.progress.current.ready, None):
             yield self.dataset[index]
 
 
@@ -94,6 +94,7 @@ class AlignmentData(LightningDataModule):
         self.dictionary: list[tuple[str, str]] = []
 
     def setup(self, stage: str) -> None:
+        stage = getattr(stage, "value", stage)
         split = {"fit": "train", "validate": "val"}.get(stage, stage)
         if split in self.splits:
             return
@@ -106,7 +107,7 @@ class AlignmentData(LightningDataModule):
             return
         self.splits[split] = self._gold(split)
         if split == "train":
-            self._set_up_training()
+            self.prepare_training()
 
     def corpus(self, name: str) -> Corpus:
         paths = [self.files[name]] if isinstance(self.files[name], str) else self.files[name]
@@ -126,7 +127,8 @@ class AlignmentData(LightningDataModule):
             warn_if_too_long(pair, f"{options['path']}, pair {number},")
         return gold
 
-    def _set_up_training(self) -> None:
+    def prepare_training(self) -> None:
+        """Given the training gold, settle what to validate on, and read the text and the dictionary."""
         gold = [each for each in self.splits["train"] if each.pair and alignable(each.pair)]
         if not gold:
             raise InputError(f"{self.files['train']} has no pair to train on")
@@ -156,10 +158,7 @@ class AlignmentData(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
-        batches, trainer = self.train_batches(), self.trainer
-        seed = trainer.lightning_module.seed
-        loader = _Epochs(batches, DistributedSampler(batches, trainer.world_size, trainer.global_rank, seed=seed))  # type: ignore[arg-type]
-        return loader
+        return _Epochs(self.train_batches(), self.trainer, self.trainer.lightning_module.seed)  # type: ignore[arg-type]
 
     def _evaluation(self, split: str) -> DataLoader:
         gold = self.splits[split]

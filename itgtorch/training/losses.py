@@ -19,6 +19,7 @@ from itgtorch.corpus.alignment import Alignment
 
 # What a sure link is worth when the target is chosen. The model's own scores only break near-ties.
 SOFT_REWARD, HARD_REWARD = 12.0, 200.0
+POSSIBLE = 0.375
 
 
 class GoldLinks(NamedTuple):
@@ -75,6 +76,6 @@ def hinge(potentials: Potentials, gold: GoldLinks, settings: Settings, k: int) -
 
 
 def logistic(logits: Tensor, gold: GoldLinks, mask: Tensor) -> Tensor:
-    """A loss for each link on its own. A possible link counts as half of a sure one, as it does in AER."""
-    target = (gold.sure * 0.5 + gold.allowed * 0.5).to(logits.dtype)
+    """A loss for each link on its own. Finding a possible link hardly lowers AER, so its target is under a half."""
+    target = (gold.sure * (1 - POSSIBLE) + gold.allowed * POSSIBLE).to(logits.dtype)
     return (binary_cross_entropy_with_logits(logits, target, reduction="none") * mask).sum((1, 2))

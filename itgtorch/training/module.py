@@ -2,8 +2,9 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, fields, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -99,6 +100,7 @@ class AlignerModule(LightningModule):
             raise InputError("a size in --model is negative, kbest or mira_limit is 0, or threshold is outside 0 to 1")
         self.seed = torch.initial_seed() % 2**31
         self.lexicon: Lexicon | None = None
+        self.make_optimizer: Callable[[Any], torch.optim.Optimizer] | None = None  # from parameter groups
         self._results: dict[int, Any] = {}
 
     def setup(self, stage: str) -> None:
@@ -160,10 +162,6 @@ class AlignerModule(LightningModule):
             sentences = (words for pair in pairs_of(splits["train"] + splits["val"]) for words in pair if words)
             self.model.encoder.cache(sentences, progress=self.trainer.progress_bar_callback is not None)
 
-    def on_train_start(self) -> None:
-        if self.average is not None and not isinstance(self.trainer.optimizers[0], MiraOptimizer):
-            raise InputError("MIRA makes its own updates; for another --optimizer use --model.loss hinge")
-
     def training_step(self, examples: Examples, _index: int) -> Tensor:
         # Dropout follows from the seed and the step alone, so a resumed run repeats it.
         place = self.seed, self.current_epoch, examples.index
@@ -211,7 +209,8 @@ class AlignerModule(LightningModule):
         if self.average is not None:
             optimizer: torch.optim.Optimizer = MiraOptimizer(model.scorer.parameters(), groups, **options)
         else:
-            optimizer = torch.optim.AdamW([{"params": model.scorer.parameters()}, *groups], **options, fused=True)
+            make = self.make_optimizer or partial(torch.optim.AdamW, **options, foreach=True)
+            optimizer = make([{"params": model.scorer.parameters()}, *groups])
         steps = self.trainer.estimated_stepping_batches
         steps = steps if steps > 0 else float("inf")
         rise = min(0.05 * steps, 100) + 1

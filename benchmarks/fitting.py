@@ -1,0 +1,55 @@
+"""Fitting a shipped config to gold that is already in memory."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+
+import yaml
+from pytorch_lightning import Callback, Trainer, seed_everything
+
+from itgtorch.aligner.aligner import Aligner
+from itgtorch.corpus.alignment import Alignment, SentencePair
+from itgtorch.corpus.metrics import score_alignments
+from itgtorch.training.cli import CONFIGS
+from itgtorch.training.data import AlignmentData, pairs_of
+from itgtorch.training.module import AlignerModule
+
+
+class InMemory(AlignmentData):
+    """As `--data.train` alone would have it: a tenth of `gold` is held out."""
+
+    def __init__(self, gold: list[Alignment], text: Sequence[SentencePair] = (), **options: object) -> None:
+        super().__init__(**options)
+        self.splits["train"], self.text = gold, text
+        self.prepare_training()
+
+
+def run(module: AlignerModule, data: AlignmentData, epochs: int, callbacks: Sequence[Callback] = ()) -> Aligner:
+    """Train without logs, checkpoints, validation or progress bars."""
+    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module="pytorch_lightning")
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    Trainer(max_epochs=epochs, devices=1, limit_val_batches=0, callbacks=list(callbacks), **quiet).fit(module, data)
+    return module.aligner
+
+
+def fit(
+    config: str,
+    gold: list[Alignment],
+    text: Sequence[SentencePair] = (),
+    *,
+    epochs: int | None = None,
+    data: dict[str, object] | None = None,
+    callbacks: Sequence[Callback] = (),
+    **changes: object,
+) -> Aligner:
+    """`changes` and `data` override the config's `model` and `data` sections."""
+    recipe = yaml.safe_load((CONFIGS / f"{config}.yaml").read_text())
+    seed_everything(recipe["seed_everything"], verbose=False)
+    module = AlignerModule(**recipe["model"] | changes)
+    examples = InMemory(gold, text, **recipe.get("data", {}) | (data or {}))
+    return run(module, examples, epochs or recipe["trainer"]["max_epochs"], callbacks)
+
+
+def aer(aligner: Aligner, gold: list[Alignment], decode: str | None = None) -> float:
+    return score_alignments(gold, aligner.align(pairs_of(gold), decode=decode)).aer

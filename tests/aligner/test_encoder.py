@@ -1,0 +1,82 @@
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from itgtorch import Aligner, InputError
+from itgtorch.aligner.encoder import Encoder, windows
+
+
+@pytest.mark.parametrize("size", [4, 9, 30])
+def test_windows_cover_every_subword_once_with_context(size):
+    for length in range(1, 100):
+        spans = list(windows(length, size))
+        assert [place for _, first, last in spans for place in range(first, last)] == list(range(length))
+        for start, first, last in spans:
+            assert start <= max(first - size // 4, 0) and min(last + size // 4, length) <= start + size
+
+
+def test_states_equal_the_whole_networks_though_fewer_layers_run(tiny_encoder):
+    import transformers
+
+    encoder = Encoder(tiny_encoder)
+    assert encoder.layers == (0, 1, 2, 2) and len(encoder.network.encoder.layer) == 2
+    source, _ = encoder([["ab", "c"], ["abc", "de", "fgh"]], [["x"], ["y"]])
+    whole = transformers.AutoModel.from_pretrained(tiny_encoder)
+    hidden = whole(**encoder.tokenizer("ab c", return_tensors="pt"), output_hidden_states=True).hidden_states[2][
+        0, 1:-1
+    ]
+    hidden = hidden - hidden.sum(0) / 4
+    torch.testing.assert_close(source.words[-1, 0, :2], torch.stack([hidden[:2].mean(0), hidden[2]]))
+
+
+def test_long_text_and_words_without_subwords_keep_their_indices(tiny_encoder):
+    words = ["abc"] * 40 + ["\u200b", "\x07", "[SEP]", "z" * 70, "end"]
+    source, _ = Encoder(tiny_encoder)([words], [["x"]])
+    assert source.owners[0].sum(1).tolist() == [3] * 40 + [1, 1, 5, 70, 3]
+    assert source.words[-1, 0].norm(dim=-1).min() > 0
+
+
+def test_cached_sentences_are_not_encoded_again(tiny_encoder):
+    encoder, calls = Encoder(tiny_encoder), []
+    expected = encoder([["ab"]], [["cd", "e"]])[1].states
+    encoder.cache([["ab"], ["cd", "e"]])
+    encoder.network.register_forward_hook(lambda *_: calls.append(1))
+    torch.testing.assert_close(encoder([["ab"]], [["cd", "e"]])[1].states, expected)
+    assert not calls
+    encoder([["new"]], [["ab"]])
+    assert len(calls) == 1
+
+
+def test_any_folder_serves_as_an_encoder(tiny_encoder, sample_pairs, tmp_path):
+    aligner = Aligner.load(encoder=tiny_encoder).learn(sample_pairs)
+    together = aligner.probabilities(sample_pairs[:20])
+    assert aligner.probabilities(sample_pairs[3:4])[0] == pytest.approx(together[3], abs=1e-3)
+    aligner.save(tmp_path)
+    np.testing.assert_equal(Aligner.load(tmp_path).probabilities(sample_pairs[:20]), together)
+
+
+def test_mbert_aligns_a_single_pair():
+    pytest.importorskip("transformers")
+    try:
+        aligner = Aligner.load("mbert")
+    except InputError as error:
+        if "cannot load the encoder" not in str(error):
+            raise
+        pytest.skip(str(error))
+    pair = "I bought a red car yesterday .".split(), "Ayer compré un coche rojo .".split()
+    assert (
+        {(1, 1), (2, 2), (3, 4), (4, 3), (5, 0), (6, 5)}
+        <= aligner.align([pair])[0]
+        <= {*[(0, 1), (1, 1), (2, 2), (3, 4), (4, 3), (5, 0), (6, 5)]}
+    )
+
+
+def test_a_missing_extra_or_encoder_gets_one_line(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="cannot load the encoder") as error:
+        Encoder(str(tmp_path))
+    assert "\n" not in str(error.value)
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    with pytest.raises(InputError, match='needs the "encoder" extra'):
+        Aligner.load("mbert")

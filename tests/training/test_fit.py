@@ -1,0 +1,221 @@
+"""The Lightning CLI from end to end, on a made-up language."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from pytorch_lightning import Callback
+
+from itgtorch import Aligner, SentencePair
+from itgtorch.aligner.features import Feature
+from itgtorch.cli.fit import run_lightning
+from itgtorch.cli.main import guarded
+from itgtorch.corpus.metrics import score_alignments
+from itgtorch.training.cli import AlignerCLI
+
+ROOT = Path(__file__).parents[2]
+QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false", "--trainer.accelerator=cpu"]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "mine", sys.modules[__name__])
+
+
+def fit(gold, config, *more, epochs=2):
+    arguments = [f"--config=configs/{config}.yaml", f"--data.train={gold}", f"--trainer.max_epochs={epochs}"]
+    return AlignerCLI(["fit", *arguments, *QUIET, *more])
+
+
+def aer(aligner, gold):
+    return score_alignments(gold, aligner.align(each.pair for each in gold)).aer
+
+
+def checkpoint(version=0, name="*"):
+    return str(next(Path(f"lightning_logs/version_{version}/checkpoints").glob(f"{name}.ckpt")))
+
+
+@pytest.mark.parametrize(
+    ("config", "options", "bound"),
+    [
+        ("statistical", [], 5),
+        ("statistical", ["--model.init=null", "--model.learning_rate=0.02"], 5),
+        ("statistical", ["--model.loss=hinge", "--model.kbest=3", "--model.decode=viterbi"], 8),
+        ("statistical", ["--model.grammar=null", "--model.learning_rate=0.02"], 8),
+        ("statistical", ["--model.loss=mira", "--model.kbest=2"], 5),
+        ("paper", ["--model.kbest=5"], 15),  # one-to-one, so "the" costs it
+    ],
+)
+def test_each_recipe_learns_and_is_saved_as_it_is(toy_file, toy_gold, config, options, bound):
+    cli = fit(toy_file, config, "--output=model", *options, epochs=3)
+    pairs, loaded = [each.pair for each in toy_gold], Aligner.load("model")
+    np.testing.assert_equal(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs))
+    assert aer(loaded, toy_gold) < bound
+    assert cli.trainer.callback_metrics["val_aer"] == pytest.approx(aer(loaded, cli.datamodule.splits["val"]))
+    assert loaded.weights()["links[model1_forward, link]"] != 0
+
+
+def test_validate_test_and_predict_read_a_checkpoint_or_a_folder(toy_file, toy_gold, capsys):
+    fit(toy_file, "statistical", "--output=model", epochs=1)
+    loaded = Aligner.load("model")
+    for model in (f"--ckpt_path={checkpoint()}", "--model.init=model"):
+        for command, split in (("validate", "val"), ("test", "test")):
+            cli = AlignerCLI([command, model, f"--data.{split}={toy_file}", *QUIET])
+            assert cli.trainer.callback_metrics[f"{split}_aer"] == pytest.approx(aer(loaded, toy_gold))
+        capsys.readouterr()
+        AlignerCLI(["predict", model, f"--data.predict={toy_file}"])
+        assert capsys.readouterr().out.splitlines() == list(map(str, loaded.align(each.pair for each in toy_gold)))
+
+
+class Kill(Callback):
+    step = None
+
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == Kill.step:
+            raise SystemExit
+
+
+@pytest.mark.parametrize(
+    ("config", "every", "step"), [("statistical", None, 17), ("statistical", 5, 22), ("paper", 20, 70)]
+)
+def test_a_killed_run_resumes_to_the_same_weights(toy_file, config, every, step, monkeypatch):
+    saver = {"class_path": "ModelCheckpoint", "init_args": {"every_n_train_steps": every}}
+    options = ["--model.kbest=2", f"--trainer.callbacks={json.dumps([saver, {'class_path': 'mine.Kill'}])}"]
+    fit(toy_file, config, *options, "--output=whole")
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Kill, "step", step)
+        fit(toy_file, config, *options, "--output=resumed")
+    assert not Path("resumed").exists()
+    fit(toy_file, config, *options, "--output=resumed", f"--ckpt_path={checkpoint(1)}")
+    assert Path("resumed/model.json").read_text() == Path("whole/model.json").read_text()  # it names the checksums
+
+
+def test_seeds_matter(toy_file):
+    weights = [
+        fit(toy_file, "statistical", f"--seed_everything={seed}", epochs=1).model.aligner.weights() for seed in (1, 2)
+    ]
+    assert weights[0] != weights[1]
+
+
+@pytest.mark.parametrize("loss", ["mira", "likelihood"])
+def test_two_processes_equal_one_with_twice_the_batch(toy_file, loss):
+    """With two pairs, each process takes one, and their mean update is that of a batch of both."""
+    Path("two.tsv").write_text("".join(toy_file.read_text().splitlines(keepends=True)[:2]))
+    shared = [f"--data.val={toy_file}", f"--data.text={toy_file}", f"--model.loss={loss}", "--model.kbest=3"]
+    shared += ["--model.init=default"]
+    alone = fit("two.tsv", "paper", *shared, "--data.batch_size=2", epochs=3)
+    command = [
+        sys.executable,
+        ROOT / "train.py",
+        "fit",
+        "--config",
+        ROOT / "configs/paper.yaml",
+        "--data.train=two.tsv",
+    ]
+    command += [
+        *shared,
+        *QUIET,
+        "--trainer.max_epochs=3",
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+        "--output=ddp",
+    ]
+    subprocess.run(command, check=True, timeout=600, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    torch.testing.assert_close(
+        Aligner.load("ddp").model.state_dict(), alone.model.aligner.model.state_dict(), atol=1e-4, rtol=0
+    )
+    rows = Path("lightning_logs/version_1/metrics.csv").read_text().splitlines()
+    logged = dict(zip(rows[0].split(","), rows[-1].split(","), strict=True))
+    assert float(logged["val_aer"]) == pytest.approx(alone.trainer.callback_metrics["val_aer"].item())
+
+
+def test_mira_saves_the_mean_of_all_steps(toy_file, monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        Kill,
+        "on_train_batch_end",
+        lambda _, __, module, *___: seen.append(module.model.scorer.links.weight.detach().clone()),
+    )
+    cli = fit(toy_file, "paper", "--model.kbest=2", "--trainer.callbacks=mine.Kill", "--trainer.limit_train_batches=6")
+    torch.testing.assert_close(cli.model.aligner.model.scorer.links.weight, torch.stack(seen).mean(0))
+    assert not torch.allclose(seen[0], seen[-1])
+
+
+def test_the_encoder_is_tuned_only_when_asked(toy_file, toy_gold, tiny_encoder):
+    original = Aligner.load(encoder=tiny_encoder).model.encoder.state_dict()
+    pairs = [each.pair for each in toy_gold[:8]]
+    for version, config in enumerate(("neural", "finetune")):
+        # Without a refiner, the only way back to the encoder is through the chart.
+        cli = fit(
+            toy_file, config, f"--model.encoder={tiny_encoder}", "--model.refiner=0", f"--output={config}", epochs=1
+        )
+        for loaded in (Aligner.load(config), type(cli.model).load_from_checkpoint(checkpoint(version)).aligner):
+            moved = [
+                name
+                for name, w in loaded.model.encoder.state_dict().items()
+                if "layer.1" in name and not w.equal(original[name])
+            ]
+            assert bool(moved) == (config == "finetune")
+            for ours, theirs in zip(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs), strict=True):
+                assert ours == pytest.approx(theirs, abs=1e-4)
+
+
+class SameLength(Feature):
+    names = ("same_length",)
+
+    def __call__(self, batch):
+        return [batch.source.traits[0, :, :, None] == batch.target.traits[0, :, None]]
+
+
+def test_tags_a_dictionary_and_the_users_own_classes(toy_gold):
+    records, entries = [], set()
+    for gold in toy_gold:
+        source, target = gold.pair
+        tags = {"source_tags": ["X" if word == "um" else "N" for word in source], "target_tags": ["N"] * len(target)}
+        records.append(json.dumps({"source": source, "target": target, "links": list(gold), **tags}))
+        entries |= {f"{source[i]}\t{target[j]}" for i, j in gold if source[i] != "the"}
+    Path("gold.jsonl").write_text("\n".join(records))
+    Path("words.tsv").write_text("\n".join(entries))
+    options = ["--model.features=[distance, mine.SameLength]", "--data.dictionary=words.tsv", "--model.loss=likelihood"]
+    fit("gold.jsonl", "paper", *options, "--output=linear", epochs=1)
+    weights = Aligner.load("linear").weights()
+    assert weights["links[dictionary, link]"] > 0 and weights["links[same_length, link]"] > 0
+    assert weights["tag_pairs[X, N]"] < 0 < weights["tag_pairs[N, N]"]
+    cli = fit(
+        "gold.jsonl",
+        "paper",
+        *options,
+        "--model.network=torch.nn.Linear",
+        "--optimizer=SGD",
+        "--optimizer.lr=0.1",
+        epochs=1,
+    )
+    model = cli.model.aligner.model
+    assert model.scorer.network.weight[0, model.names.index("dictionary")] > 1
+    with pytest.raises(ValueError, match="1 tags for the 2 words"):
+        cli.model.aligner.align([SentencePair(["a", "b"], ["c"], ["N"], ["N"])])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit"], "fit needs --data.train"),
+        (["fit", "--data.train=absent.tsv"], "absent.tsv: No such file"),
+        (["fit", "--data.train=GOLD", "--output=GOLD"], "a model is a folder"),
+        (["fit", "--data.train=GOLD", "--model.features=[hmn]"], "'hmn' is not one of model1"),
+        (["fit", "--data.train=GOLD", "--model.finetune=true"], "needs an encoder"),
+        (["fit", "--data.train=GOLD", "--model.loss=mira", "--optimizer=Adam"], "MIRA makes its own updates"),
+        (["fit", "--data.train=GOLD", "--ckpt_path=GOLD"], "is not a checkpoint"),
+        (["test", "--data.test=GOLD", "--config=paper"], "there is no model yet"),
+        (["predict", "--data.predict=GOLD", "--output=GOLD"], "would overwrite the input"),
+    ],
+)
+def test_mistakes_get_one_line(toy_file, capsys, arguments, message):
+    assert guarded(run_lightning, [word.replace("GOLD", str(toy_file)) for word in arguments + QUIET]) == 1
+    assert message in capsys.readouterr().err.splitlines()[-1]
