@@ -4,7 +4,7 @@ import hashlib
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import islice
@@ -21,7 +21,7 @@ from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.output import open_output
 from itgtorch.corpus.pairs import Corpus, chunks
 
-Render = Callable[[Sequence[SentencePair]], Sequence[str]]
+Render = Callable[[Sequence[SentencePair]], Iterable[str]]
 
 CHUNK_PAIRS, ENCODER_CHUNK_PAIRS = 10_000, 1_000
 FEW_PAIRS = 500
@@ -87,13 +87,13 @@ def align_corpus(
     corpus: Corpus,
     output: str | None,
     prepare: Callable[[], Render],
-    options: object = None,
+    job: object = None,
     shards: Shards = ALONE,
 ) -> None:
     """Write one line for each of the corpus's, after learning a lexicon if the aligner has none.
 
-    `prepare` is called once the lexicon is there, and returns what turns pairs into lines. `options` is whatever else
-    the lines depend on, as JSON data.
+    `prepare` is called once the lexicon is there, and returns what turns pairs into lines. `job` is whatever else
+    the lines depend on, as JSON data; without it, the run cannot be resumed.
     """
     total, leads = len(corpus), shards.rank == 0
     size = CHUNK_PAIRS if aligner.model.encoder is None else ENCODER_CHUNK_PAIRS
@@ -101,8 +101,8 @@ def align_corpus(
     journal = None
     if leads:
         _hint(aligner, total)
-        if total > size and output not in (None, "-") and _is_plain_file(str(output)):
-            journal = Journal(str(output), [_digest(aligner, corpus), size, options])
+        if job is not None and total > size and output not in (None, "-") and _is_plain_file(str(output)):
+            journal = Journal(str(output), [_digest(aligner, corpus), size, job])
     if aligner.lexicon is None:
         aligner.lexicon = shards.gather(journal and journal.lexicon())[0]
     if aligner.lexicon is None:

@@ -12,12 +12,12 @@ examples:
 
 import argparse
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from itgtorch.cli import options
+from itgtorch.cli import granularity, options
 from itgtorch.cli.plugins import import_modules
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.jsonl import format_json
@@ -49,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     result.add_argument("--kbest", metavar="K", type=options.bounded(int, 1), help="the K best parses, with scores")
     result.add_argument("--format", choices=("pharaoh", "jsonl"), help="jsonl adds words, probabilities and a score")
     result.add_argument("--trees", action="store_true", help="write jsonl with the best parse's bracketed tree")
+    granularity.add_arguments(parser)
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -62,19 +63,21 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("--trees needs --format jsonl")
 
 
-def _lines(aligner: "Aligner", args: argparse.Namespace, pairs: Sequence[SentencePair]) -> list[str]:
-    as_json = args.format == "jsonl" or args.trees
-    if not args.kbest:
-        alignments = aligner.align(pairs, decode=args.decode, threshold=args.threshold, trees=args.trees)
-        return list(map(format_json if as_json else str, alignments))
-    lines = []
-    for pair, ranked in zip(pairs, aligner.kbest(pairs, args.kbest), strict=True):
+def _kbest_lines(aligner: "Aligner", k: int, as_json: bool, pairs: Sequence[SentencePair]) -> Iterator[str]:
+    for pair, ranked in zip(pairs, aligner.kbest(pairs, k), strict=True):
         if as_json:
             parses = [{"links": list(each), "score": each.score} for each in ranked]
-            lines.append(format_json(ranked[0] if ranked else Alignment(pair=pair), kbest=parses))
+            yield format_json(ranked[0] if ranked else Alignment(pair=pair), kbest=parses)
         else:
-            lines.append("\t".join(f"{each} ||| {each.score:.4f}" for each in ranked))
-    return lines
+            yield "\t".join(f"{each} ||| {each.score:.4f}" for each in ranked)
+
+
+def _job(args: argparse.Namespace) -> object:
+    """The options that the lines depend on, with the age of each file that they name."""
+    unimportant = ("input", "target", "output", "device", "save_model")
+    chosen = {name: value for name, value in vars(args).items() if name not in unimportant}
+    files = filter(None, (args.source_stems, args.target_stems, args.tune))
+    return [chosen, [os.path.getmtime(path) for path in files if os.path.isfile(path)]]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -82,6 +85,7 @@ def run(args: argparse.Namespace) -> None:
     args.input = args.input or str(SAMPLE)
     corpus = options.corpus_from(args)
     check_output(args.output, corpus.paths)
+    extras = granularity.Extras(args, corpus)
 
     from itgtorch.aligner.aligner import Aligner
     from itgtorch.aligner.shards import torchrun_shards
@@ -92,6 +96,8 @@ def run(args: argparse.Namespace) -> None:
         check_destination(Path(args.save_model))
     import_modules(args.modules)
     with torchrun_shards() as shards:
+        if extras.needs_every_pair and shards.size > 1:
+            raise InputError("--dictionary, --filter and --rejected need a single process")
         device = f"cuda:{os.environ['LOCAL_RANK']}" if args.device == "cuda" and shards.size > 1 else args.device
         aligner = Aligner.load(args.model, encoder=args.encoder, device=device)
         if args.relearn:
@@ -100,8 +106,12 @@ def run(args: argparse.Namespace) -> None:
         def prepare() -> Render:
             if args.save_model and shards.rank == 0:
                 aligner.save(args.save_model)
-            return partial(_lines, aligner, args)
+            as_json = args.format == "jsonl" or args.trees
+            if args.kbest:
+                return partial(_kbest_lines, aligner, args.kbest, as_json)
+            plain = partial(aligner.align, decode=args.decode, threshold=args.threshold, trees=args.trees)
+            align = extras.prepare(aligner, plain)
+            return lambda pairs: map(format_json if as_json else str, align(pairs))
 
-        unimportant = ("input", "target", "output", "device", "save_model")
-        chosen = {name: value for name, value in vars(args).items() if name not in unimportant}
-        align_corpus(aligner, corpus, args.output, prepare, chosen, shards)
+        with extras.writing():
+            align_corpus(aligner, corpus, args.output, prepare, None if extras.needs_every_pair else _job(args), shards)
