@@ -10,6 +10,7 @@ examples:
 import argparse
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from itgtorch.cli import options
 from itgtorch.corpus.alignment import Alignment
@@ -21,7 +22,7 @@ from itgtorch.corpus.parallel import read_side_by_side, shared_text
 from itgtorch.corpus.text import check_one_standard_input
 from itgtorch.errors import InputError
 from itgtorch.tools.ensemble.members import MEMBERS, METHODS, ensemble
-from itgtorch.tools.ensemble.voting import DICE_THRESHOLD, VOTINGS, majority_vote, pack, vote_packed
+from itgtorch.tools.ensemble.voting import DICE_THRESHOLD, QUORUM, VOTINGS, majority_vote, pack, vote_packed
 
 _TRAINING = ("method", "replicates", "members", "seed", "jobs")
 
@@ -41,6 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.bounded(float, 0, 1),
         help=f"the least mean weight ({DICE_THRESHOLD}), or the least average probability (0.5)",
     )
+    parser.add_argument(
+        "--quorum",
+        type=options.bounded(float, 0, 1),
+        help=f"in weighted voting, the least share of the members that must give a link ({QUORUM})",
+    )
     ours = parser.add_argument_group("training the members")
     ours.add_argument("--method", choices=METHODS, help="bootstrap samples (the default), or leave out one fold each")
     ours.add_argument("--replicates", metavar="N", type=options.bounded(int, 1), help="samples or folds (5)")
@@ -57,6 +63,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_links_arguments(parser, "the files")
 
 
+def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
 def _train(args: argparse.Namespace, corpus: Corpus | None) -> Iterator[Alignment]:
     if corpus is None:
         raise InputError("give a corpus as INPUT, or files of links with --links")
@@ -66,15 +76,13 @@ def _train(args: argparse.Namespace, corpus: Corpus | None) -> Iterator[Alignmen
         raise InputError("--model is for --members itg or both")
     from itgtorch.aligner.aligner import Aligner
 
-    given = {
-        name: getattr(args, name) for name in (*_TRAINING, "voting", "threshold") if getattr(args, name) is not None
-    }
+    given = _given(args, *_TRAINING, "voting", "threshold", "quorum")
     aligner = Aligner.load(args.model) if args.model else None
     return ensemble(corpus, aligner=aligner, progress=sys.stderr.isatty() or len(corpus) > 10_000, **given)
 
 
 def _vote(args: argparse.Namespace, corpus: Corpus | None) -> Iterator[Alignment]:
-    if extra := [name for name in (*_TRAINING, "model") if getattr(args, name) is not None]:
+    if extra := list(_given(args, *_TRAINING, "model")):
         raise InputError(f"--{extra[0]} is for training members, and does not go with --links")
     if args.paired and len(args.links) % 2:
         raise InputError("--paired needs an even number of files")
@@ -90,14 +98,16 @@ def _vote(args: argparse.Namespace, corpus: Corpus | None) -> Iterator[Alignment
     if text is None:
         raise InputError("weighted voting counts words, so it needs the corpus as INPUT")
     replicates = list(chunks(pack([each.all_links for each in row] for row in rows), 2 if args.paired else 1))
-    return vote_packed(text, replicates, voting, DICE_THRESHOLD if args.threshold is None else args.threshold)
+    return vote_packed(text, replicates, **_given(args, "threshold", "quorum"))
 
 
 def run(args: argparse.Namespace) -> None:
     if args.weights and (args.voting != "average" or len(args.weights) != len(args.links or ())):
         raise InputError("--weights needs --voting average, and one weight for each file of --links")
-    if args.threshold is not None and args.voting == "majority":
-        raise InputError("--threshold is not for --voting majority")
+    if (args.voting == "majority" and args.threshold is not None) or (
+        args.voting in ("majority", "average") and args.quorum is not None
+    ):
+        raise InputError("--quorum is for weighted voting, and --threshold for weighted voting or the average")
     inputs = [args.input, args.target, *(args.links or ())]
     check_one_standard_input(inputs)
     corpus = options.corpus_from(args) if args.input else None

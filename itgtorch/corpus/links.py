@@ -10,8 +10,15 @@ from itgtorch.corpus.conventions import detect_base, detect_direction, outside, 
 from itgtorch.corpus.giza import A3_HEADER, parse_a3
 from itgtorch.corpus.jsonl import parse_object
 from itgtorch.corpus.layouts import JSON_START, LINKS_CELL, detect_layout, sample
-from itgtorch.corpus.matrix import WeightedMatrix
-from itgtorch.corpus.notation import NAACL_LINE, parse_naacl, parse_pharaoh, parse_record
+from itgtorch.corpus.notation import (
+    KBEST_CELL,
+    NAACL_LINE,
+    best_or_pooled,
+    parse_kbest,
+    parse_naacl,
+    parse_pharaoh,
+    parse_record,
+)
 from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.streams import PathLike
 from itgtorch.corpus.text import TextFile, in_step, is_blank
@@ -31,6 +38,8 @@ def _detect_format(head: Sequence[str]) -> str:
         return "a3"
     if most(map(JSON_START.match, head)):
         return "json"
+    if most(KBEST_CELL.fullmatch(line.partition("\t")[0]) for line in head):
+        return "kbest"
     if most(map(NAACL_LINE.fullmatch, head)):
         return "naacl"
     if most(("\t" in line or "|||" in line) and not LINKS_CELL.fullmatch(line) for line in head):
@@ -39,7 +48,7 @@ def _detect_format(head: Sequence[str]) -> str:
 
 
 class LinkFile:
-    """A file of links, whose `format` is pharaoh, naacl, a3, json, table (text and links), or text (no links).
+    """A file of links, whose `format` is pharaoh, naacl, a3, kbest, json, table (text and links), or text (no links).
 
     `base` (0 or 1) and `reverse` (the target index comes first) are detected where they are None.
     Messages name the options that set them as `{flag_prefix}base` and `{flag_prefix}order`.
@@ -69,7 +78,7 @@ class LinkFile:
                 self.base = 0
         # Pharaoh is also the format of last resort, so it takes a look at the lines to be sure.
         self.holds_links = any(map(LINKS_CELL.fullmatch, head)) if self.format == "pharaoh" else self.format != "text"
-        if self.format == "a3" or (self.format == "naacl" and base is None):
+        if self.format in ("a3", "kbest") or (self.format == "naacl" and base is None):
             self.base = int(self.format == "naacl")
         self.corpus = Corpus(self._file) if has_text or self.format in ("a3", "text") else None
         self.numbers: list[int] | None = None  # NAACL's number for each pair, once it is read
@@ -147,10 +156,7 @@ class LinkFile:
 
     def _rows(self, pool: bool) -> Iterator[Alignment]:
         if self.format == "a3":
-            for group in self.nbest():
-                yield (
-                    WeightedMatrix.from_nbest(group).prune(0) if pool else max(group, key=lambda each: each.score or 0)
-                )
+            yield from (best_or_pooled(group, pool) for group in self.nbest())
             return
         items: Iterable[Any] = self._file if self.corpus is None else self.corpus.records()
         for number, item in enumerate(items, 1):
@@ -159,6 +165,8 @@ class LinkFile:
                     row = parse_record(item, pool)
                 elif self.format == "json" and not is_blank(item):
                     row = parse_record(parse_object(item), pool)
+                elif self.format == "kbest" and not is_blank(item):
+                    row = best_or_pooled(parse_kbest(item), pool)
                 else:
                     row = parse_pharaoh(item)
             except ValueError as cause:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from itgtorch.chart.tree import Tree
@@ -13,6 +13,7 @@ from itgtorch.corpus.text import is_blank
 from itgtorch.errors import InputError
 
 _PHARAOH = re.compile(r"(\d{1,9})([-–pP?sS])(\d{1,9})(?:-([PS]))?(?:[:/]([-+.\deE]+))?[,;]?")
+KBEST_CELL = re.compile(r"((?: *\d++-\d++)*) *\|\|\| *(-?\d+\.\d+)")
 NAACL_LINE = re.compile(r"\s*(\d{1,9})\s+(\d{1,9})\s+(\d{1,9})(?:\s+([SPsp]))?(?:\s+[.\d]+)?\s*")
 
 
@@ -44,6 +45,23 @@ def parse_pharaoh(line: str) -> Alignment:
     return Alignment(sure, possible=possible, probabilities=weights)
 
 
+def parse_kbest(line: str) -> list[Alignment]:
+    """A line of `align --kbest`: `links ||| log-probability` for each parse, with tabs between them."""
+    parses = []
+    for cell in line.rstrip().split("\t"):
+        match = KBEST_CELL.fullmatch(cell)
+        if not match:
+            raise ValueError(f"{cell[:40]!r} is not 'links ||| score'")
+        parses.append(parse_pharaoh(match[1]))
+        parses[-1].score = float(match[2])
+    return parses
+
+
+def best_or_pooled(nbest: Sequence[Alignment], pool: bool) -> Alignment:
+    """An n-best list's best alignment, or with `pool` all its links, with their shares as probabilities."""
+    return WeightedMatrix.from_nbest(nbest).prune(0) if pool else max(nbest, key=lambda each: each.score or 0)
+
+
 def _is_index(value: Any) -> bool:
     return type(value) in (int, float) and 0 <= value < 1e9 and value == int(value)
 
@@ -69,7 +87,7 @@ def parse_record(record: dict[str, Any], pool: bool = False) -> Alignment:
     if pool and (kbest := record.get("kbest")):
         if not isinstance(kbest, list) or not all(isinstance(each, dict) for each in kbest):
             raise ValueError('"kbest" must be a list of objects with "links" and "score"')
-        return WeightedMatrix.from_nbest([parse_record(each) for each in kbest]).prune(0)
+        return best_or_pooled([parse_record(each) for each in kbest], pool)
     written = record.get("links") or []
     possible = _link_list(record.get("possible") or [], "possible")
     probabilities = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ from tqdm.auto import tqdm
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.pairs import Corpus, chunks
 from itgtorch.errors import InputError
-from itgtorch.tools.ensemble.voting import DICE_THRESHOLD, check_voting, pack, vote_packed
+from itgtorch.tools.ensemble.voting import DICE_THRESHOLD, QUORUM, check_voting, pack, vote_packed
 
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
@@ -27,16 +28,17 @@ Replicate = Callable[[Iterable[SentencePair], Iterable[SentencePair]], list[np.n
 
 
 def resample(size: int, replicates: int, method: str = "bagging", seed: int = 0) -> np.ndarray:
-    """How often each of `size` pairs occurs in each replicate's training sample: [replicate, pair].
+    """Whether each of `size` pairs is in each replicate's training sample: [replicate, pair].
 
     Bagging draws `size` pairs with replacement. A committee leaves out one of `replicates` random, even parts.
+    A pair drawn twice counts once: the lexicon judges a pair without its own counts, which a copy would bring back.
     """
     if method not in METHODS or replicates < (2 if method == "committee" else 1):
         raise InputError(f"bagging needs a replicate and a committee two; not {replicates} for {method!r}")
     random = np.random.default_rng(seed)
     if method == "committee":
-        return (random.permutation(size) % replicates != np.arange(replicates)[:, None]).astype(np.int32)
-    return np.stack([np.bincount(random.integers(max(size, 1), size=size), minlength=size) for _ in range(replicates)])
+        return random.permutation(size) % replicates != np.arange(replicates)[:, None]
+    return np.stack([np.isin(np.arange(size), random.integers(max(size, 1), size=size)) for _ in range(replicates)])
 
 
 def directional_links(lexicon: Lexicon, pairs: Iterable[SentencePair]) -> list[np.ndarray]:
@@ -81,8 +83,8 @@ def train_replicates(
 ) -> list[list[np.ndarray]]:
     """Run `replicate` on each row of `samples`, `jobs` at a time. The kernels release the GIL, so threads serve."""
 
-    def train(counts: np.ndarray) -> list[np.ndarray]:
-        return replicate((pair for pair, count in zip(pairs, counts, strict=True) for _ in range(count)), pairs)
+    def train(sample: np.ndarray) -> list[np.ndarray]:
+        return replicate(compress(pairs, sample), pairs)
 
     pool = ThreadPoolExecutor(jobs)
     try:
@@ -99,6 +101,7 @@ def ensemble(
     members: str = "hmm",
     voting: str = "weighted",
     threshold: float = DICE_THRESHOLD,
+    quorum: float = QUORUM,
     seed: int = 0,
     jobs: int | None = None,
     aligner: Aligner | None = None,
@@ -118,4 +121,4 @@ def ensemble(
     if not len(corpus):
         return iter(())
     trained = train_replicates(corpus, built_in(members, aligner), samples, jobs or torch.get_num_threads(), progress)
-    return vote_packed(corpus, trained, voting, threshold)
+    return vote_packed(corpus, trained, voting, threshold, quorum)

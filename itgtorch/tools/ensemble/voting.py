@@ -14,7 +14,7 @@ from itgtorch.corpus.pairs import Corpus
 from itgtorch.errors import InputError
 
 VOTINGS = ("weighted", "majority")
-DICE_THRESHOLD = 0.01
+DICE_THRESHOLD, QUORUM = 0.01, 0.4
 _PAIRS_AT_ONCE = 2000
 
 
@@ -100,24 +100,28 @@ def _weighed(replicate: Sequence[np.ndarray], sides: Sequence[_Words]) -> Iterat
         yield links, identity[unit], weight[unit]
 
 
-def _weighted_winners(ballots: Sequence[tuple[np.ndarray, ...]], threshold: float) -> Iterator[tuple[int, int, int]]:
-    """Units in order of their mean weight, each taken unless a better one has one of its words."""
+def _weighted_winners(
+    ballots: Sequence[tuple[np.ndarray, ...]], threshold: float, supported: Collection[tuple[int, ...]]
+) -> Iterator[tuple[int, ...]]:
+    """Units of supported links in order of their mean weight, each taken unless a better one has one of its words."""
     links, identities, weights = (np.concatenate(column) for column in zip(*ballots, strict=True))
     keys = identities + _mix((links[:, 1].astype(np.int64) << 32) + links[:, 2])
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
     scores = np.bincount(inverse, weights) / len(ballots)
-    units: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
+    units: dict[int, list[tuple[int, ...]]] = defaultdict(list)
     order = np.lexsort((*links[firsts].T[::-1], -scores.round(6)))
     order = firsts[order[scores[order] >= threshold]]
     for identity, link in zip(identities[order].tolist(), links[order].tolist(), strict=True):
-        units[identity].append(link)
+        units[identity].append(tuple(link))
     sources, targets = set(), set()
     for unit in units.values():
-        if not any((pair, i) in sources or (pair, j) in targets for pair, i, j in unit):
+        if all(
+            (pair, i, j) in supported and (pair, i) not in sources and (pair, j) not in targets for pair, i, j in unit
+        ):
             for pair, i, j in unit:
                 sources.add((pair, i))
                 targets.add((pair, j))
-                yield pair, i, j
+            yield from unit
 
 
 def _parts(
@@ -142,6 +146,7 @@ def vote_packed(
     replicates: Sequence[Sequence[np.ndarray]],
     voting: str = "weighted",
     threshold: float = DICE_THRESHOLD,
+    quorum: float = QUORUM,
 ) -> Iterator[Alignment]:
     """`vote`, for members given as `pack` gives them."""
     check_voting(voting)
@@ -156,9 +161,11 @@ def vote_packed(
         links = np.concatenate([links for links, *_ in part]).astype(np.int64)
         _, firsts, votes = np.unique(links @ [1 << 40, 1 << 20, 1], return_index=True, return_counts=True)
         shares = dict(zip(map(tuple, links[firsts].tolist()), (votes / len(part)).tolist(), strict=True))
-        majority = (link for link, share in shares.items() if share > 0.5)
+        winners: Iterable[tuple[int, ...]] = (link for link, share in shares.items() if share > 0.5)
+        if voting == "weighted":
+            winners = _weighted_winners(part, threshold, {link for link, share in shares.items() if share >= quorum})
         found: dict[int, dict[Link, float]] = defaultdict(dict)
-        for pair, i, j in _weighted_winners(part, threshold) if voting == "weighted" else majority:
+        for pair, i, j in winners:
             found[pair][i, j] = shares[pair, i, j]
         for number, words in zip(span, stream, strict=False):
             yield Alignment(found[number], pair=words, probabilities=found[number])
@@ -169,14 +176,16 @@ def vote(
     replicates: Sequence[Sequence[Sequence[Collection[Link]]]],
     voting: str = "weighted",
     threshold: float = DICE_THRESHOLD,
+    quorum: float = QUORUM,
 ) -> list[Alignment]:
     """Combine `replicates[r][m][n]`, the links of pair n by aligner m of replicate r, into one alignment a pair.
 
     The aligners of a replicate, such as its two directions, share one table of Dice weights. Weighted voting drops a
-    unit whose mean weight is under `threshold`. A link's probability is the share of aligners that give it.
+    unit whose mean weight is under `threshold`, or with a link that less than the share `quorum` of the aligners give;
+    the paper has neither limit. A link's probability is that share.
     """
     corpus = [pair if isinstance(pair, SentencePair) else SentencePair(pair[0], pair[1]) for pair in pairs]
     if {len(member) for replicate in replicates for member in replicate} != {len(corpus)}:
         raise InputError(f"every aligner must give one alignment for each of the {len(corpus)} pairs")
     packed = [pack(zip(*replicate, strict=True)) for replicate in replicates]
-    return list(vote_packed(corpus, packed, voting, threshold))
+    return list(vote_packed(corpus, packed, voting, threshold, quorum))

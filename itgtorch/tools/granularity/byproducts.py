@@ -9,7 +9,7 @@ from itgtorch.corpus.counts import pair_of
 from itgtorch.corpus.matrix import WeightedMatrix
 
 DICTIONARY_THRESHOLD = 0.9
-FILTER_THRESHOLD = 0.9
+FILTER_THRESHOLD = 0.8
 FILTER_COVERAGE = 0.2
 
 

@@ -1,6 +1,6 @@
 """Find stems without a grammar, for a suffixing language that has no stemmer.
 
-Where a word goes on in more than one way in the vocabulary, and its ending also follows many other such beginnings,
+Where a word goes on in more than one way in the vocabulary, and its ending also follows another such beginning,
 the ending is taken for a suffix (after Harris, 1955). A word loses the longest run of suffixes that leaves a stem.
 """
 
@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 MIN_STEM = 4
-MIN_STEMS_FOR_A_SUFFIX = 3
+MIN_STEMS_FOR_A_SUFFIX = 2
 MAX_SUFFIX = 8
 MAX_WORD = 60
 

@@ -12,7 +12,7 @@ from itgtorch.corpus.metrics import score_alignments
 from itgtorch.tools.redundant.ranking import FEATURES, Candidate, rank
 from itgtorch.tools.redundant.removal import Align, Remover
 
-SIZES = (0, 1, 2, 3, 5, 10, 20, 40)
+SIZES = (0, 1, 2, 5, 10, 20, 40)
 
 
 class Setting(NamedTuple):
