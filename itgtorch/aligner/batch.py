@@ -1,8 +1,9 @@
 """A padded batch of sentence pairs with all that features read. Planes come first: [plane, batch, source, target]."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +33,8 @@ class Words:
     disorder: float  # how much the languages reorder: the share of the HMMs' jumps that go just anywhere
 
     def to(self, device: torch.device) -> "Words":
-        return Words(**{name: v.to(device) if isinstance(v, Tensor) else v for name, v in vars(self).items()})
+        moved: dict[str, Any] = {name: v.to(device) for name, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **moved)
 
 
 @dataclass
@@ -117,11 +119,16 @@ class Batcher:
         mask = places < lengths[:, None]
         types = side.tokens[side.offsets[chosen, None] + places * mask]
         frequent = self._frequent[which][types] * mask
-        arrays = lengths, mask, counts, np.moveaxis(side.traits[types], -1, 0) * mask, frequent, np.zeros_like(frequent)
-        known = self.lexicon.counts
         return Words(
-            *map(torch.from_numpy, arrays), tokens=int(known.tokens[which]), disorder=float(known.jumps[:, -1].mean())
-        )  # type: ignore[misc]
+            lengths=torch.from_numpy(lengths),
+            mask=torch.from_numpy(mask),
+            counts=torch.from_numpy(counts),
+            traits=torch.from_numpy(np.moveaxis(side.traits[types], -1, 0) * mask),
+            frequent=torch.from_numpy(frequent),
+            tags=torch.zeros(mask.shape, dtype=torch.long),
+            tokens=int(self.lexicon.counts.tokens[which]),
+            disorder=float(self.lexicon.counts.jumps[:, -1].mean()),
+        )
 
     def _fill_tags(self, row: Tensor, tags: Sequence[str] | None, words: Sequence[str]) -> None:
         if tags is not None:

@@ -31,7 +31,7 @@ def _links(chosen: Tensor, probabilities: Float[Tensor, "batch source target"]) 
 
 
 def decode(model: Model, output: Output, decoder: str, threshold: float, trees: bool = False) -> list[Alignment]:
-    """One alignment a pair. Its score is the mean, over the words of both sides, of the likeliest link's probability."""
+    """One alignment a pair. Its score is the mean over all its words of the likeliest link's probability."""
     batch, distribution = output.inputs.batch, output.distribution
     if decoder == "viterbi":
         probabilities, chosen = model.posteriors(output), _grammar(output).argmax > 0

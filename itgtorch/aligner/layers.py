@@ -26,7 +26,7 @@ class Named(nn.Module):
     def forward(self, features: Float[Tensor, "... row"]) -> Float[Tensor, "... column"]:
         return features @ self.weight
 
-    def on_planes(self, planes: Float[Tensor, "row *cell"]) -> Float[Tensor, "column *cell"]:
+    def on_planes(self, planes: Float[Tensor, "row ..."]) -> Float[Tensor, "column ..."]:
         return (self.weight.T @ planes.flatten(1)).view(-1, *planes.shape[1:])
 
     @torch.no_grad()

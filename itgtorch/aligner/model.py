@@ -40,7 +40,7 @@ def _users_class(path: str, base: type[Base]) -> type[Base]:
 
 
 class Model(nn.Module):
-    """Built from `settings` with fresh weights. `encoder` is one that is already loaded, to use in place of a new one."""
+    """Built from `settings` with fresh weights. `encoder` is one that is already loaded, to use for theirs."""
 
     def __init__(self, settings: Settings, encoder: Encoder | None = None) -> None:
         super().__init__()

@@ -136,7 +136,7 @@ def as_pair(pair: SentencePair | Sequence[Sequence[str]]) -> SentencePair:
 def encode(
     pairs: Iterable[SentencePair], vocabularies: tuple[Vocabulary, Vocabulary], grow: bool = False
 ) -> tuple[Side, Side, tuple[list[str], list[str]]]:
-    """Both sides as arrays and their word types, in one pass. A pair that cannot be aligned keeps its place, with no words."""
+    """Both sides as arrays, and their word types. A pair that cannot be aligned keeps its place, with no words."""
     source, target = _SideBuilder(), _SideBuilder()
     for pair in pairs:
         keep = alignable(pair)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 
 def solve_dual(gram: np.ndarray, violations: np.ndarray, limit: float) -> np.ndarray:
-    """Maximise α·violations - α·gram·α / 2 over α ≥ 0 with Σα ≤ limit, by moving weight between two constraints at a time."""
+    """Maximise α·violations - α·gram·α / 2 over α ≥ 0 with Σα ≤ limit, moving weight between two at a time."""
     gram = np.pad(gram, (0, 1))  # one more constraint, always met, holds the weight that is not used
     slopes = np.append(violations, 0.0)
     weights = np.append(np.zeros(len(violations)), limit)

@@ -79,7 +79,7 @@ def test_model1_equals_plain_em(sample_pairs, monkeypatch):
     vocabularies = Vocabulary(), Vocabulary()
     source, target, _ = encode([SentencePair(*pair) for pair in sample_pairs], vocabularies, grow=True)
     model = model1.train_model1(source, target, tuple(map(len, vocabularies)), 2, ALONE)
-    rows = {(key >> 32, key & 0xFFFFFFFF): row for key, row in zip(*entries(model.index), strict=True)}
+    rows = {(key >> 32, key & 0xFFFFFFFF): row for key, row in zip(*entries(model.rows), strict=True)}
     text = [np.split(side.ids[side.tokens, STEM], side.offsets[1:-1]) for side in (source, target)]
     together = Counter(pair for a, b in zip(*text, strict=True) for pair in itertools.product(set(a), set(b)))
     assert {pair: model.values[row, model1.TOGETHER] for pair, row in rows.items()} == {p: together[p] for p in rows}

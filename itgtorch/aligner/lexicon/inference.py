@@ -65,7 +65,7 @@ def _look_up_words(counts: Counts, which: int, side: Side, types: np.ndarray, se
 
 @kernel()
 def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int) -> np.ndarray:
-    """Link counts [level, source, target] without the pair's own, whose slots start at `own`. Fills in the words' totals."""
+    """Link counts [level, source, target] less the pair's own, whose slots start at `own`. Fills in words' totals."""
     (source_forms, source_firsts, source_planes), (target_forms, target_firsts, target_planes) = source, target
     rows, columns = source_forms.shape[1], target_forms.shape[1]
     links = np.zeros((LEVELS, rows, columns), np.float32)
@@ -107,7 +107,7 @@ def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int) -> np
 def _look_up_model1(model: Model1, source_stems: np.ndarray, target_stems: np.ndarray, seen: bool) -> np.ndarray:
     """Model 1 in both directions and Dice's coefficient, [3, source, target]."""
     planes = np.empty((3, len(source_stems), len(target_stems)), np.float32)
-    found, values = look_up_grid(model.index, source_stems, target_stems).view(np.uint64), model.values
+    found, values = look_up_grid(model.rows, source_stems, target_stems).view(np.uint64), model.values
     sentences = np.empty(len(target_stems), np.float32)
     for j in range(len(target_stems)):
         sentences[j] = model.target_sentences[target_stems[j]] - seen

@@ -23,10 +23,10 @@ def remember(belief: np.ndarray, slots: np.ndarray) -> None:
             slots[j, slot] = 0
         for i in range(belief.shape[1]):
             if belief[j, i] >= 0.5 / CERTAIN:
-                link = (i << WEIGHT_BITS) | min(np.int64(belief[j, i] * CERTAIN + 0.5), CERTAIN)
+                link = (i << WEIGHT_BITS) | min(int(belief[j, i] * CERTAIN + 0.5), CERTAIN)
                 for slot in range(SLOTS):
                     if link & CERTAIN > np.int64(slots[j, slot]) & CERTAIN:
-                        slots[j, slot], link = link, np.int64(slots[j, slot])
+                        slots[j, slot], link = link, np.int64(slots[j, slot]).item()
 
 
 @kernel()

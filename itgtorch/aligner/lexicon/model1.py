@@ -25,7 +25,7 @@ TOGETHER, FORWARD, BACKWARD = range(3)
 
 
 class Model1(NamedTuple):
-    index: np.ndarray  # table from a pair of stems to its row in `values`
+    rows: np.ndarray  # table from a pair of stems to its row in `values`
     values: np.ndarray  # [entry, 3]: sentence pairs in common, t(target | source), t(source | target); row 0 is zeros
     source_sentences: np.ndarray  # [stem]: sentences that hold it
     target_sentences: np.ndarray
@@ -91,7 +91,7 @@ def _expect(model: Model1, source: tuple, target: tuple, span: tuple) -> np.ndar
     for pair in range(span[0], span[1]):
         rows = source_stems[source_offsets[pair] : source_offsets[pair + 1]]
         columns = target_stems[target_offsets[pair] : target_offsets[pair + 1]]
-        found = look_up_grid(model.index, rows, columns).view(np.uint64)
+        found = look_up_grid(model.rows, rows, columns).view(np.uint64)
         row_scale, column_scale = np.empty(len(rows), np.float32), np.empty(len(columns), np.float32)
         for j in range(len(columns)):
             column_scale[j] = target_null[columns[j]]

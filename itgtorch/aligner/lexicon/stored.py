@@ -25,7 +25,7 @@ def to_arrays(lexicon: Lexicon) -> dict[str, np.ndarray]:
     for level, table in enumerate(counts.tables):
         arrays[f"links{level}.keys"], arrays[f"links{level}.weights"] = entries(table)
     keys = np.zeros(len(model1.values), np.int64)
-    keys[model1.index[:, 1]] = model1.index[:, 0]
+    keys[model1.rows[:, 1]] = model1.rows[:, 0]
     arrays |= {"model1.keys": keys, "model1.values": model1.values}
     arrays |= {"model1.source_sentences": model1.source_sentences, "model1.target_sentences": model1.target_sentences}
     return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
