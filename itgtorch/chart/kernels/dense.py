@@ -5,11 +5,21 @@ import math
 import numpy as np
 
 from itgtorch.chart.kernels.derivations import best_derivations, draw_derivations
-from itgtorch.chart.kernels.edges import chart_edges, chart_root, list_chart_edges
-from itgtorch.chart.kernels.inside import inside, new_chart, viterbi_weights
+from itgtorch.chart.kernels.edges import new_edges, root_of, list_edges
+from itgtorch.chart.kernels.inside import fill_matrices, in_plane, inside, new_chart, viterbi_weights
 from itgtorch.chart.kernels.jit import kernel
 from itgtorch.chart.kernels.logspace import log_inside, log_outside
-from itgtorch.chart.kernels.pair import NEVER, Batch, Tally, load_pair, new_tally, store_expectations, tally_at
+from itgtorch.chart.kernels.pair import (
+    ANY,
+    NEVER,
+    Batch,
+    Tally,
+    can_link,
+    load_pair,
+    new_tally,
+    store_expectations,
+    tally_at,
+)
 from itgtorch.chart.kernels.scaled import Range, rescale, scaled_sum, take_logarithms
 from itgtorch.chart.kernels.simd import MaxPlus
 from itgtorch.chart.kernels.workers import Queue, next_pair
@@ -24,10 +34,10 @@ def sum_scaled(queue: Queue, memory: np.ndarray, batch: Batch, limits: Range, su
             return
         pair = load_pair(batch, b)
         tally = new_tally(pair)
-        if pair.n and pair.m:
+        if can_link(pair):
             total = scaled_sum(new_chart(pair, memory), rescale(pair, limits), limits, len(out.rules) > 0, tally)
         else:
-            total = pair.source_run[0, pair.n] + pair.target_run[0, pair.m]
+            total = pair.unlinked
             for counts in (tally.source_null, tally.target_null):
                 for word in range(len(counts)):
                     counts[word] = total > NEVER
@@ -45,7 +55,7 @@ def sum_logs(queue: Queue, memory: np.ndarray, batch: Batch, sums: np.ndarray, o
             return
         chart = new_chart(load_pair(batch, b), memory)
         inside(MaxPlus(NEVER, NEVER), chart, viterbi_weights(chart.pair))  # the quick way to learn of no derivation
-        feasible = list_chart_edges(chart, chart_root(chart), chart_edges(chart)) > 0
+        feasible = list_edges(chart, root_of(chart), new_edges(chart)) > 0
         sums[b], queue.done[b] = log_inside(chart) if feasible else NEVER, True
         if feasible and len(out.rules):
             tally = new_tally(chart.pair)
@@ -61,23 +71,29 @@ def best(queue: Queue, memory: np.ndarray, batch: Batch, scores: np.ndarray, out
             return
         chart = new_chart(load_pair(batch, b), memory)
         inside(MaxPlus(NEVER, NEVER), chart, viterbi_weights(chart.pair))
-        best_derivations(chart, chart_root(chart), chart_edges(chart), scores, out, b)
+        best_derivations(chart, scores, out, b)
         queue.done[b] = True
 
 
 @kernel()
-def draw(queue: Queue, memory: np.ndarray, batch: Batch, limits: Range, seeds: np.ndarray, out: Tally) -> None:
+def draw(
+    queue: Queue, memory: np.ndarray, batch: Batch, limits: Range, seeds: np.ndarray, sums: np.ndarray, out: Tally
+) -> None:
     while True:
         b = next_pair(queue)
         if b < 0:
             return
         pair = load_pair(batch, b)
         chart = new_chart(pair, memory)
-        if pair.n and pair.m:
+        if can_link(pair):
             scaled = rescale(pair, limits)
-            if math.isnan(scaled_sum(chart, scaled, limits, np.bool_(False), new_tally(pair))):
-                log_inside(chart)
+            sums[b] = scaled_sum(chart, scaled, limits, np.bool_(False), new_tally(pair))
+            if math.isnan(sums[b]):
+                sums[b] = log_inside(chart)
             else:
                 take_logarithms(chart, scaled)
-        draw_derivations(chart, chart_root(chart), chart_edges(chart), seeds[b : b + 1], out, b)
+        else:
+            sums[b] = pair.unlinked
+            fill_matrices(chart, in_plane(chart, ANY, 0, 1), pair.n * (pair.n + 1) // 2, NEVER)
+        draw_derivations(chart, seeds[b : b + 1], out, b)
         queue.done[b] = True

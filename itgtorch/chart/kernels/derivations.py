@@ -1,25 +1,25 @@
-"""The best derivations, and random ones, of a dense chart or a pruned forest."""
+"""The best derivations, and random ones, of a chart."""
 
 import heapq
-from typing import Any
 
 import numpy as np
 
 from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.edges import Edges, list_edges, node_of
+from itgtorch.chart.kernels.edges import Edges, list_edges, new_edges, root_of
+from itgtorch.chart.kernels.inside import Chart
 from itgtorch.chart.kernels.logspace import to_shares
 from itgtorch.chart.kernels.pair import NEVER, TERMINAL, Tally, clear_tally, credit, kind_of, tally_at
 
 
 @helper(allocates=False, inline=True)
-def _most_steps(graph: Any) -> int:
-    return 2 * min(graph.pair.n, graph.pair.m) + 2
+def _most_steps(chart: Chart) -> int:
+    return 2 * min(chart.pair.n, chart.pair.m) + 2
 
 
 @helper(allocates=False, inline=True)
-def _push_children(graph: Any, stack: np.ndarray, depth: int, left: int, right: int) -> int:
+def _push_children(stack: np.ndarray, depth: int, left: int, right: int) -> int:
     for child in (right, left):
-        if kind_of(node_of(graph, child)) != TERMINAL:
+        if kind_of(child) != TERMINAL:
             stack[depth] = child
             depth += 1
     return depth
@@ -38,15 +38,15 @@ def _next_best(edges: Edges, count: int, previous: int) -> int:
 
 
 @helper()
-def best_derivations(graph: Any, root: int, edges: Edges, scores: np.ndarray, out: Tally, b: int) -> None:
-    """Fill `scores[:, b]` and `out[:, b]` from a graph of Viterbi values (Lawler, 1972).
+def best_derivations(chart: Chart, scores: np.ndarray, out: Tally, b: int) -> None:
+    """Fill `scores[:, b]` and `out[:, b]` from a chart of Viterbi values (Lawler, 1972).
 
     A derivation is its edges in pre-order. Each one after the first copies an earlier one up to some step, takes
     the next best edge there and the best edges after it. No derivation is reached in two ways.
     """
-    k = len(scores)
-    children = np.empty((k, _most_steps(graph), 2), np.int64)
-    stack = np.empty(_most_steps(graph), np.int64)
+    k, root, edges = len(scores), root_of(chart), new_edges(chart)
+    children = np.empty((k, _most_steps(chart), 2), np.int64)
+    stack = np.empty(_most_steps(chart), np.int64)
     queue = [(0.0, np.int64(0), np.int64(0), np.int64(-1))]  # loss against the best, derivation copied, step, edge
     for rank in range(k):
         if len(queue) == 0:
@@ -56,11 +56,11 @@ def best_derivations(graph: Any, root: int, edges: Edges, scores: np.ndarray, ou
         stack[0], depth, step, total = root, 1, 0, 0.0
         while depth:
             depth -= 1
-            vertex = stack[depth]
+            node = stack[depth]
             if step < turn:
                 left, right = children[copied, step, 0], children[copied, step, 1]
             else:
-                count = list_edges(graph, vertex, edges)
+                count = list_edges(chart, node, edges)
                 if count == 0:  # only a root can have no edge
                     return
                 edge = turn_edge if rank and step == turn else _next_best(edges, count, np.int64(-1))
@@ -69,8 +69,8 @@ def best_derivations(graph: Any, root: int, edges: Edges, scores: np.ndarray, ou
                 if rival >= 0:
                     heapq.heappush(queue, (loss + (edges.score[edge] - edges.score[rival]), rank, step, rival))
             children[rank, step, 0], children[rank, step, 1] = left, right
-            total += credit(graph.pair, tally, node_of(graph, vertex), node_of(graph, left), node_of(graph, right), 1.0)
-            depth = _push_children(graph, stack, depth, left, right)
+            total += credit(chart.pair, tally, node, left, right, 1.0)
+            depth = _push_children(stack, depth, left, right)
             step += 1
         scores[rank, b] = total
 
@@ -85,18 +85,19 @@ def _uniform(state: np.ndarray) -> float:
 
 
 @helper()
-def draw_derivations(graph: Any, root: int, edges: Edges, state: np.ndarray, out: Tally, b: int) -> None:
-    """Fill `out[:, b]` from a graph of log inside sums."""
-    stack = np.empty(_most_steps(graph), np.int64)
+def draw_derivations(chart: Chart, state: np.ndarray, out: Tally, b: int) -> None:
+    """Fill `out[:, b]` from a chart of log inside sums."""
+    root, edges = root_of(chart), new_edges(chart)
+    stack = np.empty(_most_steps(chart), np.int64)
     for draw in range(len(out.rules)):
         tally = tally_at(out, draw, b)
         stack[0], depth = root, 1
         while depth:
             depth -= 1
-            vertex = stack[depth]
-            count = list_edges(graph, vertex, edges)
+            node = stack[depth]
+            count = list_edges(chart, node, edges)
             if count == 0:
-                if vertex == root:
+                if node == root:
                     return
                 clear_tally(tally)  # the cell held nothing but its floor, a chance under the tolerance: draw again
                 stack[0], depth = root, 1
@@ -107,5 +108,5 @@ def draw_derivations(graph: Any, root: int, edges: Edges, state: np.ndarray, out
                 if edges.score[edge] > 0.0 and remaining >= 0.0:
                     chosen, remaining = edge, remaining - edges.score[edge]
             left, right = edges.left[chosen], edges.right[chosen]
-            credit(graph.pair, tally, node_of(graph, vertex), node_of(graph, left), node_of(graph, right), 1.0)
-            depth = _push_children(graph, stack, depth, left, right)
+            credit(chart.pair, tally, node, left, right, 1.0)
+            depth = _push_children(stack, depth, left, right)

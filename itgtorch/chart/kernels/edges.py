@@ -1,12 +1,10 @@
 """A chart of log scores seen as a hypergraph, for the algorithms that walk down from the root."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.forest import Forest
 from itgtorch.chart.kernels.inside import Chart, in_plane, place
 from itgtorch.chart.kernels.pair import (
     ANY,
@@ -30,7 +28,8 @@ class Edges(NamedTuple):
 
 
 @helper()
-def new_edges(room: int) -> Edges:
+def new_edges(chart: Chart) -> Edges:
+    room = 2 * chart.pair.n * chart.pair.m + len(chart.pair.shapes) + 2
     return Edges(np.empty(room, np.float64), np.empty(room, np.int64), np.empty(room, np.int64))
 
 
@@ -41,12 +40,12 @@ def _add(edges: Edges, count: int, score: float, left: int, right: int) -> int:
 
 
 @helper(allocates=False)
-def list_chart_edges(chart: Chart, node: int, edges: Edges) -> int:
+def list_edges(chart: Chart, node: int, edges: Edges) -> int:
     pair, kind = chart.pair, kind_of(node)
     s, t, u, v = box_of(node)
     count = 0
     if kind == ROOT:
-        count = _add(edges, count, pair.source_run[0, t] + pair.target_run[0, v], 0, 0)
+        count = _add(edges, count, pair.unlinked, 0, 0)
         for end in range(1, t + 1):
             prefixes = in_plane(chart, ANY, s, end)
             for cut in range(1, v + 1):
@@ -74,49 +73,6 @@ def list_chart_edges(chart: Chart, node: int, edges: Edges) -> int:
     return count
 
 
-@helper(allocates=False)
-def _list_forest_edges(forest: Forest, vertex: int, edges: Edges) -> int:
-    count = 0
-    for edge in range(forest.starts[vertex], forest.starts[vertex + 1]):
-        left, right = np.int64(forest.children[edge, 0]), np.int64(forest.children[edge, 1])
-        count = _add(edges, count, forest.weights[edge] + forest.values[left] + forest.values[right], left, right)
-    return count
-
-
-def _by_graph(for_chart: Any, for_forest: Any) -> Any:
-    """One name for two implementations, chosen at compile time by the type of the first argument."""
-
-    def dispatch(graph: Any, *arguments: Any) -> Any:
-        raise NotImplementedError("only compiled code can call this")
-
-    @overload(dispatch, strict=False, jit_options={"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True})
-    def choose(graph: Any, *arguments: Any) -> Any:
-        return for_chart if graph.instance_class is Chart else for_forest
-
-    return dispatch
-
-
-# A vertex is a node itself in a chart, and a node's number in a forest. Vertex 0 is none in both.
-list_edges = _by_graph(
-    lambda graph, *arguments: list_chart_edges(graph, *arguments),
-    lambda graph, *arguments: _list_forest_edges(graph, *arguments),
-)
-node_of = _by_graph(lambda graph, *vertex: vertex[0], lambda graph, *vertex: graph.nodes[vertex[0]])
-
-
 @helper(allocates=False, inline=True)
-def chart_root(chart: Chart) -> int:
+def root_of(chart: Chart) -> int:
     return pack(ROOT, 0, chart.pair.n, 0, chart.pair.m)
-
-
-@helper()
-def chart_edges(chart: Chart) -> Edges:
-    return new_edges(2 * chart.pair.n * chart.pair.m + len(chart.pair.shapes) + 2)
-
-
-@helper()
-def forest_edges(forest: Forest) -> Edges:
-    most = 0
-    for vertex in range(len(forest.nodes)):
-        most = max(most, forest.starts[vertex + 1] - forest.starts[vertex])
-    return new_edges(most + 1)

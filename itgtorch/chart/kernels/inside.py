@@ -47,6 +47,12 @@ def chart_size(n: np.ndarray, m: np.ndarray, planes: int) -> np.ndarray:
     return MARGIN + matrix_size(m) * (SCRATCH + COLUMNS * n + planes / 2 * n * (n + 1))
 
 
+@helper(allocates=False)
+def chart_nanoseconds(n: Any, m: Any) -> Any:
+    """A fit to the time of inside + outside. It is the same on every machine, since it decides where pairs are cut."""
+    return 5000.0 + (n * (m + 4.0)) ** 2 * (2.0 + n * (m + 4.0) / 400)
+
+
 @helper()
 def new_chart(pair: Pair, memory: np.ndarray) -> Chart:
     return Chart(pair, make_layout(pair.m), memory)

@@ -3,7 +3,7 @@
 import math
 
 from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.edges import Edges, chart_edges, chart_root, list_chart_edges
+from itgtorch.chart.kernels.edges import Edges, new_edges, root_of, list_edges
 from itgtorch.chart.kernels.inside import INSIDE_PLANES, Chart, fill_matrices, in_plane, place
 from itgtorch.chart.kernels.pair import ANY, NEVER, NOT_INVERTED, TERMINAL, Tally, box_of, credit, kind_of, pack
 
@@ -29,23 +29,23 @@ def to_shares(edges: Edges, count: int) -> float:
 
 @helper()
 def log_inside(chart: Chart) -> float:
-    edges = chart_edges(chart)
+    edges = new_edges(chart)
     for t in range(1, chart.pair.n + 1):
         for s in range(t - 1, -1, -1):
             for v in range(1, chart.pair.m + 1):
                 for u in range(v):
                     for kind in range(ANY, NOT_INVERTED + 1):
-                        count = list_chart_edges(chart, pack(kind, s, t, u, v), edges)
+                        count = list_edges(chart, pack(kind, s, t, u, v), edges)
                         in_plane(chart, kind, s, t)[place(chart, u, v)] = to_shares(edges, count)
-    return to_shares(edges, list_chart_edges(chart, chart_root(chart), edges))
+    return to_shares(edges, list_edges(chart, root_of(chart), edges))
 
 
 @helper()
 def log_outside(chart: Chart, tally: Tally) -> None:
     """Hand each node's posterior down to its children, which keeps it in [0, 1] however large the scores are."""
-    n, m, edges = chart.pair.n, chart.pair.m, chart_edges(chart)
+    n, m, edges = chart.pair.n, chart.pair.m, new_edges(chart)
     fill_matrices(chart, in_plane(chart, ANY + INSIDE_PLANES, 0, 1), INSIDE_PLANES * n * (n + 1) // 2, 0.0)
-    _hand_down(chart, chart_root(chart), 1.0, edges, tally)
+    _hand_down(chart, root_of(chart), 1.0, edges, tally)
     for t in range(n, 0, -1):
         for s in range(t):
             for v in range(1, m + 1):
@@ -58,7 +58,7 @@ def log_outside(chart: Chart, tally: Tally) -> None:
 
 @helper(allocates=False)
 def _hand_down(chart: Chart, node: int, posterior: float, edges: Edges, tally: Tally) -> None:
-    count = list_chart_edges(chart, node, edges)
+    count = list_edges(chart, node, edges)
     to_shares(edges, count)
     for edge in range(count):
         amount = posterior * edges.score[edge]

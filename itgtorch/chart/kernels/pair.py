@@ -10,7 +10,7 @@ NEVER = -np.inf
 
 # A node is a kind and a box, source words [s, t) by target words [u, v), packed into one integer. 0 is no node.
 # An edge joins a node to at most two children, in source order; the words of its box outside theirs are null.
-TERMINAL, STRAIGHT, INVERTED, PREFIX, ANY, NOT_STRAIGHT, NOT_INVERTED, ROOT = range(8)
+TERMINAL, ANY, NOT_STRAIGHT, NOT_INVERTED, ROOT = range(5)
 MAX_LENGTH = 2**15 - 1
 
 
@@ -25,6 +25,7 @@ class Batch(NamedTuple):
     source_lengths: np.ndarray
     target_lengths: np.ndarray
     shapes: np.ndarray  # [shape, 2]
+    must_link: np.ndarray  # whether a pair goes without the derivation that leaves every word null
 
 
 class Tally(NamedTuple):
@@ -46,6 +47,7 @@ class Pair(NamedTuple):
     target_run: np.ndarray
     straight: float
     inverted: float
+    unlinked: float  # the score of the derivation with no terminal
     shapes: np.ndarray
     shape_index: np.ndarray  # [source words, target words]; -1 where there is no such terminal
 
@@ -66,7 +68,16 @@ def load_pair(batch: Batch, b: int) -> Pair:
         shape_index[shapes[k, 0], shapes[k, 1]] = k
     source_run, target_run = _null_runs(batch.source_null[b], n), _null_runs(batch.target_null[b], m)
     straight, inverted = np.float64(batch.straight[b]), np.float64(batch.inverted[b])
-    return Pair(n, m, terminals, source_run, target_run, straight, inverted, shapes, shape_index)
+    unlinked = NEVER if batch.must_link[b] else source_run[0, n] + target_run[0, m]
+    return Pair(n, m, terminals, source_run, target_run, straight, inverted, unlinked, shapes, shape_index)
+
+
+@helper(allocates=False)
+def can_link(pair: Pair) -> bool:
+    for score in pair.terminals.flat:  # noqa: SIM110 (Numba has no generator expressions)
+        if score > NEVER:
+            return True
+    return False
 
 
 @helper()

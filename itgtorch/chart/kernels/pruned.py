@@ -1,73 +1,137 @@
-"""The kernels that take pairs off a queue and parse them with a pruned chart. Each thread runs one."""
+"""The pruned chart: cut each pair into nested pieces, and parse each piece with a whole chart, the innermost first.
 
-from typing import NamedTuple
+The derivations kept are those in which no link leaves a piece. Each is kept once and with its own score, so the
+total is a lower bound on Z, the counts are its gradient, and all three queries see the same set.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.derivations import best_derivations, draw_derivations
-from itgtorch.chart.kernels.edges import forest_edges
-from itgtorch.chart.kernels.forest import Forest, forest_inside, forest_outside
-from itgtorch.chart.kernels.jit import kernel
-from itgtorch.chart.kernels.pair import NEVER, Batch, Tally, load_pair, new_tally, store_expectations, tally_at
-from itgtorch.chart.kernels.search import ABANDONED, COMPLETE, search_forest
-from itgtorch.chart.kernels.workers import Queue, next_pair
+from itgtorch.chart.kernels import whole
+from itgtorch.chart.kernels.assembly import Choices, Pieces, Usage, gather, merge_ranks, scatter
+from itgtorch.chart.kernels.inside import chart_nanoseconds
+from itgtorch.chart.kernels.pair import Batch
+from itgtorch.chart.kernels.pieces import LEAST_LOSS, PIECE, Terms, cut_likely, cut_monotone
+from itgtorch.chart.kernels.whole import Query, Rank, Result
+from itgtorch.chart.kernels.workers import run
+
+PATIENCE = 50.0  # nanoseconds a link, at a beam of 0
+SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 3.0  # in units of the patience: a pair left whole, and a piece of a longer one
+QUICKEST_CUT = 50_000.0  # nanoseconds: a pair that takes less is parsed sooner than it is cut
+SLOWEST = 5e8  # nanoseconds, which is about 70 words a side and keeps any chart under LARGEST_BYTES
+LARGEST_BYTES = 3 << 29
+FORBIDDEN = -1e3  # a null score this low stands in for -inf
+TUNE = np.array([1.0, 0.8, 0.02, 1.0, 0.1, 0, 0, 0])
 
 
-class Beam(NamedTuple):
-    """How to search each pair of a batch."""
+def answer(query: Query, batch: Batch, beam: float) -> Result:
+    time = chart_nanoseconds(batch.source_lengths, batch.target_lengths)
+    patience = PATIENCE * math.exp(min(beam, 100.0))
+    slowest = np.clip(
+        patience * np.where(time > SLOWEST_PAIR * patience, SLOWEST_PIECE, SLOWEST_PAIR), QUICKEST_CUT, SLOWEST
+    )
+    terms = Terms(patience, slowest, TUNE)
+    slow = time > np.minimum(slowest, max(patience * LEAST_LOSS, QUICKEST_CUT))
+    slow &= (batch.source_lengths > 1) & (batch.target_lengths > 0)
+    if not slow.any():
+        return query.answer(batch)
+    result = _parse(query, batch, _cut(cut_likely, batch, terms, slow))
 
-    nats: float
-    widths: np.ndarray
-    patience: np.ndarray  # the work after which the whole chart would have been cheaper
-    last_resort: bool  # whether to settle for a forest with no derivation
-    exact: np.ndarray  # the result: whether nothing was pruned
-    tune: np.ndarray
-
-
-@helper()
-def _search(queue: Queue, batch: Batch, beam: Beam, b: int) -> Forest:
-    """The forest of pair `b`, which is of use only if this marks the pair done."""
-    forest, outcome = search_forest(load_pair(batch, b), beam.nats, beam.widths[b], beam.patience[b], beam.tune)
-    if outcome == COMPLETE or (outcome != ABANDONED and (beam.last_resort or forest.values[-1] > NEVER)):
-        queue.done[b], beam.exact[b] = True, outcome == COMPLETE
-    return forest
-
-
-@kernel()
-def sum_forests(queue: Queue, batch: Batch, beam: Beam, sums: np.ndarray, out: Tally) -> None:
-    while True:
-        b = next_pair(queue)
-        if b < 0:
-            return
-        forest = _search(queue, batch, beam, b)
-        if queue.done[b]:
-            shares = forest_inside(forest)
-            sums[b] = forest.values[-1]
-            if len(out.rules):
-                tally = new_tally(forest.pair)
-                forest_outside(forest, shares, tally)
-                store_expectations(tally, tally_at(out, 0, b))
+    # Where nulls are forbidden, a cut can leave words with no partner. Fall back on cuts that keep the best monotone
+    # derivation, and failing that on the whole chart.
+    strict = (batch.source_null <= FORBIDDEN).any(1) | (batch.target_null <= FORBIDDEN).any(1)
+    if (strict & ~result.exact).any():
+        monotone = np.full(len(time), -np.inf)
+        _cut(cut_monotone, batch, terms, strict & ~result.exact, monotone)
+        worse = result.totals[0] < monotone + FORBIDDEN
+        if worse.any():
+            part = _select(batch, worse)
+            pieces = _cut(cut_monotone, part, terms._replace(slowest=slowest[worse]), slow[worse], monotone[worse])
+            _replace(result, worse, _parse(query, part, pieces))
+        stuck = ~result.exact & (result.totals[0] == -np.inf) & (time <= SLOWEST)
+        if stuck.any():
+            _replace(result, stuck, query.answer(_select(batch, stuck)))
+    return result
 
 
-@kernel()
-def best(queue: Queue, batch: Batch, beam: Beam, scores: np.ndarray, out: Tally) -> None:
-    while True:
-        b = next_pair(queue)
-        if b < 0:
-            return
-        forest = _search(queue, batch, beam, b)
-        if queue.done[b]:
-            best_derivations(forest, len(forest.nodes) - 1, forest_edges(forest), scores, out, b)
+def pair_bytes(n: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """The most that a pair takes at any beam: the tables that guide the cuts, or its largest piece."""
+    tables = 8.0 * (n**2 + m**2 + 48 * n * m)
+    return np.maximum(tables, np.minimum(whole.pair_bytes(n, m), LARGEST_BYTES))
 
 
-@kernel()
-def draw(queue: Queue, batch: Batch, beam: Beam, seeds: np.ndarray, out: Tally) -> None:
-    while True:
-        b = next_pair(queue)
-        if b < 0:
-            return
-        forest = _search(queue, batch, beam, b)
-        if queue.done[b]:
-            forest_inside(forest)
-            draw_derivations(forest, len(forest.nodes) - 1, forest_edges(forest), seeds[b : b + 1], out, b)
+def _cut(kernel: Callable[..., None], batch: Batch, terms: Terms, chosen: np.ndarray, *arguments: Any) -> Pieces:
+    """Cut the `chosen` pairs, and leave each of the others in one piece."""
+    n, m, pairs = batch.source_lengths, batch.target_lengths, np.flatnonzero(chosen)
+    table, counts = np.empty((len(n), (n + m).max()), PIECE), np.ones(len(n), np.int64)
+    uncut = table[:, 0]
+    uncut["parent"], uncut["height"], uncut["box"] = -1, 0, 0
+    uncut["size"] = uncut["box"][:, :, 1] = np.stack([n, m], 1)
+    cells = (n * m)[pairs]
+    run(
+        lambda queue: kernel(queue, batch, terms, table, counts, *arguments),
+        pairs,
+        50.0 * cells,
+        chosen,
+        400.0 * cells.max(),
+    )
+    pair, piece = np.nonzero(np.arange(counts.max()) < counts[:, None])
+    return Pieces(table[pair, piece], pair.copy(), np.concatenate([[0], counts.cumsum()]))
+
+
+def _rounds(pieces: Pieces) -> Iterator[np.ndarray]:
+    """Groups of pieces, each after those inside it, and alike enough in size to be padded together."""
+    size_class = np.frexp(pieces.table["size"] // 64)[1]
+    keys = (pieces.table["height"] * 16 + size_class[:, 0]) * 16 + size_class[:, 1]
+    return (np.flatnonzero(keys == key) for key in np.unique(keys))
+
+
+def _parse(query: Query, batch: Batch, pieces: Pieces) -> Result:
+    outermost = pieces.starts[:-1]
+    if len(pieces.table) == len(outermost):
+        return query.answer(batch)
+    result = query.blank(batch)
+    result.exact[:] = np.diff(pieces.starts) == 1
+    draws = len(result.counts.rules)
+    totals = np.empty((len(pieces.table), len(result.totals)))
+    ranks = np.tile(np.arange(draws), (len(totals), 1))
+    choices, parsed = Choices(ranks.copy(), ranks.copy()), []
+    for chosen in _rounds(pieces):
+        part, offsets = _blank_pieces(batch, pieces, chosen), np.empty(len(chosen))
+        gather(batch, pieces, chosen, totals[:, 0].copy(), part, offsets)
+        found = query.answer(part)
+        totals[chosen] = (found.totals + offsets).T
+        if isinstance(query, Rank) and query.k > 1:
+            merge_ranks(pieces, chosen, found.counts, totals, choices)
+        np.maximum.at(result.precision, pieces.pair[chosen], found.precision)
+        parsed.append((chosen, found.counts))
+    result.totals[:] = totals[outermost].T
+    if draws:
+        usage = Usage(ranks, np.zeros(ranks.shape), np.zeros(ranks.shape))
+        usage.linked[outermost] = totals[outermost] > -np.inf
+        for chosen, counts in reversed(parsed):
+            scatter(pieces, chosen, counts, choices, usage, result.counts)
+    return result
+
+
+def _blank_pieces(batch: Batch, pieces: Pieces, chosen: np.ndarray) -> Batch:
+    table, pairs = pieces.table[chosen], pieces.pair[chosen]
+    n, m = table["size"].T.copy()
+    shapes = ((len(batch.shapes), n.max(), m.max()), (n.max(),), (m.max(),))
+    scores = (np.empty((len(chosen), *shape), batch.terminals.dtype) for shape in shapes)
+    return Batch._make(
+        (*scores, batch.straight[pairs], batch.inverted[pairs], n, m, batch.shapes, table["parent"] >= 0)
+    )
+
+
+def _select(batch: Batch, chosen: np.ndarray) -> Batch:
+    return Batch._make(part if part is batch.shapes else part[chosen] for part in batch)
+
+
+def _replace(result: Result, chosen: np.ndarray, better: Result) -> None:
+    for old, new in zip((result.totals, *result.counts), (better.totals, *better.counts), strict=True):
+        old[:, chosen] = new
+    result.exact[chosen], result.precision[chosen] = better.exact, better.precision

@@ -108,7 +108,7 @@ def scaled_sum(chart: Chart, scaled: Scaled, limits: Range, need_counts: bool, t
             ends[t, v] = _weight(source + target, floor)
             linked += ends[t, v] * in_plane(chart, ANY, 0, t)[place(chart, 0, v)]
     log_unit = scaled.source_scale[n] - scaled.source_scale[0] + scaled.target_scale[m] - scaled.bonus
-    log_linked, log_unlinked = math.log(linked) + log_unit, pair.source_run[0, n] + pair.target_run[0, m]
+    log_linked, log_unlinked = math.log(linked) + log_unit, pair.unlinked
     if not 0.0 < linked < np.inf:
         return np.nan
     log_partition = max(log_linked, log_unlinked) + math.log1p(math.exp(-abs(log_linked - log_unlinked)))

@@ -52,9 +52,8 @@ def thread_count(pairs: int, size: float) -> int:
 
 
 def run(
-    work: Callable[[Queue], None], pairs: np.ndarray, done: np.ndarray, nanoseconds: np.ndarray, size: float
+    work: Callable[[Queue], None], pairs: np.ndarray, nanoseconds: np.ndarray, done: np.ndarray, size: float
 ) -> None:
     """Have threads `work` through `pairs`, the slowest first. Each needs up to `size` bytes."""
-    costs = nanoseconds[pairs]
-    queue = Queue(pairs[np.argsort(-costs)], np.zeros(1, np.int64), done)
-    thread_map(work, [queue] * min(thread_count(len(pairs), size), 1 + int(costs.sum() // NANOSECONDS_A_THREAD)))
+    queue = Queue(pairs[np.argsort(-nanoseconds)], np.zeros(1, np.int64), done)
+    thread_map(work, [queue] * min(thread_count(len(pairs), size), 1 + int(nanoseconds.sum() // NANOSECONDS_A_THREAD)))
