@@ -10,7 +10,7 @@ from itgtorch.corpus.conventions import outside
 from itgtorch.corpus.links import LinkFile
 from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.streams import PathLike
-from itgtorch.corpus.text import in_step
+from itgtorch.corpus.text import UnequalLengthsError, in_step
 from itgtorch.errors import InputError
 
 Text = PathLike | Sequence[PathLike] | Corpus
@@ -35,8 +35,6 @@ def _existing(stem: str, suffix: str, other_than: PathLike) -> str | None:
 def find_text(path: PathLike) -> list[str] | None:
     """The text beside a file of links: x.src-tgt for x.gold, x.e and x.f for x.wa, x.en and x.hi for x.en.hi.wa."""
     for stem, rest in _stems(path):
-        if len(rest) > 1 and rest[0] in ("dev", "test", "train", "head", "tail"):
-            break  # x.test.gold is not about the whole of x
         languages = [(f".{rest[0]}", f".{rest[1]}")] if len(rest) > 2 else []
         for suffixes in _TEXT_SUFFIXES + languages:
             found = [name for suffix in suffixes if (name := _existing(stem, suffix, path))]
@@ -68,12 +66,12 @@ class Gold:
             return LinkFile(name, encoding=encoding, base=base, reverse=reverse, flag_prefix="--gold-")
 
         self.paths: list[PathLike] = [path]
-        self.file = open_links(path)
+        self.file, is_a_guess = open_links(path), False
         if text is None and self.file.format == "text" and (links := _find_links(path)):
             self.file, text = open_links(links), path
             self.paths.append(links)
         elif text is None and self.file.corpus is None:
-            text = find_text(path)
+            text, is_a_guess = find_text(path), True
         elif text is None and (source_tags or target_tags):
             text = path
         if text is not None and not isinstance(text, Corpus):
@@ -84,7 +82,13 @@ class Gold:
         if text is not None:
             self.paths += text.paths
         self._text = text if text is not None else self.file.corpus
-        self.alignments = list(self.file.read(text))
+        try:
+            self.alignments = list(self.file.read(text))
+        except UnequalLengthsError as error:
+            if not is_a_guess:
+                raise
+            logging.getLogger("itgtorch").warning("the text beside the gold is not used: %s", error)
+            self._text, self.alignments = None, list(self.file.read())
         if not any(alignment.all_links for alignment in self.alignments):
             raise InputError(f"{self.file.name} holds no links")
 

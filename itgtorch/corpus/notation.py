@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 from itgtorch.chart.tree import Tree
@@ -26,22 +27,24 @@ def _probability(value: Any) -> float:
     raise ValueError(f"{value!r} is not a probability")
 
 
+@lru_cache(maxsize=1 << 16)
+def _token(token: str) -> tuple[Link, bool, float | None]:
+    """A link, whether it is sure, and its probability. The same few tokens make up most of any file."""
+    match = _PHARAOH.fullmatch(token)
+    if not match:
+        raise ValueError(f"{token[:40]!r} is not a link such as 0-1, 0p1 or 0?1")
+    i, mark, j, suffix, weight = match.groups()
+    return (int(i), int(j)), mark not in "pP?" and suffix != "P", _probability(weight) if weight else None
+
+
 def parse_pharaoh(line: str) -> Alignment:
     """`0-1` is a sure link, `0p1` or `0?1` a possible one, and `0-1:0.9` has a probability."""
-    sure, possible, probabilities = [], [], {}
-    for token in [] if is_blank(line) else line.split():
-        match = _PHARAOH.fullmatch(token)
-        if not match:
-            raise ValueError(f"{token[:40]!r} is not a link such as 0-1, 0p1 or 0?1")
-        i, mark, j, suffix, weight = match.groups()
-        link = (int(i), int(j))
-        if mark in "pP?" or suffix == "P":
-            possible.append(link)
-        else:
-            sure.append(link)
-        if weight:
-            probabilities[link] = _probability(weight)
-    weights = dict.fromkeys(sure, 1.0) | probabilities if probabilities else None
+    tokens = [] if is_blank(line) else list(map(_token, line.split()))
+    weights = None
+    if ":" in line or "/" in line:
+        weights = {link: 1.0 if weight is None else weight for link, _, weight in tokens}
+    sure = [link for link, is_sure, _ in tokens if is_sure]
+    possible = [link for link, _, _ in tokens] if len(sure) < len(tokens) else []
     return Alignment(sure, possible=possible, probabilities=weights)
 
 

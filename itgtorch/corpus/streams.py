@@ -103,6 +103,8 @@ def _choose_encoding(head: bytes, given: str | None, name: str) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
+    if given and given.startswith(("utf-16", "utf-32")) and b"\n" in head and b"\0" not in head:
+        return "utf-8"  # the option is for another of the command's files
     if given in (None, "utf-16"):
         # Without a mark, UTF-16 shows in the zero bytes of its spaces and line ends.
         even, odd = head[0::2].count(0), head[1::2].count(0)

@@ -79,8 +79,8 @@ def check_one_standard_input(paths: Iterable[PathLike | None]) -> None:
         raise InputError("only one of the files can be standard input")
 
 
-def unequal_lengths(first: str, first_count: int, second: str, second_count: int) -> InputError:
-    return InputError(f"{first} has {first_count} lines but {second} has {second_count}; they must match line for line")
+class UnequalLengthsError(InputError):
+    """Files that should be parallel are not."""
 
 
 def _is_empty(item: Any) -> bool:
@@ -103,4 +103,7 @@ def in_step(*files: tuple[str, Iterable[Any]]) -> Iterator[tuple[Any, ...]]:
             harmless = harmless and all(map(_is_empty, surplus))
         if not harmless:
             other = next(k for k, count in enumerate(counts) if count != counts[0])
-            raise unequal_lengths(files[0][0], counts[0], files[other][0], counts[other])
+            raise UnequalLengthsError(
+                f"{files[0][0]} has {counts[0]} lines but {files[other][0]} has {counts[other]}; "
+                "they must match line for line"
+            )

@@ -65,6 +65,14 @@ def test_reversed_or_shifted_gold_never_passes_silently(evaluate):
     assert evaluate("1-2 2-1\n", "0-1 1-0\n", "--gold-base", "1")[0]["aer"] == 0
 
 
+def test_text_that_merely_lies_beside_the_gold_need_not_match_it(evaluate, tmp_path):
+    (tmp_path / "set.src-tgt").write_text("a ||| x\nb ||| y\n")
+    (tmp_path / "set.part.gold").write_text("0-0\n")
+    report, err = evaluate(tmp_path / "set.part.gold", "0-0\n")
+    assert report["aer"] == 0
+    assert "not used" in err
+
+
 def test_comparison(evaluate, tmp_path):
     (tmp_path / "other").write_text("0-0\n" * 20)
     report, _ = evaluate("0-0 1-1\n" * 20, "0-0 1-1\n" * 20, "--compare", str(tmp_path / "other"))

@@ -54,7 +54,9 @@ def test_a_code_page_is_never_guessed(encoding, line, tmp_path):
 
 def test_a_code_page_does_not_apply_to_a_file_in_utf8(tmp_path):
     (tmp_path / "text").write_bytes("уже поздно\n".encode())
-    assert list(read_lines(tmp_path / "text", "cp1251")) == ["уже поздно"]
+    assert (
+        list(read_lines(tmp_path / "text", "cp1251")) == list(read_lines(tmp_path / "text", "utf-16")) == ["уже поздно"]
+    )
 
 
 @pytest.mark.parametrize(
