@@ -50,7 +50,9 @@ def invwer_oracle(
         problem = lattice_problem([edge[:3] for edge in edges], wanted)
         derivation = fewest_edits(problem, effort)
         path = []
-        for kind, index, _, _, u in sorted(step for step in derivation.steps.tolist() if step[0] not in (INSERT, SWAP)):
+        for kind, index, _, _, u in derivation.steps.tolist():
+            if kind in (INSERT, SWAP):
+                continue
             offered = [edge.word for edge in between[problem.tail[index], problem.head[index]]]
             ideal = wanted[u] if kind == LINK else None
             path.append((index, ideal if ideal in offered else next(filter(None, offered))))

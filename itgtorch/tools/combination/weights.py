@@ -50,7 +50,9 @@ class Weights:
         if not isinstance(stored, dict) or stored.pop("format", None) != FORMAT:
             raise InputError(f"{name}: not a file of combination weights, as --save-weights writes")
         if (version := stored.pop("version", None)) != VERSION:
-            raise InputError(f"{name}: these weights have version {version}, and this itgtorch reads version {VERSION}")
+            raise InputError(
+                f"{name}: these weights have version {version!r}, and this itgtorch reads version {VERSION}"
+            )
         try:
             return cls(**stored)
         except (InputError, TypeError) as error:
