@@ -61,6 +61,10 @@ class Backend:
             along = sum((count * part).sum() for count, part in zip(counts, direction, strict=True))
             return Counts(*(part.to(scores.terminals.dtype) for part in _gradient(along, inputs, graph)))
 
+    def refined_entropy(self, scores: Scores, estimate: Tensor) -> Float[Tensor, " batch"]:
+        """For scores so large that log Z minus the expected score, the `estimate`, may have lost its digits."""
+        return estimate  # autograd shares out every sum exactly
+
     def best(self, scores: Scores, k: int) -> Best:
         wide = _wide(scores)
         best, terminals = reference.forest(normal_form(self.grammar), wide, self._inside(MaxSemiring(), wide)[1]).best(

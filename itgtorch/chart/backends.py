@@ -1,5 +1,6 @@
 """Choosing a back end, and the ones that run on compiled kernels."""
 
+from contextlib import suppress
 from importlib.util import find_spec
 from math import inf
 from numbers import Real
@@ -68,6 +69,12 @@ class CpuBackend(TensorBackend):
 
         seed = int(torch.randint(2**62, (), device="cpu"))
         return cpu.sample(self._admitted(scores), draws, seed, self.beam).terminals.to(scores.terminals.device)
+
+    def refined_entropy(self, scores: Scores, estimate: Tensor) -> Tensor:
+        if self.beam is None:
+            with suppress(memory.ChartTooLarge):
+                return super().refined_entropy(scores, estimate)
+        return estimate
 
     def _admitted(self, scores: Scores) -> Scores:
         from itgtorch.chart.kernels import cpu

@@ -17,12 +17,14 @@ from itgtorch.chart.backends import choose_backend
 from itgtorch.chart.gradients import wants_gradient, with_covariance, with_gradient
 from itgtorch.chart.grammar import LGFN, Grammar
 from itgtorch.chart.inputs import checked_links, checked_scores
-from itgtorch.chart.links import counts_of_links, only, rounding_error, spread, total
+from itgtorch.chart.links import counts_of_links, only, spread, total
 from itgtorch.chart.normal_form import normal_form
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.chart.semirings import Guarded
 from itgtorch.chart.tree import Tree
 from itgtorch.errors import InputError
+
+LARGE_SCORE = 1e3
 
 
 class _Entropy(Tensor):
@@ -97,19 +99,19 @@ class ITG(Distribution):
 
     @property
     def expected_counts(self) -> Counts:
-        return self._expected_counts(self.scores)
+        return Counts(*(count.clone() for count in self._expected_counts(self.scores)))
 
     @property
     def marginals(self) -> Float[Tensor, "batch source target"]:
         """The probability of each link, alone or inside a block."""
-        marginals = spread(self.expected_counts.terminals, self.scores.shapes)
+        marginals = spread(self._expected_counts(self.scores).terminals, self.scores.shapes)
         marginals.detach().clamp_(0, 1)  # rounding only, so the gradient stays whole
         return marginals
 
     @property
     def max(self) -> Float[Tensor, " batch"]:
         """The score of the best derivation."""
-        return self.topk_counts(1)[0][0]
+        return self._top(1)[0][0]
 
     @property
     def argmax(self) -> Float[Tensor, "batch source target"]:
@@ -118,13 +120,12 @@ class ITG(Distribution):
 
     def topk(self, k: int) -> tuple[Float[Tensor, "k batch"], Float[Tensor, "k batch source target"]]:
         """The scores and links of the k best derivations, best first; -inf and no links past the last one."""
-        scores, counts = self.topk_counts(k)
+        scores, counts = self._top(k)
         return scores, spread(counts.terminals, self.scores.shapes)
 
     def topk_counts(self, k: int) -> tuple[Float[Tensor, "k batch"], Counts]:
-        best = self._search(k)
-        counts = Counts(*(count[:k] for count in best.counts))
-        return with_gradient(best.scores[:k], self.scores, lambda: counts).to(self._dtype), counts
+        scores, counts = self._top(k)
+        return scores, Counts(*(count.clone() for count in counts))
 
     @property
     def trees(self) -> list[Tree | None]:
@@ -167,7 +168,9 @@ class ITG(Distribution):
         scores = self.scores.widened()
         counts, log_partition = self._expected_counts(scores), self._log_partition(scores)
         entropy = torch.where(log_partition > -inf, log_partition - total(counts, scores[:5]), 0)
-        entropy = entropy + rounding_error(counts, scores)
+        # Counts carry a rounding error that grows with the scores, which then multiply it.
+        if not entropy.is_meta and (total(counts, [part.abs() for part in scores[:5]]) > LARGE_SCORE).any():
+            entropy.detach().copy_(self._backend.refined_entropy(scores, entropy.detach()))
         entropy.detach().clamp_(min=0)
         return entropy.to(self._dtype).as_subclass(_Entropy)
 
@@ -223,6 +226,11 @@ class ITG(Distribution):
 
     def _expected_counts(self, scores: Scores) -> Counts:
         return with_covariance(self._summed(scores, outside=True).expected, scores, self._backend)
+
+    def _top(self, k: int) -> tuple[Tensor, Counts]:
+        best = self._search(k)
+        counts = Counts(*(count[:k] for count in best.counts))
+        return with_gradient(best.scores[:k], self.scores, lambda: counts).to(self._dtype), counts
 
     def _search(self, k: int) -> Best:
         if not isinstance(k, Integral) or k < 1:

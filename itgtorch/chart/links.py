@@ -36,19 +36,6 @@ def total(counts: Sequence[Tensor], parts: Sequence[Tensor]) -> Float[Tensor, "*
     return terms[0].sum((-3, -2, -1)) + terms[1].sum(-1) + terms[2].sum(-1) + terms[3] + terms[4]
 
 
-@torch.no_grad()
-def rounding_error(counts: Counts, scores: Scores) -> Float[Tensor, " batch"]:
-    """How far rounding has moved the `total` of expected counts, which matters where scores are huge.
-
-    Every word is covered once, so what its counts have beyond 1 is error.
-    """
-    sizes = counts.terminals.new_tensor([a + b for a, b in scores.shapes])[:, None, None]
-    terminals, *others = (count * part.masked_fill(count == 0, 0) for count, part in zip(counts, scores, strict=False))
-    covered, shares = coverage(counts.terminals, scores.shapes), coverage(terminals / sizes, scores.shapes)
-    source, target = ((shares[side] + others[side]) * (covered[side] + counts[1 + side] - 1) for side in (0, 1))
-    return source.sum(-1) + target.sum(-1)
-
-
 def only(counts: Counts, scores: Scores) -> Scores:
     """One pair for each draw of each pair, in which just the parts that `counts` uses are allowed."""
     dims = counts.straight.dim()

@@ -1,5 +1,6 @@
 """The `triton` back end: the tensor back end, with kernels in place of its chunked max-plus and log-space products."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
@@ -10,10 +11,11 @@ from itgtorch.chart.forest import Forest, Node
 from itgtorch.chart.grammar import Grammar
 from itgtorch.chart.kernels import triton_products
 from itgtorch.chart.scores import Scores
-from itgtorch.chart.tensor.algebra import First, Log, Matrices, Max, Second
+from itgtorch.chart.tensor.algebra import Log, Matrices, Max
 from itgtorch.chart.tensor.backend import TensorBackend
 from itgtorch.chart.tensor.balance import as_given
 from itgtorch.chart.tensor.chart import Chart, X
+from itgtorch.chart.tensor.stack import Factor
 from itgtorch.errors import InputError
 
 BLOCK = 16
@@ -22,18 +24,18 @@ BLOCK = 16
 class TritonLog(Log):
     skips_triangle = True
 
-    def product(self, first: First, second: Second) -> Matrices:
+    def product(self, first: Factor, second: Factor) -> Matrices:
         return _product(first, second, maximum=False)[0]
 
-    def product_backward(self, first: First, second: Second, outside: Matrices) -> tuple[First, Second]:
-        _, groups, size, splits, _ = first.shape
+    def product_backward(self, first: Factor, second: Factor, outside: Matrices) -> Iterator[Factor]:
+        groups, size, splits, stride = _layout(first, second)
         of_first, of_second = first.new_empty(first.shape), second.new_empty(second.shape)
         tiles = triton.cdiv(size, BLOCK)
         with _launching_on(first.device):
             triton_products.log_product_backward[groups * splits, tiles, tiles](
-                first, second, outside.contiguous(), of_first, of_second, *_layout(first, second), BLOCK=BLOCK
+                first, second, outside.contiguous(), of_first, of_second, size, splits, stride, BLOCK=BLOCK
             )
-        return of_first, of_second
+        yield from (of_first, of_second)
 
 
 class TritonMax(Max):
@@ -43,7 +45,7 @@ class TritonMax(Max):
         super().__init__(dtype)
         self.pointers: list[Tensor] = []  # for each source width from 2: of the straight product, then the inverted
 
-    def product(self, first: First, second: Second) -> Matrices:
+    def product(self, first: Factor, second: Factor) -> Matrices:
         best, pointers = _product(first, second, maximum=True)
         self.pointers.append(pointers)
         return best
@@ -87,22 +89,23 @@ class TritonBackend(TensorBackend):
         return forest
 
 
-def _product(first: First, second: Second, maximum: bool) -> tuple[Matrices, Tensor]:
-    _, groups, size, _, _ = first.shape
+def _product(first: Factor, second: Factor, maximum: bool) -> tuple[Matrices, Tensor]:
+    groups, size, splits, stride = _layout(first, second)
     out = first.new_empty(1, groups, size, size)
     pointers = first.new_empty((groups, size, size) if maximum else (1,), dtype=torch.int32)
     tiles = triton.cdiv(size, BLOCK)
     with _launching_on(first.device):
         triton_products.product[groups, tiles, tiles](
-            first, second, out, pointers, *_layout(first, second), MAX=maximum, BLOCK=BLOCK
+            first, second, out, pointers, size, splits, stride, MAX=maximum, BLOCK=BLOCK
         )
     return out, pointers
 
 
-def _layout(first: First, second: Second) -> tuple[int, ...]:
-    """The sizes and strides that the kernels are told. They take the others to be contiguous."""
-    assert first[0, 0, 0].is_contiguous() and second[0, 0].is_contiguous()
-    return first.shape[2], first.shape[3], first.stride(1), first.stride(2), second.stride(1)
+def _layout(first: Factor, second: Factor) -> tuple[int, int, int, int]:
+    """The number of spans, the size of a matrix, the number of source splits, and the stride between spans."""
+    _, groups, rows, size = first.shape
+    assert first.stride()[1:] == second.stride()[1:] == (first.stride(1), size, 1)
+    return groups, size, rows // size, first.stride(1)
 
 
 def _launching_on(device: torch.device) -> AbstractContextManager:

@@ -4,16 +4,16 @@ A value has a leading dimension of components: one, or a value and its derivativ
 `lift` comes from log space and `lower` returns there. In log space a derivative is that of the logarithm.
 """
 
+from collections.abc import Iterator
 from math import frexp, inf, log
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-# One source span is a matrix over target boundaries, and a stack of them runs over the source splits.
-First = Float[Tensor, "component group u split middle"]
-Second = Float[Tensor, "component group split middle v"]
-Matrices = Float[Tensor, "component group u v"]
+from itgtorch.chart.tensor.stack import Factor
+
+Matrices = Float[Tensor, "component span u v"]
 
 
 class Log:
@@ -53,13 +53,13 @@ class Log:
         pieces = zip(a.split(chunk, 1), b.split(chunk, 1), strict=True)
         return torch.cat([self.sum(self.times(x[..., None], y[:, :, None]), -2) for x, y in pieces], 1)
 
-    def product(self, first: First, second: Second) -> Matrices:
-        return self.matmul(first.flatten(3), second.flatten(2, 3))
+    def product(self, first: Factor, second: Factor) -> Matrices:
+        return self.matmul(first.mT, second)
 
-    def product_backward(self, first: First, second: Second, outside: Matrices) -> tuple[First, Second]:
+    def product_backward(self, first: Factor, second: Factor, outside: Matrices) -> Iterator[Factor]:
         """The outside values of both factors, from that of their product."""
-        of_first = self.matmul(outside, second.flatten(2, 3).mT).view(first.shape)
-        return of_first, self.matmul(first.flatten(3).mT, outside).view(second.shape)
+        yield self.matmul(second, outside.mT)
+        yield self.matmul(first, outside)
 
 
 class Max(Log):
@@ -123,9 +123,10 @@ class FirstOrderLog(Log):
         return self.sum(torch.stack(torch.broadcast_tensors(a, b), -1), -1)
 
     def sum(self, values: Tensor, dim: int) -> Tensor:
-        total = values[:1].logsumexp(dim, keepdim=True)
-        shares = (values[:1] - total.masked_fill(total == -inf, 0)).exp_()
-        return torch.cat([total.squeeze(dim), (shares * values[1:]).sum(dim)])
+        peak = values[:1].amax(dim, keepdim=True)
+        weights = (values[:1] - peak.masked_fill(peak == -inf, 0)).exp_()
+        total = weights.sum(dim).clamp_(min=1)
+        return torch.cat([peak.squeeze(dim) + total.log(), (weights * values[1:]).sum(dim) / total])
 
 
 class FirstOrderProbability(Probability):

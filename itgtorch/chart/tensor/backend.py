@@ -38,17 +38,15 @@ class TensorBackend(Backend):
             return super().covariance(scores, direction)
         weights, _ = balanced(scores)
         along = as_given(scores.with_parts(part.to(weights.rules.dtype) for part in direction))
-        size = torch.stack([part[0].flatten(1).abs().amax(1) for part in along[:4]]).amax(0)
-        size = size.masked_fill(size == 0, 1)
+        *_, terminals, rules = self._differentiated(_inside_outside, OUTSIDE_MATRICES, weights, along, scores)
+        return _with_nulls(terminals, rules, False, scores)
 
-        def per_pair(part: Tensor) -> Tensor:
-            return size.view(-1, *[1] * (part.dim() - 2))
-
-        weights = Weights(*(torch.cat([own, part / per_pair(part)]) for own, part in zip(weights, along, strict=True)))
-        ladder = self._ladder(scores, weights)
-        ladder = [*(FirstOrderProbability(each.dtype) for each in ladder[:-1]), FirstOrderLog(ladder[-1].dtype)]
-        _, terminals, rules = _in_range(ladder, _inside_outside, OUTSIDE_MATRICES, weights, scores)
-        return _with_nulls((terminals * per_pair(terminals))[0], (rules * per_pair(rules))[0], False, scores)
+    def refined_entropy(self, scores: Scores, estimate: Tensor) -> Tensor:
+        """The entropy semiring: the derivative of log Z along the scores themselves is the expected score."""
+        weights, _ = balanced(scores)
+        along = Weights(*(part.masked_fill(part == -inf, 0) for part in weights))
+        log_partition, expected = self._differentiated(_inside, INSIDE_MATRICES, weights, along, scores)
+        return torch.where(log_partition > -inf, log_partition - expected, 0)
 
     def best(self, scores: Scores, k: int) -> Best:
         require_memory(scores, Max(scores.terminals.dtype), FOREST_MATRICES)
@@ -72,6 +70,21 @@ class TensorBackend(Backend):
 
     def _viterbi_forest(self, scores: Scores, k: int) -> Forest:
         return Chart(Max(scores.terminals.dtype), as_given(scores), scores.shapes).forest(scores)[0]
+
+    def _differentiated(
+        self, job: Job, matrices: int, weights: Weights, along: Weights, scores: Scores
+    ) -> list[Tensor]:
+        """log Z, then the derivative of each result of `job` in the direction `along`."""
+        size = torch.cat([part[0].reshape(part.shape[1], -1) for part in along], 1).abs().amax(1)
+        size = size.masked_fill(size == 0, 1)  # a direction is scaled to at most 1, to stay in range
+
+        def per_pair(part: Tensor) -> Tensor:
+            return size.view(-1, *[1] * (part.dim() - 2))
+
+        both = Weights(*(torch.cat([own, part / per_pair(part)]) for own, part in zip(weights, along, strict=True)))
+        *scaled, widest = (semiring.dtype for semiring in self._ladder(scores, weights))
+        results = _in_range([*map(FirstOrderProbability, scaled), FirstOrderLog(widest)], job, matrices, both, scores)
+        return [results[0][0], *(result[-1] * per_pair(result) for result in results)]
 
     def _ladder(self, scores: Scores, weights: Weights) -> list[Log]:
         widest = weights.terminals.dtype

@@ -19,7 +19,8 @@ from itgtorch.chart.forest import EMPTY, Forest, Rule
 from itgtorch.chart.scores import Scores
 from itgtorch.chart.tensor.algebra import FirstOrderLog, Log, Max
 from itgtorch.chart.tensor.balance import Weights
-from itgtorch.chart.tensor.sweep import Sweep, padded_size
+from itgtorch.chart.tensor.stack import padded_size
+from itgtorch.chart.tensor.sweep import Sweep
 
 ROOT, X, NOT_A, NOT_B, NULLS, TERMINAL = range(6)
 

@@ -10,57 +10,16 @@ Nothing here reads a value back from the device.
 """
 
 from collections.abc import Iterator
-from math import ceil, inf
+from math import inf
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.chart.tensor.algebra import Log
+from itgtorch.chart.tensor.stack import Row, Stack, Tile, halves
 
-Row = Float[Tensor, "component start batch u v"]  # all the spans of one width
-
-# Matrix products run fastest on multiples of these.
-ALIGNMENT = 8
-TILE = 16
-MOST_TILES = 4
-
-
-def padded_size(target_words: int) -> int:
-    return ALIGNMENT * ceil((target_words + 1) / ALIGNMENT)
-
-
-class Stack:
-    """Spans laid out as one factor of a product, so that all the splits of all the spans of a width are a view.
-
-    Line r holds the spans that start at r, shortest first, and then the spans that end at r, longest first: n in all.
-    The target splits are cut into tiles, and each tile keeps only the rows or columns that reach it in the triangle.
-    """
-
-    def __init__(self, zero: Tensor, n: int, batch: int, size: int, tiles: list[slice], first: bool) -> None:
-        self.n, self.first = n, first
-        self.cells = [(slice(tile.stop), tile) if first else (tile, slice(tile.start, size)) for tile in tiles]
-        self.tiles = []
-        for rows, columns in self.cells:
-            height, width = rows.stop - (rows.start or 0), columns.stop - columns.start
-            matrices = (height, n, width) if first else (n, height, width)
-            self.tiles.append(zero.new_empty(len(zero), n + 1, batch, *matrices))
-
-    def spans(self, width: int, by_end: bool) -> Iterator[tuple[tuple, Row]]:
-        """Each tile's cells within a matrix, and its part of the spans of `width`."""
-        for cells, tile in zip(self.cells, self.tiles, strict=True):
-            lines = tile[:, width:] if by_end else tile[:, : self.n - width + 1]
-            yield (..., *cells), lines.select(4 if self.first else 3, self.n - width if by_end else width - 1)
-
-    def children(self, width: int, by_end: bool) -> Iterator[Tensor]:
-        """Each tile's part of the right (`by_end`) or left children of the spans of `width`, in order of the split."""
-        for tile in self.tiles:
-            lines = tile[:, width:] if by_end else tile[:, : self.n - width + 1]
-            yield lines.narrow(4 if self.first else 3, self.n - width + 1 if by_end else 0, width - 1).flatten(1, 2)
-
-    def store(self, width: int, by_end: bool, row: Row) -> None:
-        for cells, spans in self.spans(width, by_end):
-            spans.copy_(row[cells])
+Stacks = tuple[list[Stack], list[Stack]]  # of first factors and of second factors, one for each tile
 
 
 class Sweep:
@@ -86,11 +45,9 @@ class Sweep:
         # A product holds two units, and outside values arise below the diagonal too: the rule's factor removes both.
         upper = torch.ones(self.size, self.size, dtype=torch.bool, device=unit.device).triu(1)
         self.rules = semiring.lift(torch.where(upper, rules[..., None, None] - unit, zero)).split(1, 1)
-
-        step = self.size if semiring.skips_triangle else TILE * ceil(self.size / TILE / MOST_TILES)
-        self.tiles = [slice(start, min(start + step, self.size)) for start in range(0, target_words, step)]
-        # By start, both hold X. By end, the first holds A + C and the second B + C.
-        self.first, self.second = self._stacks()
+        self.tiles = [Tile(*[slice(0, self.size)] * 3)] if semiring.skips_triangle else halves(target_words)
+        # By start, both hold X. By end, the first factors are A + C and the second B + C.
+        self.insides = self._stacks()
 
     def inside(self) -> Iterator[tuple[Row, Row, Row]]:
         """Yields X, B + C and A + C for each source width from 1."""
@@ -104,75 +61,78 @@ class Sweep:
                 a, b = self._joined(width, inverted=False), self._joined(width, inverted=True)
                 not_a, not_b = semiring.plus(b, c), semiring.plus(a, c)
                 x = semiring.plus(a, not_a)
-            self.first.store(width, False, x)
-            self.second.store(width, False, x)
-            self.first.store(width, True, not_b)
-            self.second.store(width, True, not_a)
+            for stacks, right_child in zip(self.insides, (not_b, not_a), strict=True):
+                for stack in stacks:
+                    stack.spans(width, by_end=False).copy_(stack.cells(x))
+                    stack.spans(width, by_end=True).copy_(stack.cells(right_child))
             yield x, not_a, not_b
 
     def outside(self, prefixes: Float[Tensor, "component source batch v"]) -> tuple[list[Row], Tensor]:
         """Given log outside values of X(0,t)[0,v]: those of `words`, and Z times each rule's count, in units²."""
         semiring, prefixes = self.semiring, self.semiring.lift(prefixes + self.unit[..., 0])
-        first, second = self._stacks()
-        for tile in (*first.tiles, *second.tiles):
-            tile.copy_(self.zero[..., None])
-        words, uses = [], self.zero[..., 0, 0].repeat(1, 2, self.batch)
-        parent: Tensor | None = None
+        outsides = firsts, seconds = self._stacks()
+        for stack in (*firsts, *seconds):
+            stack.values.copy_(self.zero[..., None])
+        words: list[Row] = []
+        parent = None
         for width in range(self.n, 0, -1):
-            b = self._zeros(width)
-            b[:, 0, :, 0] = prefixes[:, width - 1]
-            self._collect(b, first, width, by_end=False)
-            self._collect(b, second, width, by_end=False)
-            a = b.clone()
-            self._collect(a, first, width, by_end=True)
-            self._collect(b, second, width, by_end=True)
-            c = a.clone()
-            self._collect(c, second, width, by_end=True)
+            x = self._zeros(width)
+            x[:, 0, :, 0] = prefixes[:, width - 1]
+            self._collect(x, firsts + seconds, width, by_end=False)
+            a = self._collect(x.clone(), firsts, width, by_end=True)
+            b = self._collect(x, seconds, width, by_end=True)
+            c = self._collect(a.clone(), seconds, width, by_end=True)
             if parent is not None:
                 semiring.add_to(c[:, 1:], semiring.times(parent, self.source_null[:, : self.n - width]))
             parent = semiring.flushed(c)
             if width <= len(self.words):
                 words.insert(0, parent)
-            # Every rule has one right child.
-            for rule, inside, outside in ((0, self.second, second), (1, self.first, first)):
-                for (_, values), (_, weights) in zip(
-                    inside.spans(width, True), outside.spans(width, True), strict=True
-                ):
-                    spans = semiring.sum(semiring.times(values, weights).flatten(3), 3)
-                    semiring.add_to(uses[:, rule], semiring.sum(spans, 1))
             if width > 1:
-                self._push(a, width, first, second, inverted=False)
-                self._push(b, width, first, second, inverted=True)
-        return words, uses
+                self._push(a, width, outsides, inverted=False)
+                self._push(b, width, outsides, inverted=True)
+        uses = [self._right_children(self.insides[side], outsides[side]) for side in (1, 0)]
+        return words, torch.stack(uses, 1)
 
-    def _stacks(self) -> tuple[Stack, Stack]:
-        layout = (self.zero, self.n, self.batch, self.size, self.tiles)
-        return Stack(*layout, first=True), Stack(*layout, first=False)
+    def _stacks(self) -> Stacks:
+        firsts = [Stack(self.zero, self.n, self.batch, tile, first=True) for tile in self.tiles]
+        return firsts, [Stack(self.zero, self.n, self.batch, tile, first=False) for tile in self.tiles]
 
     def _zeros(self, width: int) -> Row:
         return self.zero.expand(-1, self.n - width + 1, self.batch, self.size, self.size).contiguous()
 
-    def _factors(self, first: Stack, second: Stack, width: int, inverted: bool) -> Iterator[tuple[Tensor, Tensor]]:
-        return zip(first.children(width, by_end=inverted), second.children(width, by_end=not inverted), strict=True)
+    def _factors(self, stacks: Stacks, width: int, inverted: bool) -> list[tuple[Tensor, Tensor]]:
+        """For each tile. The left child comes first in the target under a straight rule, and second otherwise."""
+        return [
+            (first.children(width, by_end=inverted), second.children(width, by_end=not inverted))
+            for first, second in zip(*stacks, strict=True)
+        ]
 
     def _joined(self, width: int, inverted: bool) -> Row:
         semiring, total = self.semiring, self._zeros(width)
-        for tile, factors in zip(self.tiles, self._factors(self.first, self.second, width, inverted), strict=True):
-            semiring.add_to(total.flatten(1, 2)[..., : tile.stop, tile.start :], semiring.product(*factors))
+        for tile, factors in zip(self.tiles, self._factors(self.insides, width, inverted), strict=True):
+            semiring.add_to(total.flatten(1, 2)[..., tile.u, tile.v], semiring.product(*factors))
         return semiring.flushed(semiring.times(total, self.rules[inverted]))
 
-    def _collect(self, total: Row, stack: Stack, width: int, by_end: bool) -> None:
-        for cells, spans in stack.spans(width, by_end):
-            self.semiring.add_to(total[cells], spans)
+    def _collect(self, total: Row, stacks: list[Stack], width: int, by_end: bool) -> Row:
+        for stack in stacks:
+            self.semiring.add_to(stack.cells(total), stack.spans(width, by_end))
+        return total
 
-    def _push(self, outside: Row, width: int, first: Stack, second: Stack, inverted: bool) -> None:
+    def _push(self, outside: Row, width: int, outsides: Stacks, inverted: bool) -> None:
         """Pass the outside values of the A or B spans of `width` down to their children."""
         semiring = self.semiring
         outside = semiring.flushed(semiring.times(outside, self.rules[inverted])).flatten(1, 2)
-        insides = self._factors(self.first, self.second, width, inverted)
-        for tile, factors, totals in zip(
-            self.tiles, insides, self._factors(first, second, width, inverted), strict=True
-        ):
-            terms = semiring.product_backward(*factors, outside[..., : tile.stop, tile.start :])
-            for total, term in zip(totals, terms, strict=True):
+        factors, totals = (self._factors(stacks, width, inverted) for stacks in (self.insides, outsides))
+        for tile, own_factors, own_totals in zip(self.tiles, factors, totals, strict=True):
+            terms = semiring.product_backward(*own_factors, outside[..., tile.u, tile.v])
+            for total, term in zip(own_totals, terms, strict=True):
                 semiring.add_to(total, term)
+
+    def _right_children(self, insides: list[Stack], outsides: list[Stack]) -> Float[Tensor, "component batch"]:
+        """Inside times outside, summed over the spans held by end. Each use of a rule has one such child."""
+        semiring, total = self.semiring, self.zero[..., 0, 0, 0].repeat(1, self.batch)
+        for inside, outside in zip(insides, outsides, strict=True):
+            for end in range(1, self.n + 1):
+                values, weights = (stack.values[:, end, :, self.n - end :].flatten(2) for stack in (inside, outside))
+                semiring.add_to(total, semiring.sum(semiring.times(values, weights), 2))
+        return total

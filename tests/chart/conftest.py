@@ -1,0 +1,63 @@
+import os
+from importlib.util import find_spec
+
+import pytest
+import torch
+
+from itgtorch import ITG
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+interpreted = pytest.mark.skipif(os.environ.get("TRITON_INTERPRET") != "1", reason="Triton is not being interpreted")
+on_cuda = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")]
+
+
+class Engine:
+    """A back end on a device. Calling it moves the arguments there and builds an `ITG`."""
+
+    def __init__(self, backend, device):
+        self.backend, self.device = backend, device
+
+    def __call__(self, *arguments, **options):
+        return ITG(*self.move(arguments), **self.move(options), backend=self.backend)
+
+    def move(self, value):
+        if isinstance(value, dict):
+            return {key: self.move(item) for key, item in value.items()}
+        if isinstance(value, tuple):
+            return tuple(map(self.move, value))
+        return value.to(self.device) if isinstance(value, torch.Tensor) else value
+
+
+@pytest.fixture(
+    params=[
+        "reference-cpu",
+        "tensor-cpu",
+        "cpu-cpu",
+        pytest.param("triton-cpu", marks=[needs_triton, interpreted]),
+        pytest.param("reference-cuda", marks=on_cuda),
+        pytest.param("tensor-cuda", marks=on_cuda),
+        pytest.param("cpu-cuda", marks=on_cuda),
+        pytest.param("triton-cuda", marks=[needs_triton, *on_cuda]),
+    ]
+)
+def engine(request):
+    return Engine(*request.param.split("-"))
+
+
+@pytest.fixture(params=[pytest.param("cpu", marks=interpreted), pytest.param("cuda", marks=on_cuda)])
+def triton_device(request):
+    pytest.importorskip("triton")
+    return request.param
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=on_cuda)])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)

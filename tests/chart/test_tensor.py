@@ -1,0 +1,106 @@
+"""What makes the tensor back end fit for a GPU, by counting, and its sizes past the reach of enumeration."""
+
+import weakref
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from itgtorch import ITG
+from itgtorch.chart import memory
+from tests.chart.brute_force import BLOCKS, assert_close, each_tensor, random_pair, tensors
+
+READS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "masked_select")
+
+
+class Census(TorchDispatchMode):
+    """Counts the operators that compute, and the peak of the bytes that they hold."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches, self.live, self.peak = Counter(), {}, 0
+
+    def __torch_dispatch__(self, operator, types, arguments=(), options=None):
+        result = operator(*arguments, **(options or {}))
+        if not operator.is_view:
+            self.launches[operator.overloadpacket.__name__] += 1
+        for storage in (item.untyped_storage() for item in tree_leaves(result) if isinstance(item, torch.Tensor)):
+            if id(storage) not in self.live:
+                self.live[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.live.pop, id(storage))
+                self.peak = max(self.peak, sum(self.live.values()))
+        return result
+
+
+def train(dist):
+    (dist.log_partition.sum() + dist.marginals.square().sum()).backward()
+
+
+def census(n, m, batch=2, work=lambda dist: dist.log_partition.sum().backward()):
+    dist = ITG(torch.zeros(batch, n, m, requires_grad=True), backend="tensor")
+    with Census() as counted:
+        work(dist)
+    return counted
+
+
+def test_launches_are_linear_in_the_source_length_and_depend_on_nothing_else():
+    small, middle, large = (census(n, n).launches.total() for n in (6, 12, 18))
+    assert large - middle == middle - small > 0
+    assert census(6, 25, batch=5).launches.total() == small
+
+
+def test_the_host_waits_once_after_the_sweep():
+    for n in (4, 12):
+        launches = census(n, n).launches
+        assert sum(launches[name] for name in READS) == 1
+        assert launches["bmm"] == (n - 1) * 2 * 2 * 3  # orientations × tiles × (inside, outside of each child)
+
+
+def test_everything_but_trees_runs_on_a_device_that_cannot_be_read():
+    link = torch.empty(2, 3, 4, device="meta", requires_grad=True)
+    dist = ITG(link, source_lengths=[3, 1], blocks={(1, 2): link})
+    train(dist)
+    results = [dist.argmax, *dist.topk(2), dist.log_prob(dist.sample((2,))), dist.entropy, dist.count, link.grad]
+    assert all(result.is_meta for result in results)
+
+
+def test_memory_is_quadratic_in_both_lengths():
+    peaks = {n: census(n, n - 1).peak / n**4 for n in (16, 32)}
+    assert peaks[32] < peaks[16] and peaks[32] < 6 * 4  # six float32s for each (s, t, u, v)
+
+
+@pytest.mark.parametrize("work", [lambda dist: dist.marginals, lambda dist: dist.count, lambda dist: dist.max, train])
+def test_the_size_that_is_checked_covers_the_peak(work, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(memory, "require", lambda size, *_: sizes.append(size))
+    peak = census(24, 23, batch=2, work=work).peak
+    assert peak <= max(sizes) <= 2 * peak
+
+
+@pytest.mark.parametrize(("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (6, 17), (3, 25), (4, 33), (13, 10)])
+def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
+    monkeypatch.setattr(
+        "itgtorch.chart.tensor.stack._uninitialised", lambda like, shape: like.new_full(shape, torch.nan)
+    )
+    arguments = random_pair(n, m, BLOCKS[: m % 9], batch=2, forbid=0.05)
+    each_tensor(torch.Tensor.requires_grad_, arguments)
+    results = []
+    for backend, place in (("tensor", device), ("reference", "cpu")):
+        dist = ITG(**each_tensor(lambda part, place=place: part.to(place), arguments), backend=backend)
+        loss = dist.log_partition.sum() + dist.marginals.square().sum()
+        results.append([dist.marginals, dist.count, *dist.topk(3), *torch.autograd.grad(loss, tensors(arguments))])
+    for ours, theirs in zip(*results, strict=True):
+        assert_close(ours, theirs)
+
+
+def test_reduced_matmul_precision_does_not_reach_the_chart(device):
+    link = torch.randn(2, 24, 24, device=device)
+    expected = ITG(link, backend="tensor").marginals
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert torch.equal(ITG(link, backend="tensor").marginals, expected)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")

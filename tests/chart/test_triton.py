@@ -1,0 +1,102 @@
+"""The Triton kernels against their plain twins. The shared suite runs the whole back end too."""
+
+import os
+import subprocess
+import sys
+from math import inf
+
+import pytest
+import torch
+
+from itgtorch import ITG, InputError
+from itgtorch.chart import backends
+from itgtorch.chart.grammar import LGFN
+from itgtorch.chart.tensor.algebra import Log, Max
+from tests.chart.brute_force import assert_close
+
+COMPILE = """
+import itertools, torch, triton
+from triton.backends.compiler import GPUTarget
+from itgtorch import ITG, InputError
+from itgtorch.chart.kernels.triton_backend import BLOCK
+from itgtorch.chart.kernels.triton_products import log_product_backward, product
+
+variants = [(product, {"MAX": True}), (product, {"MAX": False}), (log_product_backward, {})]
+for (kernel, constants), dtype, arch in itertools.product(variants, ("*fp32", "*fp64"), (80, 90)):
+    constants = constants | {"BLOCK": BLOCK}
+    types = {"pointers": "*i32", "size": "i32", "splits": "i32", "stride": "i32"} | dict.fromkeys(constants, "constexpr")
+    source = triton.compiler.ASTSource(kernel, {name: types.get(name, dtype) for name in kernel.arg_names}, constants)
+    compiled = triton.compile(source, target=GPUTarget("cuda", arch, 32))
+    print(f"sm_{arch}" in compiled.asm["ptx"] and len(compiled.asm["cubin"]) > 0)
+try:
+    ITG(torch.zeros(1, 2, 2), backend="triton")
+except InputError as error:
+    print(error)
+"""
+
+
+def triangles(*shape, device, dtype):
+    """Random matrices that are -inf on and below the diagonal, and here and there above it."""
+    values = 30 * torch.randn(shape, dtype=dtype)
+    return values.masked_fill((torch.rand(shape) < 0.2) | ~torch.ones(shape[-2:], dtype=torch.bool).triu(1), -inf).to(
+        device
+    )
+
+
+@pytest.mark.parametrize(
+    ("size", "splits", "dtype"), [(5, 3, torch.float64), (17, 2, torch.float32), (35, 1, torch.float64)]
+)
+def test_products_equal_their_twins(triton_device, size, splits, dtype, monkeypatch):
+    from itgtorch.chart.kernels.triton_backend import TritonLog, TritonMax
+
+    def poisoned(*arguments, new_empty=torch.Tensor.new_empty, **options):
+        fresh = new_empty(*arguments, **options)
+        return fresh.fill_(torch.nan if fresh.is_floating_point() else -7)
+
+    monkeypatch.setattr(torch.Tensor, "new_empty", poisoned)
+    spans = 2 if size < 10 else 1
+    first, second = (triangles(1, spans, splits + 1, size, size, device=triton_device, dtype=dtype) for _ in range(2))
+    first, second = (stack.flatten(2, 3)[:, :, size:] for stack in (first.mT.contiguous(), second))
+    outside, tolerance = (
+        triangles(1, spans, size, size, device=triton_device, dtype=dtype),
+        100 * torch.finfo(dtype).eps,
+    )
+
+    assert_close(TritonLog(dtype).product(first, second), Log(dtype).product(first, second), tolerance)
+    ours, theirs = (list(kind(dtype).product_backward(first, second, outside)) for kind in (TritonLog, Log))
+    for own, twin, above in zip(ours, theirs, (torch.tril, torch.triu), strict=True):
+        assert not own.isnan().any()
+        assert_close(*(above(side.view(-1, size, size)) for side in (own, twin)), tolerance)
+
+    semiring = TritonMax(dtype)
+    best, pointers = semiring.product(first, second)[0], semiring.pointers[0].long()
+    assert torch.equal(best, Max(dtype).product(first, second)[0])
+    assert torch.equal(first[0].gather(1, pointers.mT).mT + second[0].gather(1, pointers), best)
+
+
+def test_viterbi_and_log_space_across_tiles(triton_device):
+    link = torch.randn(1, 2, 18, dtype=torch.float64) + 3000 * torch.eye(18)[[17, 16]]
+    dist = ITG(link.to(triton_device), inverted=-3000, backend="triton")
+    truth = ITG(link, inverted=-3000, backend="reference")
+    assert_close(ITG(link.to(triton_device), backend="triton").argmax, link > 1000)
+    assert_close(dist.marginals, truth.marginals)
+
+
+def test_kernels_compile_for_sm_80_and_sm_90():
+    pytest.importorskip("triton")
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    run = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
+    assert run.stdout.splitlines()[:12] == ["True"] * 12, run.stderr
+    assert "needs scores on a CUDA device" in run.stdout
+
+
+def test_auto_takes_triton_on_cuda_and_does_without_it(monkeypatch):
+    pytest.importorskip("triton")
+    with torch._subclasses.FakeTensorMode():
+        on_cuda = torch.empty(1, 1, 2, 2, device="cuda")
+    scores = ITG(torch.zeros(1, 2, 2)).scores._replace(terminals=on_cuda)
+    assert type(backends.choose_backend("auto", LGFN, None, scores)).__name__ == "TritonBackend"
+    monkeypatch.setattr(backends, "find_spec", lambda name: None)
+    assert type(backends.choose_backend("auto", LGFN, None, scores)).__name__ == "TensorBackend"
+    with pytest.raises(InputError, match=r"pip install 'itgtorch\[triton\]'"):
+        backends.choose_backend("triton", LGFN, None, scores)
