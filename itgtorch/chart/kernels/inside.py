@@ -15,7 +15,7 @@ import numpy as np
 from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.pair import ANY, NOT_INVERTED, NOT_STRAIGHT, Pair
 from itgtorch.chart.kernels.panels import MARGIN, Layout, make_layout, matrix_size, multiply
-from itgtorch.chart.kernels.simd import LANES, address, load, multiply_add, plus, splat, store
+from itgtorch.chart.kernels.simd import LANES, address, lane_sum, load, multiply_add, plus, splat, store
 
 # A chart's memory is a row of matrices: scratch ones, columns with one for each source word, and then planes with
 # one for each source span. The planes past the first three belong to the outside pass.
@@ -50,7 +50,9 @@ def chart_size(n: np.ndarray, m: np.ndarray, planes: int) -> np.ndarray:
 @helper(allocates=False)
 def chart_nanoseconds(n: Any, m: Any) -> Any:
     """A fit to the time of inside + outside. It is the same on every machine, since it decides where pairs are cut."""
-    return 5000.0 + (n * (m + 4.0)) ** 2 * (2.0 + n * (m + 4.0) / 400)
+    a_word, a_span = m * (100.0 + 2.8 * m), 140.0 + m * (8.0 + 1.15 * m)
+    a_split = 60.0 + m * (8.0 + m * (0.9 + 0.014 * m))
+    return 6000.0 + n * (a_word + (n + 1.0) * (a_span / 2 + (n - 1.0) * a_split / 6))
 
 
 @helper()
@@ -127,14 +129,15 @@ def fill_terminal_cells(semiring: Any, chart: Chart, weights: Weights, t: int) -
 
 
 @helper(allocates=False)
-def inside(semiring: Any, chart: Chart, weights: Weights) -> None:
+def inside(semiring: Any, chart: Chart, weights: Weights) -> float:
+    """Fill the chart. Returns the total of the sums over splits, which the chart keeps only times a rule's weight."""
     layout, floors = chart.layout, scratch(chart, FLOORS)
     fill_matrices(chart, floors, 1, semiring.zero)
     for element in range(len(layout.places)):
         floors[layout.places[element, 0]] = semiring.floor
     straight_sum, inverted_sum = scratch(chart, STRAIGHT_SUM), scratch(chart, INVERTED_SUM)
     straight, inverted = splat(floors, weights.straight), splat(floors, weights.inverted)
-    tiles, offsets = layout.multiply_tiles, layout.offsets
+    tiles, offsets, unweighted = layout.multiply_tiles, layout.offsets, splat(floors, 0.0)
 
     # The spans that end at t stay in the cache while all the others stream past once.
     for t in range(1, chart.pair.n + 1):
@@ -150,8 +153,10 @@ def inside(semiring: Any, chart: Chart, weights: Weights) -> None:
             cells, x = in_column(chart, TERMINAL_CELLS, s), in_plane(chart, ANY, s, t)
             b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, s, t), in_plane(chart, NOT_INVERTED, s, t)
             for at in range(0, layout.size, LANES):
-                c, a_sum = load(cells, at), load(straight_sum, at)
-                not_a = multiply_add(semiring, inverted, load(inverted_sum, at), c)
+                c, a_sum, b_sum = load(cells, at), load(straight_sum, at), load(inverted_sum, at)
+                unweighted = plus(semiring, unweighted, plus(semiring, a_sum, b_sum))
+                not_a = multiply_add(semiring, inverted, b_sum, c)
                 store(b_or_c, at, not_a)
                 store(a_or_c, at, multiply_add(semiring, straight, a_sum, c))
                 store(x, at, multiply_add(semiring, straight, a_sum, not_a))
+    return lane_sum(unweighted)

@@ -38,7 +38,7 @@ def _surplus_sums(pair: Pair, matching: Matching) -> np.ndarray:
 
 
 @helper()
-def link_probabilities(pair: Pair, out: np.ndarray, tune: np.ndarray) -> None:
+def link_probabilities(pair: Pair, out: np.ndarray) -> None:
     """Guess each link's posterior, alone or in a block.
 
     A terminal's words could earn their prices and the positive surpluses that touch them. What its score falls short
@@ -67,8 +67,7 @@ def link_probabilities(pair: Pair, out: np.ndarray, tune: np.ndarray) -> None:
             for u in range(places):
                 twice = both[t, u + width] - both[t, u] - both[s, u + width] + both[s, u]
                 regret = worth + target[u + width] - target[u] - twice - pair.terminals[k, s, u]
-                odds[u] = _odds(regret * tune[0])
-            # Each word's total must count a block once, however many of its links the word has.
+                odds[u] = _odds(regret)
             for i in range(s, s + height):
                 for j in range(width):
                     for u in range(places):
@@ -84,7 +83,7 @@ def link_probabilities(pair: Pair, out: np.ndarray, tune: np.ndarray) -> None:
     for i in range(n):
         for j in range(m):
             distance = (j - i * slope) / DIAGONAL_REACH
-            share = out[i, j] / max(source_total[i], target_total[j])
+            share = min(out[i, j] / max(source_total[i], target_total[j]), 1.0)
             out[i, j] = share / (1.0 + distance * distance * max(1.0 - 4.0 * share, 0.0))
 
 

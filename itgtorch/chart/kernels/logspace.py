@@ -3,7 +3,7 @@
 import math
 
 from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.edges import Edges, new_edges, root_of, list_edges
+from itgtorch.chart.kernels.edges import Edges, list_edges, new_edges, root_of
 from itgtorch.chart.kernels.inside import INSIDE_PLANES, Chart, fill_matrices, in_plane, place
 from itgtorch.chart.kernels.pair import ANY, NEVER, NOT_INVERTED, TERMINAL, Tally, box_of, credit, kind_of, pack
 

@@ -18,13 +18,12 @@ from itgtorch.chart.kernels.pieces import LEAST_LOSS, PIECE, Terms, cut_likely, 
 from itgtorch.chart.kernels.whole import Query, Rank, Result
 from itgtorch.chart.kernels.workers import run
 
-PATIENCE = 50.0  # nanoseconds a link, at a beam of 0
+PATIENCE = 60.0  # nanoseconds a link, at a beam of 0
 SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 3.0  # in units of the patience: a pair left whole, and a piece of a longer one
 QUICKEST_CUT = 50_000.0  # nanoseconds: a pair that takes less is parsed sooner than it is cut
-SLOWEST = 5e8  # nanoseconds, which is about 70 words a side and keeps any chart under LARGEST_BYTES
+SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps any chart under LARGEST_BYTES
 LARGEST_BYTES = 3 << 29
 FORBIDDEN = -1e3  # a null score this low stands in for -inf
-TUNE = np.array([1.0, 0.8, 0.02, 1.0, 0.1, 0, 0, 0])
 
 
 def answer(query: Query, batch: Batch, beam: float) -> Result:
@@ -33,7 +32,7 @@ def answer(query: Query, batch: Batch, beam: float) -> Result:
     slowest = np.clip(
         patience * np.where(time > SLOWEST_PAIR * patience, SLOWEST_PIECE, SLOWEST_PAIR), QUICKEST_CUT, SLOWEST
     )
-    terms = Terms(patience, slowest, TUNE)
+    terms = Terms(patience, slowest)
     slow = time > np.minimum(slowest, max(patience * LEAST_LOSS, QUICKEST_CUT))
     slow &= (batch.source_lengths > 1) & (batch.target_lengths > 0)
     if not slow.any():

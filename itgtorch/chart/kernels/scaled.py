@@ -1,94 +1,24 @@
 """Sums over a dense chart in probability space, with a proof that the range of the floats sufficed.
 
-The scores are rescaled word by word so that no inside or outside value can overflow. Nothing underflows either,
+Once the scores are scaled, no inside or outside value can overflow. Nothing underflows either,
 because each sum starts from a small floor. That makes the computed Z a polynomial in the floor with non-negative
 coefficients and the true Z as its constant term, so the excess is at most floor · dZ/dfloor: the floor times the sum
-of the outside values. A pair is accepted only if that is below the rounding error.
+of the outside values. In the same way the floors of the outside pass add to a count at most the floor times the sum
+of the inside values. A pair is accepted only if both are below the rounding error.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.inside import Chart, Weights, in_plane, inside, place
-from itgtorch.chart.kernels.matching import match
 from itgtorch.chart.kernels.outside import outside
-from itgtorch.chart.kernels.pair import ANY, NEVER, NOT_INVERTED, Pair, Tally
+from itgtorch.chart.kernels.pair import ANY, NOT_INVERTED, Tally, fill
+from itgtorch.chart.kernels.scaling import Range, Scaled, to_weights
 from itgtorch.chart.kernels.simd import SumProduct
 
 FLOORS_A_CELL = 8  # no inside or outside value takes in more floors than this
-
-
-class Range(NamedTuple):
-    """What a float type allows."""
-
-    floor: float
-    log_ceiling: float  # of any inside or outside value, leaving room to add them up
-    tolerance: float  # of Z, relative, and of a posterior, absolute
-
-
-FLOAT32 = Range(2.0**-124, 104 * math.log(2), 1e-8)
-FLOAT64 = Range(2.0**-1000, 960 * math.log(2), 1e-17)
-
-
-class Scaled(NamedTuple):
-    """A cell's value times exp(its words' scales - bonus) is its true inside sum."""
-
-    weights: Weights
-    source_scale: np.ndarray  # summed over the words before each boundary
-    target_scale: np.ndarray
-    bonus: float
-
-
-@helper(allocates=False, inline=True)
-def _weight(score: float, floor: float) -> float:
-    """Rounded up to the floor, unless forbidden."""
-    return 0.0 if score == NEVER else max(math.exp(max(score, -700.0)), floor)
-
-
-@helper()
-def rescale(pair: Pair, limits: Range) -> Scaled:
-    """Make each target null at most 1, and the options that start at each source word add up to at most `lift`.
-
-    Derivations differ in those options, so an inside or outside sum over w source words is at most lift^w.
-    """
-    n, m, floor = pair.n, pair.m, limits.floor
-    matching = match(pair)
-    prices, bonus = matching.prices, matching.bonus
-    terminals = np.empty(pair.terminals.shape, np.float64)
-    source_null, target_null = np.empty(n, np.float64), np.empty(m, np.float64)
-    source_scale, target_scale = np.empty(n + 1, np.float64), np.empty(m + 1, np.float64)
-    source_scale[n] = target_scale[0] = 0.0
-    for j in range(m):
-        target_scale[j + 1] = target_scale[j] + prices[n + j]
-        target_null[j] = _weight(pair.target_run[j, j + 1] - prices[n + j], floor)
-
-    log_lift = limits.log_ceiling / n
-    for i in range(n - 1, -1, -1):
-        best = max(prices[i], pair.source_run[i, i + 1])
-        for k in range(len(pair.shapes)):
-            height, width = pair.shapes[k, 0], pair.shapes[k, 1]
-            below = source_scale[min(i + height, n)] - source_scale[i + 1] + (height - 1) * log_lift
-            for j in range(m):
-                score = pair.terminals[k, i, j] + bonus - below - (target_scale[min(j + width, m)] - target_scale[j])
-                terminals[k, i, j] = score
-                best = max(best, score)
-        total = math.exp(pair.source_run[i, i + 1] - best)
-        for k in range(len(pair.shapes)):
-            for j in range(m):
-                if terminals[k, i, j] > best - 8.0:  # the rest are too small to matter, and get one bound below
-                    total += math.exp(terminals[k, i, j] - best)
-        scale = best + math.log(max(total + len(pair.shapes) * m * math.exp(-8.0), 1.0)) - log_lift
-        source_scale[i] = source_scale[i + 1] - scale
-        source_null[i] = _weight(pair.source_run[i, i + 1] - scale, floor)
-        for k in range(len(pair.shapes)):
-            lifted = (pair.shapes[k, 0] - 1) * log_lift - scale
-            for j in range(m):
-                terminals[k, i, j] = _weight(terminals[k, i, j] + lifted, floor)
-    straight, inverted = _weight(pair.straight - bonus, floor), _weight(pair.inverted - bonus, floor)
-    return Scaled(Weights(terminals, source_null, target_null, straight, inverted), source_scale, target_scale, bonus)
 
 
 @helper()
@@ -96,16 +26,19 @@ def scaled_sum(chart: Chart, scaled: Scaled, limits: Range, need_counts: bool, t
     """log Z, or NaN if `limits` are too narrow to be sure of it. Fills the empty `tally` if `need_counts`."""
     pair, weights, floor = chart.pair, scaled.weights, limits.floor
     n, m, semiring = pair.n, pair.m, SumProduct(floor, 0.0)
-    inside(semiring, chart, weights)
+    unweighted = inside(semiring, chart, weights)
 
     # `ends` weighs the null words after the last terminal.
     ends = np.empty((n + 1, m + 1), np.float64)
-    linked = 0.0
+    fill(ends, 0.0)
     for t in range(1, n + 1):
         source = pair.source_run[t, n] - (scaled.source_scale[n] - scaled.source_scale[t])
         for v in range(1, m + 1):
-            target = pair.target_run[v, m] - (scaled.target_scale[m] - scaled.target_scale[v])
-            ends[t, v] = _weight(source + target, floor)
+            ends[t, v] = source + pair.target_run[v, m] - (scaled.target_scale[m] - scaled.target_scale[v])
+    to_weights(ends.reshape(-1), floor)
+    linked = 0.0
+    for t in range(1, n + 1):
+        for v in range(1, m + 1):
             linked += ends[t, v] * in_plane(chart, ANY, 0, t)[place(chart, 0, v)]
     log_unit = scaled.source_scale[n] - scaled.source_scale[0] + scaled.target_scale[m] - scaled.bonus
     log_linked, log_unlinked = math.log(linked) + log_unit, pair.unlinked
@@ -119,7 +52,7 @@ def scaled_sum(chart: Chart, scaled: Scaled, limits: Range, need_counts: bool, t
     if not need_counts and floors * math.exp(limits.log_ceiling) * (n * m) ** 2 <= limits.tolerance:
         return log_partition
 
-    error = floors * outside(semiring, chart, weights, ends, tally)
+    error = floors * (unweighted + outside(semiring, chart, weights, ends, tally))
     for t in range(1, n + 1):
         for v in range(1, m + 1):
             ends[t, v] *= in_plane(chart, ANY, 0, t)[place(chart, 0, v)]

@@ -174,6 +174,17 @@ def tiled_product(stride: int) -> Any:
 
 
 @intrinsic
+def power_of_two(_: Any, exponent: Any) -> Any:
+    """2.0 ** exponent, for an integer from -1022 to 1023, without a library call."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer = arguments[0].type
+        return builder.bitcast(builder.shl(builder.add(arguments[0], integer(1023)), integer(52)), ir.DoubleType())
+
+    return types.float64(types.int64), build
+
+
+@intrinsic
 def take_ticket(_: Any, counter: Any) -> Any:
     """`counter[0]++`, atomically."""
 

@@ -10,7 +10,7 @@ from itgtorch.chart.kernels.inside import INSIDE_PLANES, chart_nanoseconds, char
 from itgtorch.chart.kernels.logspace import LOG_SPACE_PLANES
 from itgtorch.chart.kernels.outside import OUTSIDE_PLANES
 from itgtorch.chart.kernels.pair import Batch, Tally
-from itgtorch.chart.kernels.scaled import FLOAT32, FLOAT64
+from itgtorch.chart.kernels.scaling import FLOAT32, FLOAT64
 from itgtorch.chart.kernels.workers import Queue, borrowed_memory, run
 
 IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE = range(3)
