@@ -58,7 +58,7 @@ class Backend:
         with _recording(scores, connected=graph) as inputs:
             log_partition = self._inside(LogSemiring(), inputs)[0]
             counts = _gradient(log_partition.masked_fill(log_partition == -inf, 0).sum(), inputs, graph=True)
-            along = sum((count * part).sum() for count, part in zip(counts, direction, strict=True))
+            along = torch.stack([(count * part).sum() for count, part in zip(counts, direction, strict=True)]).sum()
             return Counts(*(part.to(scores.terminals.dtype) for part in _gradient(along, inputs, graph)))
 
     def refined_entropy(self, scores: Scores, estimate: Tensor) -> Float[Tensor, " batch"]:

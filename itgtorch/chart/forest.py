@@ -123,10 +123,11 @@ class Forest:
 
     def _complete(self, forced: Tensor, turn: Tensor, keep: int) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
         """Take `forced` edges through step `turn`, then the best. Also gives the `keep` best edges of each step."""
-        taken, ranked = [], []
+        taken: list[Tensor] = []
+        ranked: list[tuple[Tensor, Tensor]] = []
 
         def choose(step: int, scores: Tensor) -> Tensor:
-            ranked.append(tuple(scores[0].topk(min(keep, scores.shape[-1]))))
+            ranked.append(scores[0].topk(min(keep, scores.shape[-1])))
             taken.append(torch.where(step <= turn, forced[:, step], ranked[-1][1][:, 0]))
             return taken[-1][None]
 

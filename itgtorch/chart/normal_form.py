@@ -132,7 +132,7 @@ def _expand(grammar: Grammar, symbols: list[int]) -> _Group:
     found = list(symbols)
     for symbol in found:
         found += np.flatnonzero(grammar.unary[symbol]).tolist()
-    branches = grammar.straight.any((1, 2)) | grammar.inverted.any((1, 2))
+    branches = [rules.any() for rules in grammar.straight | grammar.inverted]
     return tuple(sorted(symbol for symbol in found if symbol < len(TERMINALS) or branches[symbol]))
 
 

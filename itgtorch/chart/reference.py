@@ -20,7 +20,8 @@ def inside(semiring: Semiring, form: NormalForm, *scores: Scores) -> tuple[Float
     """The sum over each pair's derivations. Several `scores` go to the semiring's `convert` side by side."""
     tables = [leaves(each, form) for each in scores]
     terminals = {key: semiring.convert(*(table[key] for table in tables)) for key in tables[0]}
-    rules = [semiring.convert(*(each[field][:, None, None] for each in scores)) for field in (3, 4)]
+    straight = semiring.convert(*(each.straight[:, None, None] for each in scores))
+    inverted = semiring.convert(*(each.inverted[:, None, None] for each in scores))
     zero, one = (semiring.convert(*(torch.full_like(each.straight, x) for each in scores)) for x in (-inf, 0))
     n, m = (size - 1 for size in tables[0][LINK, 1, 1].shape[1:])
     _require_memory(form, scores[0], n, m, zero, gradient=terminals[LINK, 1, 1].requires_grad)
@@ -44,7 +45,8 @@ def inside(semiring: Semiring, form: NormalForm, *scores: Scores) -> tuple[Float
                 ]
                 if terms:
                     value = semiring.sum(torch.cat(terms, -1) if len(terms) > 1 else terms[0])
-                    joins[number] = semiring.times(value, rules[join.inverted]) if join.scored else value
+                    rule = inverted if join.inverted else straight
+                    joins[number] = semiring.times(value, rule) if join.scored else value
             for rows, own in operands:
                 terms = [joins[number] for number in own.joins if number in joins]
                 kinds = [kind for kind in own.terminals if (kind, a, b) in terminals]
@@ -67,7 +69,8 @@ def forest(form: NormalForm, scores: Scores, chart: Chart) -> Forest:
         if a < starts and b < size:
             row = terminal_rows[kind].setdefault(a, leaf.new_full((starts - a, batch, size, size), -inf))
             row.diagonal(b, -2, -1).copy_(leaf[:, : starts - a, : size - b].transpose(0, 1))
-    joins = [Rule(*join[:3], scores[3 + join.inverted] if join.scored else None) for join in form.joins]
+    rule_scores = scores.straight, scores.inverted
+    joins = [Rule(*join[:3], rule_scores[join.inverted] if join.scored else None) for join in form.joins]
     rules = [
         [joins[number] for number in own.joins] + [Rule(len(rows) + kind, EMPTY) for kind in own.terminals]
         for own in form.operands

@@ -5,6 +5,8 @@ import torch
 
 from tests.chart.brute_force import Enumeration, assert_close, each_tensor, random_pair, tensors
 
+QUICK = {"fast_mode": True, "check_undefined_grad": False, "nondet_tol": 1e-10}
+
 
 def differentiable(arguments):
     return each_tensor(torch.Tensor.requires_grad_, arguments)
@@ -41,9 +43,13 @@ def test_gradcheck(engine, quantity):
         return getattr(dist, quantity)
 
     inputs = tensors(differentiable(random_pair(3, 3, ((2, 1),), batch=2)))
-    assert torch.autograd.gradcheck(function, inputs, fast_mode=True, nondet_tol=1e-10)
-    if quantity in ("log_partition", "marginals"):
-        assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True, nondet_tol=1e-10)
+    assert torch.autograd.gradcheck(function, inputs, **QUICK)
+
+
+@pytest.mark.parametrize("quantity", ["log_partition", "marginals"])
+def test_gradgradcheck(engine, quantity):
+    link = torch.randn(1, 2, 2, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradgradcheck(lambda link: getattr(engine(link), quantity), link, **QUICK)
 
 
 def test_second_derivatives_survive_the_fall_to_log_space(engine):

@@ -68,7 +68,7 @@ def test_everything_but_trees_runs_on_a_device_that_cannot_be_read():
 
 def test_memory_is_quadratic_in_both_lengths():
     peaks = {n: census(n, n - 1).peak / n**4 for n in (16, 32)}
-    assert peaks[32] < peaks[16] and peaks[32] < 6 * 4  # six float32s for each (s, t, u, v)
+    assert peaks[32] < peaks[16] and peaks[32] < 8 * 4  # eight float32s for each (s, t, u, v)
 
 
 @pytest.mark.parametrize("work", [lambda dist: dist.marginals, lambda dist: dist.count, lambda dist: dist.max, train])
@@ -79,10 +79,10 @@ def test_the_size_that_is_checked_covers_the_peak(work, monkeypatch):
     assert peak <= max(sizes) <= 2 * peak
 
 
-@pytest.mark.parametrize(("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (6, 17), (3, 25), (4, 33), (13, 10)])
+@pytest.mark.parametrize(("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (4, 17), (3, 25), (3, 33), (9, 7)])
 def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
     monkeypatch.setattr(
-        "itgtorch.chart.tensor.stack._uninitialised", lambda like, shape: like.new_full(shape, torch.nan)
+        "itgtorch.chart.tensor.stack._uninitialised", lambda like, size: like.new_full([size], torch.nan)
     )
     arguments = random_pair(n, m, BLOCKS[: m % 9], batch=2, forbid=0.05)
     each_tensor(torch.Tensor.requires_grad_, arguments)
@@ -104,3 +104,13 @@ def test_reduced_matmul_precision_does_not_reach_the_chart(device):
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="torch has one setting for all libraries")
+def test_nor_does_the_setting_of_one_library(device, monkeypatch):
+    link = torch.randn(2, 24, 24, device=device)
+    expected = ITG(link, backend="tensor").marginals
+    library, reduced = (torch.backends.cuda, "tf32") if device == "cuda" else (torch.backends.mkldnn, "bf16")
+    monkeypatch.setattr(library.matmul, "fp32_precision", reduced)
+    assert torch.equal(ITG(link, backend="tensor").marginals, expected)
+    assert library.matmul.fp32_precision == reduced

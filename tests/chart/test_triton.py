@@ -24,7 +24,7 @@ from itgtorch.chart.kernels.triton_products import log_product_backward, product
 variants = [(product, {"MAX": True}), (product, {"MAX": False}), (log_product_backward, {})]
 for (kernel, constants), dtype, arch in itertools.product(variants, ("*fp32", "*fp64"), (80, 90)):
     constants = constants | {"BLOCK": BLOCK}
-    types = {"pointers": "*i32", "size": "i32", "splits": "i32", "stride": "i32"} | dict.fromkeys(constants, "constexpr")
+    types = dict(pointers="*i32", size="i32", splits="i32", stride="i32") | dict.fromkeys(constants, "constexpr")
     source = triton.compiler.ASTSource(kernel, {name: types.get(name, dtype) for name in kernel.arg_names}, constants)
     compiled = triton.compile(source, target=GPUTarget("cuda", arch, 32))
     print(f"sm_{arch}" in compiled.asm["ptx"] and len(compiled.asm["cubin"]) > 0)

@@ -35,7 +35,7 @@ class Chart(NamedTuple):
     filled: np.ndarray  # [slot, u]
 
 
-@kernel()
+@kernel(inline="always")
 def terminal(pair: Pair, kind: int, s: int, t: int, u: int, v: int, zero: float) -> float:
     if t - s >= pair.leaf_of.shape[1] or v - u >= pair.leaf_of.shape[2] or pair.leaf_of[kind, t - s, v - u] < 0:
         return zero
@@ -137,7 +137,7 @@ def fill(rules: Rules, pair: Pair, chart: Chart, counting: bool) -> None:
                 sums[:, rows[u] + u : rows[u] + size] = zero
 
 
-@kernel()
+@kernel(inline="always")
 def cell(chart: Chart, operand: int, s: int, t: int, u: int, v: int, zero: float) -> float:
     slot = chart.slots[operand, s, t]
     return chart.cells[slot, chart.rows[u] + v] if slot >= 0 and chart.filled[slot, u] else zero

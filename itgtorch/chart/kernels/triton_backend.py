@@ -62,7 +62,7 @@ class PointerForest(Forest):
         _, s, t, u, v = node.unbind(-1)
         span = (self.first_rows[X, t - s] - self.first_rows[X, 2] + s).clamp(min=0)
         pointers = self.pointers[:, span * len(self.pairs) + self.pairs, u, v].permute(1, 2, 0)[..., None].long()
-        size, lengths = len(self.target_splits), torch.arange(1, 4, device=node.device)
+        size, lengths = self.pointers.shape[-1], torch.arange(1, 4, device=node.device)
         # The rules are A, B and C. The terminal that ends a C has up to 3 words a side.
         middle = (s[..., None, None] + 1 + pointers // size).expand(-1, -1, -1, 3), t[..., None, None] - lengths
         cut = (pointers % size).expand(-1, -1, -1, 3), v[..., None, None] - lengths

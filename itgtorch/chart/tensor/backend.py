@@ -1,7 +1,6 @@
 """The `tensor` back end: LGFN in scaled probability space, redone more widely for the pairs that leave its range."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from math import inf, log
 
 import torch
@@ -14,6 +13,7 @@ from itgtorch.chart.scores import Counts, Scores
 from itgtorch.chart.tensor.algebra import Counting, FirstOrderLog, FirstOrderProbability, Log, Max, Probability
 from itgtorch.chart.tensor.balance import Weights, as_given, balanced
 from itgtorch.chart.tensor.chart import FOREST_MATRICES, INSIDE_MATRICES, OUTSIDE_MATRICES, Chart, require_memory
+from itgtorch.chart.tensor.precision import full_precision
 
 # Gives log Z and then any other results, each with the pairs in its second dimension.
 Job = Callable[[Chart, Scores], tuple[Tensor, ...]]
@@ -104,7 +104,7 @@ def _in_range(ladder: list[Log], job: Job, matrices: int, weights: Weights, scor
     """Do `job` in the first semiring, and in the next for the pairs that this one cannot vouch for."""
     semiring, *wider = ladder
     require_memory(scores, semiring, matrices)
-    with _full_precision(scores.terminals.device):
+    with full_precision(scores.terminals.device):
         results = job(Chart(semiring, weights, scores.shapes), scores)
     if wider and not scores.terminals.is_meta:
         again = (~(results[0][0] >= _least_trusted(semiring, weights))).nonzero()[:, 0]
@@ -135,20 +135,3 @@ def _with_nulls(terminals: Tensor, rules: Tensor, whole: Tensor | bool, scores: 
     sides = zip(coverage(terminals, scores.shapes), word_masks(scores), scores[1:3], strict=True)
     nulls = [torch.where(words & (null > -inf), whole * 1 - covered, 0) for covered, words, null in sides]
     return Counts(*(count.to(scores.terminals.dtype) for count in (terminals, *nulls, *rules.unbind(-1))))
-
-
-@contextmanager
-def _full_precision(device: torch.device) -> Iterator[None]:
-    """Keep autocast, TF32 and bfloat16 products out of the chart."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        setting = getattr(torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn, "matmul", None)
-        if hasattr(setting, "fp32_precision"):
-            if setting.fp32_precision not in ("none", "ieee"):
-                stack.callback(setattr, setting, "fp32_precision", setting.fp32_precision)
-                setting.fp32_precision = "ieee"
-        elif torch.get_float32_matmul_precision() != "highest":  # before torch 2.9
-            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("highest")
-        yield

@@ -33,7 +33,8 @@ def require_memory(scores: Scores, semiring: Log, matrices: int) -> None:
     sweep = matrices * n * (n + 1) // 2 * semiring.dtype.itemsize
     ends = (2 * shapes + 12) * n * 8
     size = semiring.components * batch * padded_size(m) ** 2 * (sweep + ends)
-    memory.require(size, scores, "use fewer pairs at a time, or prune long pairs with beam=")
+    remedy = "use fewer pairs at a time, or prune long ones with beam= (not for count or second derivatives)"
+    memory.require(size, scores, remedy)
 
 
 class Chart:
@@ -100,7 +101,7 @@ class Chart:
             row.diagonal(b, -2, -1)[..., : m - b + 1] = terminals.transpose(0, 1)
         straight, inverted = self.weights.rules[0].unbind(-1)
         a_rule, b_rule, c_rule = Rule(X, NOT_A, False, straight), Rule(X, NOT_B, True, inverted), Rule(NULLS, TERMINAL)
-        rules = [
+        rules: list[list[Rule | None]] = [  # each rule keeps its place in every list
             [Rule(X, NULLS), Rule(NULLS, EMPTY, score=self.weights.unlinked[0])],
             [a_rule, b_rule, c_rule],
             [None, b_rule, c_rule],

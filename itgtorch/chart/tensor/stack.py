@@ -1,6 +1,6 @@
 """The chart's layout: spans stored so that the factors of a whole step's products are views."""
 
-from math import ceil
+from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -44,12 +44,12 @@ class Stack:
     Each is a matrix whose rows are the tile's target splits, so a first factor is held transposed.
     """
 
-    def __init__(self, like: Tensor, n: int, batch: int, tile: Tile, first: bool) -> None:
-        self.n, self.batch, self.first = n, batch, first
+    def __init__(
+        self, values: Float[Tensor, "component line batch span middle outer"], tile: Tile, first: bool
+    ) -> None:
+        self.values, self.strides, self.offset, self.first = values, values.stride(), values.storage_offset(), first
         self.middle, self.outer = tile.middle, tile.u if first else tile.v
-        self.height, self.width = (side.stop - side.start for side in (self.middle, self.outer))
-        self.values = _uninitialised(like, (len(like), n + 1, batch, n, self.height, self.width))
-        self.strides = self.values.stride()
+        self.components, _, self.batch, self.n, self.height, self.width = values.shape
 
     def cells(self, row: Row) -> Row:
         """The part of `row` that this stack holds, as it holds it."""
@@ -57,20 +57,36 @@ class Stack:
 
     def spans(self, width: int, by_end: bool) -> Row:
         component, line, pair, slot, *matrix = self.strides
-        shape = (len(self.values), self.n - width + 1, self.batch, self.height, self.width)
+        shape = (self.components, self.n - width + 1, self.batch, self.height, self.width)
         offset = width * line + (self.n - width) * slot if by_end else (width - 1) * slot
-        return self.values.as_strided(shape, (component, line, pair, *matrix), offset)
+        return self.values.as_strided(shape, (component, line, pair, *matrix), self.offset + offset)
 
     def children(self, width: int, by_end: bool) -> Factor:
         """The right (`by_end`) or left children of the spans of `width`, in the order of their source splits."""
         component, line, pair, slot, *matrix = self.strides
-        shape = (len(self.values), (self.n - width + 1) * self.batch, (width - 1) * self.height, self.width)
+        shape = (self.components, (self.n - width + 1) * self.batch, (width - 1) * self.height, self.width)
         offset = width * line + (self.n - width + 1) * slot if by_end else 0
-        return self.values.as_strided(shape, (component, pair, *matrix), offset)
+        return self.values.as_strided(shape, (component, pair, *matrix), self.offset + offset)
 
 
-def _uninitialised(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+Stacks = tuple[list[Stack], list[Stack]]  # of first factors and of second factors, one for each tile
+
+
+def allocate(like: Tensor, n: int, batch: int, tiles: list[Tile]) -> Stacks:
+    """Uninitialised stacks in one block of memory, with the components, dtype and device of `like`."""
+    kinds = [(tile, first) for first in (True, False) for tile in tiles]
+    matrices = [
+        [side.stop - side.start for side in (tile.middle, tile.u if first else tile.v)] for tile, first in kinds
+    ]
+    shapes = [(len(like), n + 1, batch, n, *matrix) for matrix in matrices]
+    sizes = [prod(shape) for shape in shapes]
+    parts = _uninitialised(like, sum(sizes)).split(sizes) if sizes else ()
+    stacks = [Stack(part.view(shape), *kind) for part, shape, kind in zip(parts, shapes, kinds, strict=True)]
+    return stacks[: len(tiles)], stacks[len(tiles) :]
+
+
+def _uninitialised(like: Tensor, size: int) -> Tensor:
     if like.device.type != "cpu":
-        return like.new_empty(shape)
+        return like.new_empty(size)
     # NumPy asks for huge pages. Faulting a chart in by small ones would take a fifth of the time.
-    return torch.from_numpy(np.empty(shape, f"float{8 * like.element_size()}"))
+    return torch.from_numpy(np.empty(size, f"float{8 * like.element_size()}"))

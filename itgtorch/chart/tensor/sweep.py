@@ -17,9 +17,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.chart.tensor.algebra import Log
-from itgtorch.chart.tensor.stack import Row, Stack, Tile, halves
-
-Stacks = tuple[list[Stack], list[Stack]]  # of first factors and of second factors, one for each tile
+from itgtorch.chart.tensor.stack import Row, Stack, Stacks, Tile, allocate, halves
 
 
 class Sweep:
@@ -45,9 +43,9 @@ class Sweep:
         # A product holds two units, and outside values arise below the diagonal too: the rule's factor removes both.
         upper = torch.ones(self.size, self.size, dtype=torch.bool, device=unit.device).triu(1)
         self.rules = semiring.lift(torch.where(upper, rules[..., None, None] - unit, zero)).split(1, 1)
-        self.tiles = [Tile(*[slice(0, self.size)] * 3)] if semiring.skips_triangle else halves(target_words)
+        self.tiles = [Tile(*[slice(0, target_words + 1)] * 3)] if semiring.skips_triangle else halves(target_words)
         # By start, both hold X. By end, the first factors are A + C and the second B + C.
-        self.insides = self._stacks()
+        self.insides = allocate(self.zero, self.n, self.batch, self.tiles)
 
     def inside(self) -> Iterator[tuple[Row, Row, Row]]:
         """Yields X, B + C and A + C for each source width from 1."""
@@ -70,7 +68,7 @@ class Sweep:
     def outside(self, prefixes: Float[Tensor, "component source batch v"]) -> tuple[list[Row], Tensor]:
         """Given log outside values of X(0,t)[0,v]: those of `words`, and Z times each rule's count, in units²."""
         semiring, prefixes = self.semiring, self.semiring.lift(prefixes + self.unit[..., 0])
-        outsides = firsts, seconds = self._stacks()
+        outsides = firsts, seconds = allocate(self.zero, self.n, self.batch, self.tiles)
         for stack in (*firsts, *seconds):
             stack.values.copy_(self.zero[..., None])
         words: list[Row] = []
@@ -92,10 +90,6 @@ class Sweep:
                 self._push(b, width, outsides, inverted=True)
         uses = [self._right_children(self.insides[side], outsides[side]) for side in (1, 0)]
         return words, torch.stack(uses, 1)
-
-    def _stacks(self) -> Stacks:
-        firsts = [Stack(self.zero, self.n, self.batch, tile, first=True) for tile in self.tiles]
-        return firsts, [Stack(self.zero, self.n, self.batch, tile, first=False) for tile in self.tiles]
 
     def _zeros(self, width: int) -> Row:
         return self.zero.expand(-1, self.n - width + 1, self.batch, self.size, self.size).contiguous()
