@@ -86,9 +86,9 @@ class AlignerModule(LightningModule):
         loss: Literal["likelihood", "hinge", "mira"] = "likelihood",
         kbest: int = 20,
         mira_limit: float = 0.1,
-        learning_rate: float = 2e-3,
+        learning_rate: float = 5e-3,
         encoder_learning_rate: float = 3e-5,
-        weight_decay: float = 0.01,
+        weight_decay: float = 0.1,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()

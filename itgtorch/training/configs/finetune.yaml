@@ -5,7 +5,7 @@ model:
   encoder: mbert
   finetune: true
   loss: likelihood
-  learning_rate: 0.002
+  learning_rate: 0.005
   encoder_learning_rate: 0.00005
 trainer:
   max_epochs: 5

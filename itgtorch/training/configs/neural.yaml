@@ -4,6 +4,6 @@ model:
   init: default
   encoder: mbert
   loss: likelihood
-  learning_rate: 0.002
+  learning_rate: 0.005
 trainer:
   max_epochs: 10

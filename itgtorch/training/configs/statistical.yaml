@@ -3,6 +3,6 @@ seed_everything: 0
 model:
   init: default
   loss: likelihood
-  learning_rate: 0.002
+  learning_rate: 0.005
 trainer:
   max_epochs: 10
