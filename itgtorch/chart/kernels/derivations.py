@@ -1,6 +1,7 @@
 """The best derivations, and random ones, of a chart."""
 
 import heapq
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def best_derivations(chart: Chart, scores: np.ndarray, out: Tally, b: int) -> No
     k, root, edges = len(scores), root_of(chart), new_edges(chart)
     children = np.empty((k, _most_steps(chart), 2), np.int64)
     stack = np.empty(_most_steps(chart), np.int64)
-    queue = [(0.0, np.int64(0), np.int64(0), np.int64(-1))]  # loss against the best, derivation copied, step, edge
+    # Each entry: the loss against the best, the derivation copied, and the step and edge where they part.
+    queue: list[tuple[Any, ...]] = [(0.0, np.int64(0), np.int64(0), np.int64(-1))]
     for rank in range(k):
         if len(queue) == 0:
             return

@@ -88,8 +88,8 @@ def link_probabilities(pair: Pair, out: np.ndarray) -> None:
 
 
 @helper()
-def best_monotone(pair: Pair, out: np.ndarray) -> float:
-    """Mark in `out` the links of the best derivation with no inverted rule, and return about its score."""
+def best_monotone(pair: Pair, out: np.ndarray, mark: float) -> float:
+    """`mark` in `out` the links of the best derivation with no inverted rule, and return about its score."""
     n, m, shapes = pair.n, pair.m, pair.shapes
     best = np.empty((n + 1, m + 1), np.float64)
     last = np.empty((n + 1, m + 1), np.int8)  # a shape, or a null source word (-1) or target word (-2)
@@ -114,6 +114,6 @@ def best_monotone(pair: Pair, out: np.ndarray) -> float:
         else:
             for i in range(t - shapes[step, 0], t):
                 for j in range(v - shapes[step, 1], v):
-                    out[i, j] = 1.0
+                    out[i, j] = mark
             t, v = t - shapes[step, 0], v - shapes[step, 1]
     return best[n, m]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.boxes import best_box
+from itgtorch.chart.kernels.boxes import INNER_PIECE, best_box
 from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.inside import chart_nanoseconds
 from itgtorch.chart.kernels.jit import kernel
@@ -20,7 +20,7 @@ from itgtorch.chart.kernels.workers import Queue, next_pair
 # `size` counts each inner piece as one word, and `height` is the depth of nesting inside.
 PIECE = np.dtype([("parent", "i8"), ("height", "i8"), ("box", "i8", (2, 2)), ("size", "i8", 2)])
 
-LEAST_LOSS = 0.05  # no estimate is trusted below this
+LEAST_LOSS = 0.1  # no estimate is trusted below this
 FAINT = 0.05  # links less likely than this hardly move the others, and count for less than their probability
 HEAVY_LOSS = 1.5  # past this, a cut takes away the likeliest structure and not only a few links
 
@@ -119,5 +119,5 @@ def cut_monotone(
             return
         pair = load_pair(batch, b)
         losses = np.empty((pair.n, pair.m), np.float64)
-        scores[b] = best_monotone(pair, losses)
+        scores[b] = best_monotone(pair, losses, INNER_PIECE)
         counts[b] = _cut(losses, np.inf, terms.slowest[b], 0.5, pieces[b])

@@ -19,7 +19,7 @@ from itgtorch.chart.kernels.whole import Query, Rank, Result
 from itgtorch.chart.kernels.workers import run
 
 PATIENCE = 60.0  # nanoseconds a link, at a beam of 0
-SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 3.0  # in units of the patience: a pair left whole, and a piece of a longer one
+SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 5.0  # in units of the patience: a pair left whole, and a piece of a longer one
 QUICKEST_CUT = 50_000.0  # nanoseconds: a pair that takes less is parsed sooner than it is cut
 SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps any chart under LARGEST_BYTES
 LARGEST_BYTES = 3 << 29
@@ -59,7 +59,8 @@ def answer(query: Query, batch: Batch, beam: float) -> Result:
 def pair_bytes(n: np.ndarray, m: np.ndarray) -> np.ndarray:
     """The most that a pair takes at any beam: the tables that guide the cuts, or its largest piece."""
     tables = 8.0 * (n**2 + m**2 + 48 * n * m)
-    return np.maximum(tables, np.minimum(whole.pair_bytes(n, m), LARGEST_BYTES))
+    uncuttable = whole.pair_bytes(np.minimum(n, 2), m)  # a cut needs source words on both sides
+    return np.maximum.reduce([tables, uncuttable, np.minimum(whole.pair_bytes(n, m), LARGEST_BYTES)])
 
 
 def _cut(kernel: Callable[..., None], batch: Batch, terms: Terms, chosen: np.ndarray, *arguments: Any) -> Pieces:
