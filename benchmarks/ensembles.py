@@ -15,7 +15,7 @@ from itgtorch import Aligner, Alignment, SentencePair
 from itgtorch.corpus.metrics import score_alignments, score_by_unit
 from itgtorch.corpus.significance import compare_systems
 from itgtorch.tools.ensemble import majority_vote
-from itgtorch.tools.ensemble.members import directional_links, resample, train_replicates
+from itgtorch.tools.ensemble.members import METHODS, directional_links, resample, train_replicates
 from itgtorch.tools.ensemble.voting import vote_packed
 
 REPLICATES = 5
@@ -56,21 +56,23 @@ def default_rows(gold: list[Alignment], pairs: list[SentencePair], methods: list
         yield [method, "ITG, majority", *compared(gold, baseline, list(map(majority_vote, zip(*parses, strict=True))))]
 
 
+BASELINES = {"word-hmm": word_hmm_rows, "default": default_rows}
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("--pairs", type=int, default=100_000, help="in the largest corpus (%(default)s)")
+    parser.add_argument("--pairs", type=int, nargs="+", default=(25_000, 50_000, 100_000), help="%(default)s")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS[:1])
+    parser.add_argument("--baselines", nargs="+", choices=BASELINES, default=BASELINES)
     parser.add_argument("--split", choices=("tune", "test"), default="test")
-    parser.add_argument("--baselines", nargs="+", choices=("word-hmm", "default"), default=("word-hmm", "default"))
     args = parser.parse_args()
-    data = datasets.hansards(args.data, args.pairs)
+    data = datasets.hansards(args.data, max(args.pairs))
     gold = getattr(data, args.split)
     for name in args.baselines:
         rows = (
             [f"{size:,}", *row]
-            for size in (args.pairs // 4, args.pairs // 2, args.pairs)
-            for row in {"word-hmm": word_hmm_rows, "default": default_rows}[name](
-                gold, datasets.pairs_of(gold) + data.text[:size], ["bagging"] + ["committee"] * (size == args.pairs)
-            )
+            for size in args.pairs
+            for row in BASELINES[name](gold, datasets.pairs_of(gold) + data.text[:size], args.methods)
         )
         units = ["baseline single / multi", "ensemble single / multi"]
         print_table(

@@ -6,7 +6,7 @@ of source phrases, to total each source and come out sorted. Only the word table
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -77,10 +77,14 @@ def _texts(phrases: np.ndarray, vocabulary: Vocabulary) -> list[str]:
 
 
 def _lines(buckets: _Buckets, extractor: Extractor) -> Iterator[str]:
+    @cache
+    def links_in_byte(place: int, byte: int) -> str:
+        cells = (divmod(8 * place + bit, extractor.max_length) for bit in range(8) if byte & 128 >> bit)
+        return " ".join(f"{i}-{j}" for i, j in cells)
+
     @lru_cache(maxsize=100_000)
     def links(bits: bytes) -> str:
-        places = np.flatnonzero(np.unpackbits(np.frombuffer(bits, np.uint8))).tolist()
-        return " ".join("{}-{}".format(*divmod(place, extractor.max_length)) for place in places)
+        return " ".join([links_in_byte(place, byte) for place, byte in enumerate(bits) if byte])
 
     layout = "%s ||| %s ||| %.6g %.6g %.6g %.6g ||| %s ||| %.8g %.8g %.8g"
     for bucket in buckets:
