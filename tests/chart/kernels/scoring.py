@@ -1,0 +1,55 @@
+"""Scores for the kernels' tests, and what their results are checked against."""
+
+from math import inf
+
+import torch
+
+from itgtorch import ITG
+from itgtorch.chart.scores import Counts, Scores
+
+BLOCKS = ((1, 2), (2, 1), (1, 3), (3, 1))
+
+
+def random_scores(lengths, scale=1.0, forbidden=0.0, blocks=BLOCKS, dtype=torch.float32, seed=0):
+    """Every score is normal with deviation `scale`, or else -inf with probability `forbidden`."""
+    generator = torch.Generator().manual_seed(seed)
+    source, target = torch.tensor(lengths).T
+    batch, n, m = len(lengths), source.max(), target.max()
+
+    def draw(*shape):
+        values = torch.randn(batch, *shape, generator=generator).to(dtype) * scale
+        return values.masked_fill(torch.rand(values.shape, generator=generator) < forbidden, -inf)
+
+    rest = {"straight": draw(), "inverted": draw(), "blocks": {shape: draw(n, m) for shape in blocks}}
+    return ITG(draw(n, m), draw(n), draw(m), source_lengths=source, target_lengths=target, **rest).scores
+
+
+def nested_order(words, generator):
+    """A random permutation that an ITG can make, with inversions at every scale."""
+    if words == 1:
+        return torch.zeros(1, dtype=torch.long)
+    left = int(torch.randint(1, words, (), generator=generator))
+    first, second = nested_order(left, generator), nested_order(words - left, generator)
+    inverted = torch.rand((), generator=generator) < 0.4
+    return torch.cat([first + words - left, second] if inverted else [first, second + left])
+
+
+def planted_links(words, hit=6.0, miss=-8.0, seed=0):
+    """Link scores [1, words, words] around a nested permutation, and that permutation as a matrix."""
+    generator = torch.Generator().manual_seed(seed)
+    planted = torch.nn.functional.one_hot(nested_order(words, generator)).bool()[None]
+    return torch.where(planted, hit, miss) + torch.randn(planted.shape, generator=generator), planted
+
+
+def distribution(scores: Scores, backend: str) -> ITG:
+    """`scores` in float64 on another back end."""
+    link, *blocks = scores.terminals.double().unbind(1)
+    nulls = scores.source_null.double(), scores.target_null.double()
+    names = ("straight", "inverted", "source_lengths", "target_lengths")
+    rest = {name: getattr(scores, name) for name in names}
+    return ITG(link, *nulls, blocks=dict(zip(scores.shapes[1:], blocks, strict=True)), backend=backend, **rest)
+
+
+def assert_counts_close(counts: Counts, expected: Counts, tolerance: float) -> None:
+    for ours, theirs in zip(counts, expected, strict=True):
+        torch.testing.assert_close(ours.double(), theirs.double(), atol=tolerance, rtol=tolerance)

@@ -1,0 +1,126 @@
+"""The pruned chart is a subset of the whole one, the same for every query, and affordable at any length."""
+
+from math import inf
+
+import numpy as np
+import pytest
+import torch
+
+from itgtorch import ITG
+from itgtorch.chart.kernels import cpu, pruned, whole
+from itgtorch.chart.kernels.inside import chart_nanoseconds
+from itgtorch.chart.links import total
+from itgtorch.chart.scores import Counts
+from tests.chart.kernels.scoring import assert_counts_close, planted_links, random_scores
+
+BEAM = 10.0
+SMALL = [(4, 4), (5, 4), (3, 6), (5, 5), (2, 2), (0, 2), (1, 4), (6, 2)]
+
+
+@pytest.fixture
+def cut_small_pairs(monkeypatch):
+    """With this, a beam of 0 cuts pairs that are short enough to enumerate into pieces several deep."""
+    monkeypatch.setattr(pruned, "QUICKEST_CUT", chart_nanoseconds(3, 3))
+
+
+def derivations(best, pair):
+    found = best.scores[:, pair] > -inf
+    assert not found[-1], "k must cover the whole chart"
+    flat = best.counts.terminals[found, pair].flatten(1).numpy().astype(bool)
+    by_links = dict(zip(map(bytes, flat), best.scores[found, pair].tolist(), strict=True))
+    assert len(by_links) == len(flat)
+    return by_links
+
+
+@pytest.mark.parametrize(("scale", "forbidden"), [(1, 0), (0, 0), (1e3, 0), (2, 0.3), (2, 0.6)])
+def test_every_query_sees_one_subset_of_the_derivations(cut_small_pairs, scale, forbidden):
+    scores = random_scores(SMALL, scale, forbidden, blocks=[(1, 2), (2, 1)], dtype=torch.float64)
+    sums, kept, every = cpu.inside_outside(scores, 0.0), cpu.kbest(scores, 9000, 0.0), cpu.kbest(scores, 9000)
+    assert not sums.exact.all() and torch.equal(sums.exact, kept.exact)
+    for pair in range(len(SMALL)):
+        ours, theirs = derivations(kept, pair), derivations(every, pair)
+        assert ours == pytest.approx({links: theirs[links] for links in ours})
+        assert bool(ours) == bool(theirs)
+        assert len(ours) == len(theirs) or not sums.exact[pair]
+    assert (kept.scores[1:] <= kept.scores[:-1] + 1e-9).all()
+    torch.testing.assert_close(total(kept.counts, scores[:5]), kept.scores.nan_to_num(neginf=0))
+    torch.testing.assert_close(kept.scores.logsumexp(0), sums.log_partition)
+    posterior = kept.scores.softmax(0).nan_to_num(0)
+    assert_counts_close(
+        sums.counts, Counts(*(torch.einsum("kb,kb...->b...", posterior, part) for part in kept.counts)), 1e-9
+    )
+    for k in (1, 7):
+        torch.testing.assert_close(cpu.kbest(scores, k, 0.0).scores, kept.scores[:k])
+    drawn = cpu.sample(scores, 4000, 0, 0.0)
+    assert_counts_close(Counts(*(part.mean(0) for part in drawn)), sums.counts, 0.05)
+    assert not drawn.terminals[:, sums.counts.terminals == 0].any() or scale > 100
+
+
+def test_a_wider_beam_keeps_more_until_it_keeps_everything():
+    scores = random_scores([(22, 25), (30, 18), (5, 6)], 2.0)
+    results = [cpu.inside_outside(scores, beam) for beam in (0.0, 6.0, 8.0, 10.0, 12.0, 20.0, 1e9)]
+    totals = torch.stack([result.log_partition for result in results])
+    assert (totals[1:] >= totals[:-1] - 1e-4).all() and (totals[0, :2] < totals[-1, :2] - 1).all()
+    assert results[0].exact.tolist() == [False, False, True] and results[-1].exact.all()
+    assert torch.equal(totals[-1], cpu.inside_outside(scores).log_partition)
+
+
+def test_a_pair_is_cut_the_same_alone_and_in_a_batch():
+    lengths = [(70, 60), (9, 9), (30, 80), (0, 50)]
+    scores = random_scores(lengths)
+    together = cpu.inside_outside(scores, 7.0)
+    for pair, (n, m) in enumerate(lengths[:3]):
+        parts = [part[pair : pair + 1] for part in scores[:7]]
+        parts[:3] = parts[0][..., :n, :m], parts[1][:, :n], parts[2][:, :m]
+        alone = cpu.inside_outside(scores._make([*parts, scores.shapes]), 7.0)
+        assert alone.log_partition[0] == together.log_partition[pair]
+        assert torch.equal(alone.counts.terminals[0], together.counts.terminals[pair, :, :n, :m])
+
+
+def test_peaked_scores_lose_little():
+    scores = ITG(torch.cat([planted_links(32, seed=seed)[0] for seed in range(4)])).scores
+    kept, every = cpu.inside_outside(scores, BEAM), cpu.inside_outside(scores)
+    assert not kept.exact.any()
+    assert (every.log_partition - kept.log_partition).max() < 0.02
+    assert_counts_close(kept.counts, every.counts, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("words", "scale", "miss", "null"), [(1000, 1, -8, 0), (150, 1e4, -8, 0), (150, 1, -inf, -inf)]
+)
+def test_inversions_of_any_length_are_found(words, scale, miss, null):
+    link, planted = planted_links(words, miss=miss)
+    dist = ITG(link * scale, torch.full((1, words), float(null)), torch.full((1, words), float(null)), beam=BEAM)
+    assert torch.equal(dist.argmax > 0, planted) and torch.equal(dist.marginals > 0.5, planted)
+
+
+@pytest.mark.parametrize("scale", [0, 1])
+@pytest.mark.parametrize("null", [-inf, -1e4])
+def test_forbidden_nulls_leave_a_parse(scale, null):
+    link = scale * torch.randn(1, 120, 120, generator=torch.Generator().manual_seed(0))
+    dist = ITG(link, torch.full((1, 120), null), torch.full((1, 120), null), beam=8.0)
+    assert dist.argmax.sum() == 120 and dist.log_partition >= dist.max
+    torch.testing.assert_close(dist.marginals.sum(1), torch.ones(1, 120), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("lengths", [(200, 200), (400, 3), (3, 400), (12, 300), (1, 400)])
+@pytest.mark.parametrize("scale", [0, 1])
+def test_scores_with_no_structure_are_cut_to_size_and_still_linked(monkeypatch, lengths, scale):
+    sizes, answer = [], whole.Sum.answer
+
+    def spy(query, batch):
+        sizes.extend(zip(batch.source_lengths, batch.target_lengths, strict=True))
+        return answer(query, batch)
+
+    monkeypatch.setattr(whole.Sum, "answer", spy)
+    counts = cpu.inside_outside(random_scores([lengths], scale, blocks=()), BEAM).counts
+    assert max(chart_nanoseconds(n, m) for n, m in sizes) <= chart_nanoseconds(50, 50)
+    assert counts.terminals.sum() > 0.3 * min(lengths)
+    torch.testing.assert_close(counts.terminals.sum((1, 2)) + counts.target_null, torch.ones(1, lengths[1]))
+
+
+def test_no_piece_outgrows_the_memory_promised():
+    n, m = np.meshgrid(np.arange(1, 1001), np.arange(1, 1001))
+    allowed = chart_nanoseconds(n, m) <= pruned.SLOWEST
+    assert whole.pair_bytes(n, m)[allowed].max() <= pruned.LARGEST_BYTES
+    assert cpu.chart_bytes([1000], [1000], BEAM) < 2e9 < cpu.chart_bytes([1000], [1000])
