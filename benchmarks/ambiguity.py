@@ -20,6 +20,8 @@ WORDS = 20
 PERCENTAGES = (0, 5, 10, 15, 20, 25)
 LIMIT = 10_000  # the paper's parser kept this many derivations
 NAMES = {"btg": "BTG", "lg": "LG", "hag": "HaG", "liug": "LiuG", "lgfn": "LGFN"}
+# An unused rule keeps LGFN off its own kernels and on the chart that the others use, so that times compare grammars.
+GENERIC_LGFN = Grammar(f"{Grammar.named('lgfn')}\nUnused → e/f", sentinels="end")
 PAPER = {
     "lg": ("1", "42.2", "1,920.8", "9,914.1+", "10,000+", "10,000+"),
     "hag": ("1", "3.5", "10.9", "34.1", "89.2", "219.9"),
@@ -38,11 +40,9 @@ def alignments(count: int, seed: int) -> dict[int, Tensor]:
 
 
 def parser_of(links: Tensor, grammar: str) -> ITG:
-    """A distribution that allows only the given alignments, on the one chart that all the grammars can share."""
-    rules = Grammar.named(grammar)
-    if grammar == "lgfn":  # an unused rule keeps LGFN off its own kernels, which would win for another reason
-        rules = Grammar(f"{rules}\nUnused → e/f", sentinels=rules.sentinels)
-    return ITG(links.log(), (1 - links.sum(2)).log(), (1 - links.sum(1)).log(), grammar=rules)
+    """A distribution that allows only the given alignments."""
+    nulls = (1 - links.sum(2)).log(), (1 - links.sum(1)).log()
+    return ITG(links.log(), *nulls, grammar=GENERIC_LGFN if grammar == "lgfn" else grammar)
 
 
 def table(sets: dict[int, Tensor]) -> Iterator[list[object]]:

@@ -15,7 +15,7 @@ _BINARY = {
     "straight": re.compile(rf"\[\s*({_SYMBOL})\s+({_SYMBOL})\s*\]"),
     "inverted": re.compile(rf"<\s*({_SYMBOL})\s+({_SYMBOL})\s*>"),
 }
-_SPELLINGS = {"->": "→", "⟨": "<", "⟩": ">", "e/eps": "e/ε", "eps/f": "ε/f"}
+_SPELLINGS = {"\ufeff": "", "->": "→", "⟨": "<", "⟩": ">", "e/eps": "e/ε", "eps/f": "ε/f"}
 
 
 class Grammar:
@@ -94,7 +94,7 @@ def _parse(text: str) -> list[tuple[int, str, str, tuple[str, ...]]]:
     for spelling, standard in _SPELLINGS.items():
         text = text.replace(spelling, standard)
     rules: list[tuple[int, str, str, tuple[str, ...]]] = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(text.splitlines(), 1):
         line = line.partition("#")[0].strip()
         if not line:
             continue

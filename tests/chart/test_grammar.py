@@ -27,7 +27,7 @@ def test_a_grammar_reads_back_what_it_prints(grammar):
 
 
 def test_plain_ascii_and_comments():
-    assert Grammar("# Wu\r\nA -> [A A] | <A A>\r\nA -> e/f | e/eps | eps/f  # words") == Grammar.named("BTG")
+    assert Grammar("\ufeff# Wu\rA -> [A A] | <A A>\r\nA -> e/f | e/eps | eps/f  # words") == Grammar.named("BTG")
 
 
 @pytest.mark.parametrize(

@@ -107,10 +107,13 @@ def test_reduced_matmul_precision_does_not_reach_the_chart(device):
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="torch has one setting for all libraries")
-def test_nor_does_the_setting_of_one_library(device, monkeypatch):
+def test_nor_does_the_setting_of_one_library(device):
     link = torch.randn(2, 24, 24, device=device)
     expected = ITG(link, backend="tensor").marginals
     library, reduced = (torch.backends.cuda, "tf32") if device == "cuda" else (torch.backends.mkldnn, "bf16")
-    monkeypatch.setattr(library.matmul, "fp32_precision", reduced)
-    assert torch.equal(ITG(link, backend="tensor").marginals, expected)
-    assert library.matmul.fp32_precision == reduced
+    before, library.matmul.fp32_precision = library.matmul.fp32_precision, reduced
+    try:
+        assert torch.equal(ITG(link, backend="tensor").marginals, expected)
+        assert library.matmul.fp32_precision == reduced
+    finally:
+        library.matmul.fp32_precision = before

@@ -69,72 +69,109 @@ def _multiply(chart: Chart, first: int, second: int, sums: np.ndarray, touched: 
 
 
 @kernel()
-def fill(rules: Rules, pair: Pair, chart: Chart, counting: bool) -> None:
+def _widen(
+    joins: np.ndarray,
+    chart: Chart,
+    operand: int,
+    u: int,
+    v: int,
+    value: float,
+    sums: np.ndarray,
+    touched: np.ndarray,
+    counting: bool,
+) -> None:
+    """Join a finished cell with every sibling that has no source word, which gives wider cells of the same span."""
     slots, rows, cells, filled = chart
-    joins, size, zero = rules.joins, pair.m + 1, 0.0 if counting else -np.inf
-    sums = np.full((len(joins), cells.shape[1]), zero)  # each join over the source span at hand
-    touched = np.zeros(size, np.bool_)
-    used = 0
-    for width in range(pair.n + 1):
+    size = len(rows)
+    for join in range(len(joins)):
+        for side in range(2):
+            sibling = slots[joins[join, 1 - side], 0, 0]
+            if joins[join, side] != operand or sibling < 0:
+                continue
+            if side != joins[join, 2]:  # the sibling comes first in the target
+                for start in range(u):
+                    if filled[sibling, start]:
+                        weight, place = cells[sibling, rows[start] + u], rows[start] + v
+                        known = sums[join, place]
+                        sums[join, place] = known + weight * value if counting else max(known, weight + value)
+                        touched[start] |= sums[join, place] != known
+            elif filled[sibling, v]:
+                values = cells[sibling, rows[v] + v : rows[v] + size]
+                _add_row(sums[join, rows[u] + v : rows[u] + size], value, values, counting)
+
+
+@kernel()
+def _finish(
+    rules: Rules,
+    pair: Pair,
+    chart: Chart,
+    s: int,
+    t: int,
+    sums: np.ndarray,
+    touched: np.ndarray,
+    used: int,
+    counting: bool,
+) -> int:
+    """Write a source span's operands from its terminals and `sums`, and clear those. Returns the slots now used."""
+    (joins, members, sizes), (slots, rows, cells, filled) = rules, chart
+    leaves, leaf_of, rule_scores = pair.leaves, pair.leaf_of, pair.rule_scores
+    size, zero, longest = len(rows), 0.0 if counting else -np.inf, leaf_of.shape[1] - 1
+    for u in range(size - 1, -1, -1):  # `_widen` adds only to cells that come later in this order
+        if not touched[u] and t - s > longest:
+            continue
+        for v in range(u, size):
+            short, joined = t - s <= longest and v - u <= longest, False
+            for join in range(len(joins)):
+                joined |= sums[join, rows[u] + v] != zero
+            for operand in range(len(slots) if short or joined else 0):
+                value = zero
+                for place in range(sizes[operand]):
+                    member, term = members[operand, place], zero
+                    if member >= 0:
+                        term = sums[member, rows[u] + v]
+                        if joins[member, 3]:
+                            rule = rule_scores[joins[member, 2]]
+                            term = term * rule if counting else term + rule
+                    elif short and leaf_of[-1 - member, t - s, v - u] >= 0:
+                        term = leaves[leaf_of[-1 - member, t - s, v - u], s, u]
+                    value = value + term if counting else max(value, term)
+                if value == zero:
+                    continue
+                if slots[operand, s, t] < 0:
+                    slots[operand, s, t] = used
+                    used += 1
+                slot = slots[operand, s, t]
+                if not filled[slot, u]:
+                    filled[slot, u] = True
+                    cells[slot, rows[u] + u : rows[u] + size] = zero
+                cells[slot, rows[u] + v] = value
+                _widen(joins, chart, operand, u, v, value, sums, touched, counting)
+        touched[u] = False
+        sums[:, rows[u] + u : rows[u] + size] = zero
+    return used
+
+
+@kernel()
+def fill(rules: Rules, pair: Pair, chart: Chart, counting: bool) -> None:
+    joins, slots = rules.joins, chart.slots
+    # Each join over the source span at hand, and the rows in which any of them has a value.
+    sums = np.full((len(joins), chart.cells.shape[1]), 0.0 if counting else -np.inf)
+    touched = np.zeros(pair.m + 1, np.bool_)
+    start = np.int64(0)  # a literal would compile `_finish` twice
+    used = _finish(rules, pair, chart, start, start, sums, touched, start, counting)
+    for s in range(1, pair.n + 1):  # spans with no source word are the same everywhere
+        for operand in range(len(slots)):
+            slots[operand, s, s] = slots[operand, 0, 0]
+    for width in range(1, pair.n + 1):
         for s in range(pair.n - width + 1):
             t = s + width
-            if width == 0 and s > 0:  # spans with no source word are the same everywhere
-                for operand in range(len(slots)):
-                    slots[operand, s, s] = slots[operand, 0, 0]
-                continue
             for join in range(len(joins)):
                 for middle in range(s + 1, t):
                     left, right = slots[joins[join, 0], s, middle], slots[joins[join, 1], middle, t]
                     if left >= 0 and right >= 0:
                         first, second = (right, left) if joins[join, 2] else (left, right)
                         _multiply(chart, first, second, sums[join], touched, counting)
-            # A sibling with no source word widens a cell to the left or the right, so this order finishes it first.
-            for u in range(size - 1, -1, -1):
-                if not touched[u] and width >= pair.leaf_of.shape[1]:
-                    continue
-                for v in range(u, size):
-                    for operand in range(len(slots)):
-                        value = zero
-                        for place in range(rules.sizes[operand]):
-                            member = rules.members[operand, place]
-                            if member < 0:
-                                term = terminal(pair, -1 - member, s, t, u, v, zero)
-                            else:
-                                term = sums[member, rows[u] + v]
-                                if joins[member, 3]:
-                                    rule = pair.rule_scores[joins[member, 2]]
-                                    term = term * rule if counting else term + rule
-                            value = value + term if counting else max(value, term)
-                        if value == zero:
-                            continue
-                        if slots[operand, s, t] < 0:
-                            slots[operand, s, t] = used
-                            used += 1
-                        slot = slots[operand, s, t]
-                        if not filled[slot, u]:
-                            filled[slot, u] = True
-                            cells[slot, rows[u] + u : rows[u] + size] = zero
-                        cells[slot, rows[u] + v] = value
-                        for join in range(len(joins)):
-                            for side in range(2):
-                                sibling = slots[joins[join, 1 - side], 0, 0]
-                                if joins[join, side] != operand or sibling < 0:
-                                    continue
-                                if side == joins[join, 2]:  # the sibling follows in the target
-                                    if filled[sibling, v]:
-                                        values = cells[sibling, rows[v] + v : rows[v] + size]
-                                        _add_row(sums[join, rows[u] + v : rows[u] + size], value, values, counting)
-                                    continue
-                                for start in range(u):
-                                    if filled[sibling, start] and cells[sibling, rows[start] + u] != zero:
-                                        touched[start] = True
-                                        weight, cell = cells[sibling, rows[start] + u], rows[start] + v
-                                        known = sums[join, cell]
-                                        sums[join, cell] = (
-                                            known + weight * value if counting else max(known, weight + value)
-                                        )
-                touched[u] = False
-                sums[:, rows[u] + u : rows[u] + size] = zero
+            used = _finish(rules, pair, chart, s, t, sums, touched, used, counting)
 
 
 @kernel(inline="always")
