@@ -77,8 +77,16 @@ def run(backend: str, query: str, scores: list[Tensor]) -> object:
     return torch.autograd.grad(baseline.log_partition(link, *scores[1:]).sum(), link)
 
 
+def default_pairs(backend: str, n: int, device: torch.device) -> int:
+    """Enough pairs to spread the cost of a call, and few enough for the tensor chart to stay in a CPU's cache."""
+    if backend in (BASELINE, "reference"):
+        return 1
+    at_30_words = 32 if device.type == "cuda" else 16 if backend == "cpu" else 4
+    return max(2, min(256, at_30_words * 30**4 // n**4))
+
+
 def cells(
-    backend: str, query: str, sizes: list[int], device: torch.device, patience: float
+    backend: str, query: str, sizes: list[int], device: torch.device, patience: float, pairs: int | None
 ) -> Iterator[tuple[int, tuple[int, float, float | None] | str]]:
     """For each size, (pairs, seconds a pair, bytes a pair), or why it is skipped."""
 
@@ -89,8 +97,7 @@ def cells(
     run(backend, query, scores(1, 4))  # compiles
     last: tuple[int, float] | None = None
     for n in sizes:
-        slow = backend in (BASELINE, "reference")
-        batch = 1 if slow else max(2, min(64, 8 * 30**4 // n**4)) * (4 if device.type == "cuda" else 1)
+        batch = pairs or default_pairs(backend, n, device)
         expected = batch * last[1] * (n / last[0]) ** (4 if backend == "reference" else 5) if last else 0
         if backend == BASELINE and 6 * 4 * comb(n + 1, 3) * (n + 1) ** 3 > min(free_bytes(device), 8e9):
             yield n, "skipped: memory"
@@ -112,6 +119,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 20, 30, 40, 60], help="words a side")
     parser.add_argument("--backends", nargs="+", help="cpu, tensor, triton, reference (all that suit the device)")
+    parser.add_argument("--pairs", type=int, help="in a batch (by default, to suit the back end and the size)")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--patience", type=float, default=10, help="skip a run expected to take more seconds than this")
     parser.add_argument("--marginals-only", action="store_true", help="time only inside + outside")
@@ -131,7 +139,8 @@ def main(arguments: list[str] | None = None) -> None:
     def rows() -> Iterator[list[object]]:
         queries = [BOTH] if options.marginals_only else QUERIES
         for query, backend in [(BOTH, BASELINE), *((query, backend) for query in queries for backend in backends)]:
-            for n, cell in cells(backend, query, sizes, device, options.patience):
+            pairs = 1 if backend == BASELINE else options.pairs
+            for n, cell in cells(backend, query, sizes, device, options.patience, pairs):
                 if isinstance(cell, str):
                     yield [query, backend, n, "", cell, "", "", "", ""]
                     continue

@@ -40,7 +40,7 @@ def test_gradcheck(engine, quantity):
     def function(link, source_null, target_null, straight, inverted, block):
         options = {"straight": straight, "inverted": inverted, "blocks": {(2, 1): block}}
         dist = engine(link, source_null, target_null, source_lengths=[3, 2], target_lengths=[2, 3], **options)
-        return getattr(dist, quantity)
+        return getattr(dist, quantity).cpu()
 
     inputs = tensors(differentiable(random_pair(3, 3, ((2, 1),), batch=2)))
     assert torch.autograd.gradcheck(function, inputs, **QUICK)
@@ -49,7 +49,7 @@ def test_gradcheck(engine, quantity):
 @pytest.mark.parametrize("quantity", ["log_partition", "marginals"])
 def test_gradgradcheck(engine, quantity):
     link = torch.randn(1, 2, 2, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradgradcheck(lambda link: getattr(engine(link), quantity), link, **QUICK)
+    assert torch.autograd.gradgradcheck(lambda link: getattr(engine(link), quantity).cpu(), link, **QUICK)
 
 
 def test_second_derivatives_survive_the_fall_to_log_space(engine):

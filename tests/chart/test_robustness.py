@@ -187,6 +187,9 @@ def test_narrow_scores_are_summed_in_float32(engine, dtype):
 
 
 def test_repeated_calls_leave_nothing_behind(engine):
+    if (engine.backend, engine.device) == ("triton", "cpu"):
+        pytest.skip("Triton's interpreter keeps tensors in cycles of its own")
+
     def step():
         dist = engine(torch.randn(1, 2, 2, requires_grad=True))
         sum(result.sum() for result in everything(dist)).backward()
@@ -204,7 +207,7 @@ def test_repeated_calls_leave_nothing_behind(engine):
         after = live_tensors()
     finally:
         gc.enable()
-    assert after == before or (engine.backend, engine.device) == ("triton", "cpu")  # the interpreter makes cycles
+    assert after == before
 
 
 @pytest.mark.parametrize("grammar", ["lgfn", "hag"])
