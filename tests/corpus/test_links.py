@@ -25,15 +25,6 @@ NULL ({ }) NULL ({ 1 })
 """
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(text, name="links"):
-        (tmp_path / name).write_bytes(text.encode())
-        return tmp_path / name
-
-    return write
-
-
 def shown(alignments):
     return [str(each) for each in alignments]
 

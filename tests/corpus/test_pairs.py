@@ -10,15 +10,6 @@ from itgtorch.errors import InputError
 PAIRS = [(["a", "b"], ["c", "d"]), (["e"], ["f"])]
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(text, name="corpus"):
-        (tmp_path / name).write_bytes(text.encode())
-        return tmp_path / name
-
-    return write
-
-
 def words(corpus):
     return [tuple(pair) for pair in corpus]
 
@@ -77,7 +68,7 @@ def test_empty_lines_and_sides_keep_their_place(write):
 )
 def test_a_bad_line_is_named_or_skipped(good, bad, cause, write, caplog):
     path = write(f"{good}\n{bad}\n{good}\n")
-    with pytest.raises(InputError, match=f"corpus, line 2: {cause}"):
+    with pytest.raises(InputError, match=f"input, line 2: {cause}"):
         len(Corpus(path))
     assert words(Corpus(path, skip_bad_lines=True)) == [(["a"], ["b"]), ([], []), (["a"], ["b"])]
     assert caplog.text.count("line 2") == 1
