@@ -39,16 +39,17 @@ def mira_loss(
     weights = torch.zeros_like(violations)
     for pair in (violations.amax(0) > 0).nonzero()[:, 0].tolist():
         ranks = violations[:, pair].isfinite().nonzero()[:, 0]
-        features = torch.stack([_gradient(margin[rank, pair], parameters) for rank in ranks]).cpu().double()
+        features = _jacobian(margin[ranks, pair], parameters).cpu().double()
         solution = solve_dual((features @ features.T).numpy(), violations[ranks, pair].cpu().double().numpy(), limit)
         weights[ranks, pair] = torch.from_numpy(solution).to(weights)
     return violations.amax(0).relu() - (weights * (margin - margin.detach())).sum(0)
 
 
-def _gradient(value: Tensor, parameters: Sequence[nn.Parameter]) -> Tensor:
-    """For a log-linear scorer, the difference of two parses' feature vectors."""
-    gradients = torch.autograd.grad(value, parameters, retain_graph=True, materialize_grads=True)
-    return torch.cat([gradient.flatten() for gradient in gradients])
+def _jacobian(margins: Float[Tensor, " k"], parameters: Sequence[nn.Parameter]) -> Float[Tensor, "k weight"]:
+    """For a log-linear scorer, each row is the difference of two parses' feature vectors."""
+    rows = torch.eye(len(margins), dtype=margins.dtype, device=margins.device)
+    parts = torch.autograd.grad(margins, parameters, rows, retain_graph=True, allow_unused=True, is_grads_batched=True)
+    return torch.cat([part.flatten(1) for part in parts if part is not None], 1)
 
 
 class MiraOptimizer(torch.optim.AdamW):

@@ -5,7 +5,8 @@ model:
   encoder: mbert
   finetune: true
   loss: likelihood
-  learning_rate: 0.005
+  learning_rate: 0.003
+  threshold: 0.42
   encoder_learning_rate: 0.00005
 trainer:
   max_epochs: 5

@@ -4,6 +4,7 @@ model:
   init: default
   encoder: mbert
   loss: likelihood
-  learning_rate: 0.005
+  learning_rate: 0.003
+  threshold: 0.42
 trainer:
   max_epochs: 10
