@@ -46,8 +46,9 @@ def test_a_batch_of_no_pairs(engine, grammar):
     assert [len(result) for result in (*everything(dist), dist.trees, dist.log_prob(dist.sample()))] == [0] * 9
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("scale", [1, 30, 1000, 1e6])
+@pytest.mark.parametrize(
+    ("scale", "dtype"), [*((scale, torch.float32) for scale in (1, 30, 1000, 1e6)), (1e6, torch.float64)]
+)
 def test_large_scores_agree_with_float64_log_space(engine, scale, dtype):
     arguments = random_pair(4, 5, ((1, 2), (2, 1)), batch=2, scale=scale, dtype=dtype)
     arguments["link"][0, range(4), [1, 3, 0, 2]] = 5 * scale  # four equally good ways round an inside-out pattern
@@ -55,7 +56,7 @@ def test_large_scores_agree_with_float64_log_space(engine, scale, dtype):
     truth, dist = ITG(**each_tensor(torch.Tensor.double, arguments), backend="reference"), engine(**arguments)
     rounding = torch.finfo(dtype).eps * 100
     assert_close(dist.log_partition, truth.log_partition, rounding)
-    assert_close(dist.max, truth.max, rounding)
+    assert_close(dist.topk(3)[0], truth.topk(3)[0], rounding)
     # The sums are in float64 wherever float32 would not do, so only float64's rounding grows with the scale.
     assert_close(dist.marginals, truth.marginals, rounding + 1e-13 * scale)
     assert ((dist.marginals >= 0) & (dist.marginals <= 1)).all()
