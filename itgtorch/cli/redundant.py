@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> None:
         weights, top, f1 = tune(candidates, text, gold, align, progress=sys.stderr.isatty(), **sizes)
         log.info("--weights %s --top %d gives an F1 of %.2f on %s", " ".join(map(str, weights)), top, f1, args.tune)
     if not candidates:
-        log.warning("no source word has more than two translations: the corpus is too small to show redundant words")
+        log.warning("no frequent source word has over two translations: the corpus is too small to rank any")
     words = rank(candidates, weights)[:top]
     remover = Remover(words)
     rates = remover.rates(corpus)

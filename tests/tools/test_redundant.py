@@ -35,6 +35,10 @@ def test_features_and_constraints_by_hand():
         rank([cat], (0, 0, 0, 0))
 
 
+def test_a_rare_word_is_no_candidate_in_a_large_corpus():
+    assert [each.word for each in find_candidates(corpus(the="abc" * 1500, rare="abc-"))] == ["the"]
+
+
 def test_the_median_also_bounds_the_constraints():
     (word,) = find_candidates(corpus(a="x" * 10 + "y" * 9 + "z" * 8))
     assert word.constraints == {"x", "y"}

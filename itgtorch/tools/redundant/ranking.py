@@ -11,9 +11,11 @@ from itgtorch.corpus.counts import LinkCounts, pair_of
 from itgtorch.errors import InputError
 
 FEATURES = ("entropy", "null", "translations", "pruned")
-WEIGHTS = (0.4, 0.4, 0.2, 0.0)
-TOP = 5
+WEIGHTS = (0.0, 0.4, 0.6, 0.0)  # chosen on XL-WA dev data, as is TOP
+TOP = 10
 _MIN_TRANSLATIONS = 3
+# A rare word's features are mostly noise. In a corpus too small for 20 occurrences, a share of its links serves.
+_MIN_COUNT, _MIN_SHARE = 20, 0.001
 _SHARE_OF_BEST = 0.7
 
 
@@ -44,7 +46,7 @@ def _constraints(translations: dict[str, float]) -> frozenset[str]:
 
 
 def find_candidates(alignments: Iterable[Alignment]) -> list[Candidate]:
-    """The source words that were linked to more than two target words. Each alignment needs its `pair`."""
+    """The frequent source words that were linked to more than two target words. Each alignment needs its `pair`."""
     translations: dict[str, dict[str, float]] = defaultdict(dict)
     unaligned: dict[str, float] = defaultdict(float)
     vocabulary = set()
@@ -55,12 +57,13 @@ def find_candidates(alignments: Iterable[Alignment]) -> list[Candidate]:
                 translations[source][target] = count
         elif source is not None:
             unaligned[source] = count
-    raw = []
+    totals = {word: sum(counts.values()) + unaligned[word] for word, counts in translations.items()}
+    raw, least = [], min(_MIN_COUNT, _MIN_SHARE * sum(totals.values()))
     for word, counts in sorted(translations.items()):
-        if len(counts) >= _MIN_TRANSLATIONS:
+        if len(counts) >= _MIN_TRANSLATIONS and totals[word] >= least:
             linked, constraints = sum(counts.values()), _constraints(counts)
             entropy = -math.fsum(count / linked * math.log(count / linked) for count in counts.values())
-            null = unaligned[word] / (unaligned[word] + linked)
+            null = unaligned[word] / totals[word]
             features = (entropy, null, len(counts) / len(vocabulary), 1 - len(constraints) / len(counts))
             raw.append(Candidate(word, features, constraints))
     ranges = [(min(column), max(column)) for column in zip(*(each.features for each in raw), strict=True)]
