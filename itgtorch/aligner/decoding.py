@@ -32,7 +32,7 @@ def _links(chosen: Tensor, probabilities: Float[Tensor, "batch source target"]) 
 
 def decode(model: Model, output: Output, decoder: str, threshold: float, trees: bool = False) -> list[Alignment]:
     """One alignment a pair. Its score is the mean over all its words of the likeliest link's probability."""
-    batch, distribution = output.inputs.batch, output.distribution
+    batch, distribution = output.inputs.batch, output.unambiguous
     if decoder == "viterbi":
         probabilities, chosen = model.posteriors(output), _grammar(output).argmax > 0
     else:
@@ -55,9 +55,9 @@ def decode_kbest(model: Model, output: Output, k: int) -> list[list[Alignment]]:
     distribution, pairs = _grammar(output), output.inputs.batch.pairs
     probabilities = model.posteriors(output)
     scores, ranked = distribution.topk(k)
-    # A pruned chart can keep a little less for the sum than for the best parses.
-    scores = scores - torch.maximum(distribution.log_partition, scores.logsumexp(0))
-    exact = distribution.exact.tolist()
+    assert output.unambiguous is not None
+    scores = (scores - output.unambiguous.log_partition).clamp(max=0)
+    exact = output.unambiguous.exact.tolist()
     lists: list[list[Alignment]] = [[] for _ in pairs]
     for chosen, rank_scores in zip(ranked, scores.tolist(), strict=True):
         for row, (links, score) in enumerate(zip(_links(chosen, probabilities), rank_scores, strict=True)):

@@ -25,6 +25,7 @@ class Output(NamedTuple):
     inputs: Inputs
     potentials: Potentials
     distribution: ITG | None  # None for a model with no grammar
+    unambiguous: ITG | None  # the same under LGFN, for probabilities: it counts each alignment once, and is fast
 
 
 def _users_class(path: str, base: type[Base]) -> type[Base]:
@@ -85,13 +86,17 @@ class Model(nn.Module):
     def forward(self, batch: Batch) -> Output:
         inputs = self.featurize(batch)
         potentials = self.scorer(inputs)
-        return Output(inputs, potentials, potentials.distribution(self.settings) if self.settings.grammar else None)
+        if self.settings.grammar is None:
+            return Output(inputs, potentials, None, None)
+        lgfn = potentials.distribution(replace(self.settings, grammar="lgfn"))
+        chosen = lgfn if self.settings.grammar == "lgfn" else potentials.distribution(self.settings)
+        return Output(inputs, potentials, chosen, lgfn)
 
     def posteriors(self, output: Output) -> Float[Tensor, "batch source target"]:
         """The first scorer's link probabilities, with no gradient."""
-        if output.distribution is None:
+        if output.unambiguous is None:
             return output.potentials.link.detach().sigmoid() * output.inputs.batch.mask
-        return output.distribution.marginals.detach()
+        return output.unambiguous.marginals.detach()
 
     def refine(self, output: Output) -> tuple[Tensor, Tensor]:
         """The logits of the refiner's gate, and its final ones."""

@@ -1,5 +1,6 @@
 """The Lightning CLI."""
 
+import logging
 import warnings
 from functools import partial
 from pathlib import Path
@@ -35,10 +36,15 @@ def _with_shipped_configs(arguments: list[str]) -> list[str]:
     ]
 
 
+def _not_an_advertisement(record: logging.LogRecord) -> bool:
+    return "Tip: For seamless cloud" not in record.getMessage()
+
+
 class AlignerCLI(LightningCLI):
     """Adds `--output`: the model folder of `fit`, and the links of `predict`."""
 
     def __init__(self, arguments: list[str]) -> None:
+        logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(_not_an_advertisement)
         with warnings.catch_warnings():
             # Batches are lists already in memory, and a gold set is small.
             for message in (

@@ -47,7 +47,8 @@ class AlignerModule(LightningModule):
         hidden: Width of a hidden layer in the scorer; 0 keeps it log-linear.
         network: `module.Class` of an `nn.Module`, built as `Class(features, 1)`, to score links instead.
         blocks: Whether the grammar has terminals that link one word with two or three.
-        grammar: The grammar's name, or null to score each link on its own.
+        grammar: The grammar of the loss and of k-best lists, or null to score each link on its own.
+            The others are for comparison with LGFN, and slow.
         beam: Width of the pruned chart in nats, or null for the exact chart.
         refiner: Width of the second scorer; 0 for none.
         decode: The saved model's default decoder, which validation uses too.

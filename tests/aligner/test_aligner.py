@@ -19,8 +19,8 @@ def aligner(sample_pairs):
 def test_it_finds_a_verb_that_moves(sample_pairs):
     alignments = Aligner.load().align(sample_pairs)
     assert len(alignments) == len(sample_pairs)
-    assert sample_pairs[12][0] == "I have bought a book .".split()
-    assert list(alignments[12]) == [(0, 0), (1, 1), (2, 4), (3, 2), (4, 3), (5, 5)]
+    assert sample_pairs[11][0] == "I have seen the house .".split()
+    assert list(alignments[11]) == [(0, 0), (1, 1), (2, 4), (3, 2), (4, 3), (5, 5)]
 
 
 def test_default_weights_suit_an_unseen_language(toy_gold):
@@ -57,6 +57,14 @@ def test_decoders_agree_with_each_other(aligner, sample_pairs):
         assert type(alignment.tree).from_links(list(alignment), *matrix.shape) == alignment.tree
     for alignment, matrix in zip(aligner.align(pairs, threshold=0.2), aligner.probabilities(pairs), strict=True):
         assert list(alignment) == list(map(tuple, np.argwhere(matrix > 0.2).tolist()))
+
+
+def test_an_ambiguous_grammar_repeats_parses_but_keeps_their_probabilities(aligner, sample_pairs):
+    other = Aligner.load().learn(sample_pairs)
+    other.model.settings = replace(other.model.settings, grammar="lg")
+    (ours,), (theirs,) = (each.kbest(sample_pairs[12:13], 10) for each in (aligner, other))
+    assert len(set(theirs)) < len(theirs)
+    assert theirs[0] == ours[0] and theirs[0].score == pytest.approx(ours[0].score, abs=1e-4)
 
 
 def test_a_translation_outscores_a_mismatch(aligner, sample_pairs):

@@ -1,13 +1,19 @@
 """Compiling kernels with Numba, and running them on torch's number of threads."""
 
+import hashlib
 import logging
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+
+from itgtorch import __version__
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,15 +36,25 @@ class _AnnounceCompilation(event.Listener):
 event.register("numba:compile", _AnnounceCompilation())
 
 
+@cache
+def _digest(folder: Path) -> str:
+    return hashlib.sha1(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()
+
+
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` without the GIL, cached beside the source or else in the user's cache folder."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", **options}
         try:
-            return numba.njit(cache=True, **settings)(function)
+            compiled = numba.njit(cache=True, **settings)(function)
         except RuntimeError:  # no folder is writable: compile in every process
             return numba.njit(**settings)(function)
+        # Numba watches only the kernel's own file, so after an upgrade it would load callees as they used to be.
+        with suppress(AttributeError):
+            folders = Path(function.__code__.co_filename).parent, Path(__file__).parent
+            compiled._cache._cache_file._source_stamp = (__version__, *map(_digest, folders))
+        return compiled
 
     return decorate
 

@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+CALLER = """
+from itgtorch.chart.kernels.jit import kernel
+from callee import value
+
+@kernel()
+def twice():
+    return 2 * value()
+
+print(twice(), sum(twice.stats.cache_hits.values()))
+"""
+CALLEE = "from itgtorch.chart.kernels.jit import kernel\n\n@kernel()\ndef value():\n    return {}\n"
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+
+    def with_value(value, **environment):
+        """The kernel's result, and whether it came from the cache."""
+        (tmp_path / "callee.py").write_text(CALLEE.format(value))
+        environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | environment
+        return subprocess.check_output([sys.executable, "-B", tmp_path / "caller.py"], env=environment, text=True)
+
+    return with_value
+
+
+def test_the_cache_notices_a_changed_callee(run):
+    assert [run(1), run(1), run(2)] == ["2 0\n", "2 1\n", "4 0\n"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache folder is set by XDG_CACHE_HOME")
+def test_kernels_work_where_the_package_or_everything_is_read_only(run, tmp_path):
+    (tmp_path / "__pycache__").write_text("a file in the way stops even root")
+    assert [run(1, XDG_CACHE_HOME=str(tmp_path / "home")) for _ in range(2)] == ["2 0\n", "2 1\n"]
+    assert run(1, XDG_CACHE_HOME=str(tmp_path / "__pycache__")) == "2 0\n"
