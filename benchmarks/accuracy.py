@@ -56,7 +56,6 @@ def fitted(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterato
 
 ABLATIONS = {
     "no grammar": {"grammar": None},
-    "no grammar, no refiner": {"grammar": None, "refiner": 0},
     "LGFN, no blocks": {"blocks": False},
     "LGFN with blocks": {},
 }
@@ -68,7 +67,7 @@ def ablation(data: Path, names: Sequence[str], variants: Sequence[str]) -> Itera
         for name in names:
             dataset = load(data, name)
             for label, changes in ABLATIONS.items():
-                aligner = fit(config, dataset.train, dataset.text, init=None, learning_rate=1e-2, **changes)
+                aligner = fit(config, dataset.train, dataset.text, epochs=20, init=None, learning_rate=1e-2, **changes)
                 results.setdefault(label, []).append(aer(aligner, dataset.test))
                 if "grammar" not in changes:
                     results.setdefault(f"{label}, Viterbi", []).append(aer(aligner, dataset.test, "viterbi"))
@@ -80,7 +79,7 @@ TABLES = {
     "default": (default, (*XL_WA, *GOLD, "hansards")),
     "left-out": (left_out, XL_WA),
     "fitted": (fitted, (*XL_WA, *GOLD)),
-    "ablation": (ablation, (*XL_WA, "zhen")),
+    "ablation": (ablation, ("es", "ru", "et")),
 }
 
 

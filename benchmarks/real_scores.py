@@ -16,7 +16,7 @@ def real_scores(aligner: Aligner, pairs: Sequence[SentencePair]) -> Scores:
     model = aligner.model.eval()
     batch = Batcher(pairs, aligner.lexicon, model.settings).batch(torch.arange(len(pairs)).numpy())
     with torch.no_grad():
-        return ITG(**model.scorer(model.featurize(batch))._asdict()).scores
+        return ITG(**model(batch).potentials._asdict()).scores
 
 
 def random_scores(pairs: int, words: int) -> Scores:

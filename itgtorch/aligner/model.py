@@ -66,13 +66,10 @@ class Model(nn.Module):
     def device(self) -> torch.device:
         return self.scorer.rules.weight.device
 
-    def featurize(self, batch: Batch) -> Inputs:
+    def _featurize(self, batch: Batch) -> Inputs:
         vectors: list[Tensor | None] = [None, None]
-        if self.encoder is not None:
-            subwords = self.encoder([pair.source for pair in batch.pairs], [pair.target for pair in batch.pairs])
-            batch = replace(batch, subwords=subwords)
-            if self.settings.vectors:
-                vectors = [nn.functional.normalize(side.words[-1], dim=-1) * 3 for side in subwords]
+        if batch.subwords is not None and self.settings.vectors:
+            vectors = [nn.functional.normalize(side.words[-1], dim=-1) * 3 for side in batch.subwords]
         planes = []
         for feature in self.features:
             made = feature(batch)
@@ -84,8 +81,12 @@ class Model(nn.Module):
         return Inputs(batch, torch.stack(planes), word_features(batch), vectors)
 
     def forward(self, batch: Batch) -> Output:
-        inputs = self.featurize(batch)
-        potentials = self.scorer(inputs)
+        if self.encoder is not None:
+            subwords = self.encoder([pair.source for pair in batch.pairs], [pair.target for pair in batch.pairs])
+            batch = replace(batch, subwords=subwords)
+        with torch.autocast(self.device.type, enabled=False):  # mixed precision is for the encoder alone
+            inputs = self._featurize(batch)
+            potentials = self.scorer(inputs)
         if self.settings.grammar is None:
             return Output(inputs, potentials, None, None)
         lgfn = potentials.distribution(replace(self.settings, grammar="lgfn"))
@@ -101,7 +102,8 @@ class Model(nn.Module):
     def refine(self, output: Output) -> tuple[Tensor, Tensor]:
         """The logits of the refiner's gate, and its final ones."""
         assert self.refiner is not None
-        return self.refiner(output.inputs, output.potentials.link.detach().float(), self.posteriors(output).float())
+        with torch.autocast(self.device.type, enabled=False):
+            return self.refiner(output.inputs, output.potentials.link.detach(), self.posteriors(output))
 
     def probabilities(self, output: Output) -> Float[Tensor, "batch source target"]:
         if self.refiner is None:

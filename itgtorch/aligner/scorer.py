@@ -103,6 +103,8 @@ class Scorer(nn.Module):
         self.rules = Named(
             ["link", "straight", "inverted", *(f"block_{a}x{b}" for a, b in BLOCKS)], ["bias", "disorder"]
         )
+        if settings.grammar is None:  # with no rivals to hold links down, start at about their overall rate
+            self.rules.weight.data[0, 0] = -4
         self.hidden = HiddenLayer(settings, names, width) if settings.hidden else None
         self.network = network
 

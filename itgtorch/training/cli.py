@@ -26,6 +26,11 @@ def _shipped(name: str) -> str:
     """A shipped config for `neural`, `neural.yaml` or `configs/neural.yaml`, unless there is such a file here."""
     path = Path(name)
     shipped = CONFIGS / f"{name.removeprefix('configs/').removesuffix('.yaml')}.yaml"
+    if path.is_file():
+        try:
+            path.read_text("utf-8")
+        except UnicodeDecodeError:  # as from `--print_config > FILE` in Windows PowerShell
+            raise InputError(f"{name}: a config must be saved as UTF-8") from None
     return str(shipped) if not path.is_file() and not path.is_absolute() and shipped.is_file() else name
 
 

@@ -166,6 +166,17 @@ def test_the_encoder_is_tuned_only_when_asked(toy_file, toy_gold, tiny_encoder):
                 assert ours == pytest.approx(theirs, abs=1e-4)
 
 
+def test_mixed_precision_trains(toy_file, toy_gold, tiny_encoder):
+    cli = fit(toy_file, "finetune", f"--model.encoder={tiny_encoder}", "--trainer.precision=bf16-mixed")
+    assert aer(cli.model.aligner, toy_gold) < 15
+
+
+def test_a_config_in_utf16_gets_one_line(capsys):
+    Path("mine.yaml").write_text("seed_everything: 1", "utf-16")
+    assert guarded(run_lightning, ["fit", "--config", "mine.yaml"]) == 1
+    assert "mine.yaml: a config must be saved as UTF-8" in capsys.readouterr().err
+
+
 class SameLength(Feature):
     names = ("same_length",)
 
