@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 WEIGHTS = Path(__file__).parent / "weights"
 # Possible links in a batch. On a CPU, small batches keep their feature planes in cache.
-CELLS = {"cpu": 1 << 15, "other": 1 << 19}
+CELLS = {"cpu": 1 << 16, "other": 1 << 19}
 
 log = logging.getLogger("itgtorch")
 

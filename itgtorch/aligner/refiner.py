@@ -41,8 +41,8 @@ class Round(nn.Module):
         heard = [state, nn.functional.embedding(near, pad(nearby, (0, 0, 1, 0))).flatten(1)]
         for message, word, size in zip(to_words, words, sizes, strict=True):
             total = message.new_zeros(size, MESSAGE).index_add_(0, word, message)
-            before, same, after = (total.index_select(0, word + step) for step in (-1, 0, 1))
-            heard += [before.tanh(), (same - message).tanh(), after.tanh()]
+            squashed, rivals = total.tanh(), total.index_select(0, word) - message
+            heard += [squashed.index_select(0, word - 1), rivals.tanh(), squashed.index_select(0, word + 1)]
         return state + dropout(self.receive(torch.cat(heard, 1)).relu(), DROPOUT, self.training)
 
 

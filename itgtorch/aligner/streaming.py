@@ -1,7 +1,9 @@
 """Aligning a corpus of any size: in chunks, in order, over processes, and from where an earlier run stopped."""
 
+import gc
 import hashlib
 import logging
+import marshal
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,7 +25,7 @@ from itgtorch.corpus.pairs import Corpus, chunks
 
 Render = Callable[[Sequence[SentencePair]], Iterable[str]]
 
-CHUNK_PAIRS, ENCODER_CHUNK_PAIRS = 10_000, 1_000
+CHUNK_PAIRS, ENCODER_CHUNK_PAIRS = 20_000, 1_000
 FEW_PAIRS = 500
 
 log = logging.getLogger("itgtorch")
@@ -37,7 +39,7 @@ def _digest(aligner: Aligner, corpus: Corpus) -> str:
     if aligner.lexicon is not None:
         digest.update(aligner.lexicon.counts.linked.tobytes())
     for records in chunks(corpus.records()):
-        digest.update(repr(records).encode(errors="replace"))
+        digest.update(marshal.dumps(records, 2))  # the last version whose bytes follow from the values alone
     return digest.hexdigest()
 
 
@@ -82,6 +84,18 @@ def _rendered(corpus: Corpus, render: Render, size: int, done: int, shards: Shar
         yield from shards.gather(text)[: len(turn)]
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """A chunk is a million small objects with no cycles. By default Python would search them, and torch's, often."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(1_000_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@_rare_collections()
 def align_corpus(
     aligner: Aligner,
     corpus: Corpus,

@@ -115,6 +115,8 @@ class Alignment(Set[Link]):
         return hash(self._links)
 
     def __str__(self) -> str:
+        if not self.possible:
+            return " ".join([f"{i}-{j}" for i, j in sorted(self._links)])
         links = sorted(self.all_links)
         return " ".join([f"{i}-{j}" if (i, j) in self._links else f"{i}p{j}" for i, j in links])
 
