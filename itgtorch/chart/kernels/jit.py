@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -70,5 +71,23 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     threads = min(torch.get_num_threads(), len(work))
     if threads <= 1:
         return [function(item) for item in work]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, work))
+    waiting, results = deque(enumerate(work)), {}
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # an error or an interrupt stops the other threads too
+
+    # The caller works too. If it slept, the new threads could start on its core and share it until they were moved.
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(drain) for _ in range(threads - 1)]
+        drain()
+    for other in others:
+        other.result()
+    return [results[index] for index in range(len(work))]

@@ -3,6 +3,9 @@ import subprocess
 import sys
 
 import pytest
+import torch
+
+from itgtorch.chart.kernels.jit import thread_map
 
 CALLER = """
 from itgtorch.chart.kernels.jit import kernel
@@ -39,3 +42,10 @@ def test_kernels_work_where_the_package_or_everything_is_read_only(run, tmp_path
     (tmp_path / "__pycache__").write_text("a file in the way stops even root")
     assert [run(1, XDG_CACHE_HOME=str(tmp_path / "home")) for _ in range(2)] == ["2 0\n", "2 1\n"]
     assert run(1, XDG_CACHE_HOME=str(tmp_path / "__pycache__")) == "2 0\n"
+
+
+def test_threads_keep_the_order_and_pass_errors_on(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert thread_map(lambda item: item * item, range(200)) == [item * item for item in range(200)]
+    with pytest.raises(IndexError):
+        thread_map([0, 1].__getitem__, range(200))
