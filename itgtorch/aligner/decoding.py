@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
