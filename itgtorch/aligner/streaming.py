@@ -73,11 +73,11 @@ def _too_long_by_line(pairs: list[SentencePair], first_line: int, name: str) -> 
 def _rendered(corpus: Corpus, render: Render, size: int, done: int, shards: Shards) -> Iterator[str]:
     """The text of each chunk after the first `done`. The processes take whole chunks in turn, so their number changes
     nothing in the result."""
-    records = enumerate(chunks(enumerate(corpus.records(), 1), size))
+    records = chunks(enumerate(corpus.records(), 1), size)
     for turn in chunks(islice(records, done, None), shards.size):
         text = None
         if shards.rank < len(turn):
-            lines = turn[shards.rank][1]
+            lines = turn[shards.rank]
             pairs = [corpus.pair(record, number) for number, record in lines]
             with _too_long_by_line(pairs, lines[0][0], corpus.name):
                 text = "".join(f"{line}\n" for line in render(pairs))
