@@ -82,6 +82,17 @@ def test_no_gap_between_the_precisions_loses_mass(engine, cause, gap):
     assert_close(dist.log_partition[0], truth.log_partition, 1e-6)
 
 
+@pytest.mark.parametrize(("dtype", "least"), [(torch.float32, 72), (torch.float64, 690)])
+def test_outside_values_as_small_as_z_keep_their_precision(engine, dtype, least):
+    """Z lies around the smallest normal float. So does the outside value of the last two words, which cost nothing."""
+    gaps = least / 2 + torch.arange(0, 18, 3, dtype=dtype)
+    link = -gaps[:, None, None].repeat(1, 6, 6)
+    link[:, range(6), [1, 3, 0, 2, 5, 4]] = 0
+    null = torch.full((6, 6), -inf, dtype=dtype)
+    truth = ITG(link.double(), null.double(), null.double(), backend="reference")
+    assert_close(engine(link, null, null).marginals, truth.marginals, 1e-5)
+
+
 @pytest.mark.parametrize("grammar", ["lgfn", "hag"])
 def test_ties_give_one_valid_argmax(engine, grammar):
     dist = engine(torch.ones(2, 4, 5), blocks={(1, 2): torch.ones(2, 4, 5)}, grammar=grammar)

@@ -52,10 +52,10 @@ def test_launches_are_linear_in_the_source_length_and_depend_on_nothing_else():
 
 
 def test_the_host_waits_once_after_the_sweep():
-    for n in (4, 12):
+    for n in (5, 12):
         launches = census(n, n).launches
         assert sum(launches[name] for name in READS) == 1
-        assert launches["bmm"] == (n - 1) * 2 * 2 * 3  # orientations × tiles × (inside, outside of each child)
+        assert launches["baddbmm_"] == (n - 1) * 4 * 3  # tiles × (inside, outside of each child)
 
 
 def test_everything_but_trees_runs_on_a_device_that_cannot_be_read():
@@ -81,9 +81,7 @@ def test_the_size_that_is_checked_covers_the_peak(work, monkeypatch):
 
 @pytest.mark.parametrize(("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (4, 17), (3, 25), (3, 33), (9, 7)])
 def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
-    monkeypatch.setattr(
-        "itgtorch.chart.tensor.stack._uninitialised", lambda like, size: like.new_full([size], torch.nan)
-    )
+    monkeypatch.setattr("itgtorch.chart.tensor.stack._block", lambda like, size: like.new_full([size], torch.nan))
     arguments = random_pair(n, m, BLOCKS[: m % 9], batch=2, forbid=0.05)
     each_tensor(torch.Tensor.requires_grad_, arguments)
     results = []
@@ -93,6 +91,21 @@ def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
         results.append([dist.marginals, dist.count, *dist.topk(3), *torch.autograd.grad(loss, tensors(arguments))])
     for ours, theirs in zip(*results, strict=True):
         assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize("batch", [8, 11])
+def test_groups_that_take_turns_in_one_chart_give_what_the_whole_batch_does(batch, monkeypatch):
+    arguments = random_pair(5, 6, BLOCKS[:4], batch=batch, forbid=0.1, dtype=torch.float32)
+    arguments["link"][::2, range(4), [1, 3, 0, 2]] += 200  # these are redone in float64
+    each_tensor(torch.Tensor.requires_grad_, arguments)
+    results = []
+    for cache_bytes in (2**40, 0):
+        monkeypatch.setattr("itgtorch.chart.tensor.backend.CACHE_BYTES", cache_bytes)
+        dist = ITG(**arguments, backend="tensor")
+        loss = dist.log_partition.sum() + dist.marginals.square().sum()
+        results.append([dist.log_partition, dist.count, dist.entropy, *torch.autograd.grad(loss, tensors(arguments))])
+    for grouped, whole in zip(*results, strict=True):
+        assert_close(grouped, whole, 1e-5)
 
 
 def test_reduced_matmul_precision_does_not_reach_the_chart(device):

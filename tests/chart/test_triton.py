@@ -21,7 +21,8 @@ from itgtorch import ITG, InputError
 from itgtorch.chart.kernels.triton_backend import BLOCK
 from itgtorch.chart.kernels.triton_products import log_product_backward, product
 
-variants = [(product, {"MAX": True}), (product, {"MAX": False}), (log_product_backward, {})]
+flags = [(product, "MAX"), (log_product_backward, "OF_FIRST")]
+variants = [(kernel, {flag: value}) for kernel, flag in flags for value in (True, False)]
 for (kernel, constants), dtype, arch in itertools.product(variants, ("*fp32", "*fp64"), (80, 90)):
     constants = constants | {"BLOCK": BLOCK}
     types = dict(pointers="*i32", size="i32", splits="i32", stride="i32") | dict.fromkeys(constants, "constexpr")
@@ -46,14 +47,17 @@ def triangles(*shape, device, dtype):
 @pytest.mark.parametrize(
     ("size", "splits", "dtype"), [(5, 3, torch.float64), (17, 2, torch.float32), (35, 1, torch.float64)]
 )
-def test_products_equal_their_twins(triton_device, size, splits, dtype, monkeypatch):
+def test_products_equal_their_twins(triton_device, size, splits, dtype):
     from itgtorch.chart.kernels.triton_backend import TritonLog, TritonMax
 
-    def poisoned(*arguments, new_empty=torch.Tensor.new_empty, **options):
-        fresh = new_empty(*arguments, **options)
-        return fresh.fill_(torch.nan if fresh.is_floating_point() else -7)
+    def planned(method, *arguments, out, **options):
+        for operation in method(*arguments, out, **options):
+            operation()
+        return out
 
-    monkeypatch.setattr(torch.Tensor, "new_empty", poisoned)
+    def product(semiring):
+        return planned(semiring.product, first, second, out=torch.full_like(outside, torch.nan))
+
     spans = 2 if size < 10 else 1
     first, second = (triangles(1, spans, splits + 1, size, size, device=triton_device, dtype=dtype) for _ in range(2))
     first, second = (stack.flatten(2, 3)[:, :, size:] for stack in (first.mT.contiguous(), second))
@@ -62,15 +66,18 @@ def test_products_equal_their_twins(triton_device, size, splits, dtype, monkeypa
         100 * torch.finfo(dtype).eps,
     )
 
-    assert_close(TritonLog(dtype).product(first, second), Log(dtype).product(first, second), tolerance)
-    ours, theirs = (list(kind(dtype).product_backward(first, second, outside)) for kind in (TritonLog, Log))
-    for own, twin, above in zip(ours, theirs, (torch.tril, torch.triu), strict=True):
-        assert not own.isnan().any()
-        assert_close(*(above(side.view(-1, size, size)) for side in (own, twin)), tolerance)
+    assert_close(product(TritonLog(dtype)), product(Log(dtype)), tolerance)
+    for of_first, own, other, above in ((True, first, second, torch.tril), (False, second, first, torch.triu)):
+        ours, twin = (
+            planned(kind(dtype).product_backward, other, outside, out=2 * own.contiguous(), of_first=of_first)
+            for kind in (TritonLog, Log)
+        )
+        assert not ours.isnan().any()
+        assert_close(*(above(side.view(-1, size, size)) for side in (ours, twin)), tolerance)
 
     semiring = TritonMax(dtype)
-    best, pointers = semiring.product(first, second)[0], semiring.pointers[0].long()
-    assert torch.equal(best, Max(dtype).product(first, second)[0])
+    best, pointers = product(semiring)[0], semiring.pointers[0].long()
+    assert torch.equal(best, product(Max(dtype))[0])
     assert torch.equal(first[0].gather(1, pointers.mT).mT + second[0].gather(1, pointers), best)
 
 
@@ -86,7 +93,7 @@ def test_kernels_compile_for_sm_80_and_sm_90():
     pytest.importorskip("triton")
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     run = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
-    assert run.stdout.splitlines()[:12] == ["True"] * 12, run.stderr
+    assert run.stdout.splitlines()[:16] == ["True"] * 16, run.stderr
     assert "needs scores on a CUDA device" in run.stdout
 
 

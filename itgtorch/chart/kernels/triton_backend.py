@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import torch
 import triton
@@ -11,11 +12,11 @@ from itgtorch.chart.forest import Forest, Node
 from itgtorch.chart.grammar import Grammar
 from itgtorch.chart.kernels import triton_products
 from itgtorch.chart.scores import Scores
-from itgtorch.chart.tensor.algebra import Log, Matrices, Max
+from itgtorch.chart.tensor.algebra import Log, Max, Operation
 from itgtorch.chart.tensor.backend import TensorBackend
 from itgtorch.chart.tensor.balance import as_given
 from itgtorch.chart.tensor.chart import Chart, X
-from itgtorch.chart.tensor.stack import Factor
+from itgtorch.chart.tensor.stack import Factor, Matrices
 from itgtorch.errors import InputError
 
 BLOCK = 16
@@ -24,18 +25,11 @@ BLOCK = 16
 class TritonLog(Log):
     skips_triangle = True
 
-    def product(self, first: Factor, second: Factor) -> Matrices:
-        return _product(first, second, maximum=False)[0]
+    def product(self, first: Factor, second: Factor, out: Matrices) -> Iterator[Operation]:
+        yield partial(_product, first, second, out, maximum=False)
 
-    def product_backward(self, first: Factor, second: Factor, outside: Matrices) -> Iterator[Factor]:
-        groups, size, splits, stride = _layout(first, second)
-        of_first, of_second = first.new_empty(first.shape), second.new_empty(second.shape)
-        tiles = triton.cdiv(size, BLOCK)
-        with _launching_on(first.device):
-            triton_products.log_product_backward[groups * splits, tiles, tiles](
-                first, second, outside.contiguous(), of_first, of_second, size, splits, stride, BLOCK=BLOCK
-            )
-        yield from (of_first, of_second)
+    def product_backward(self, other: Factor, outside: Matrices, total: Factor, of_first: bool) -> Iterator[Operation]:
+        yield partial(_product_backward, other, outside, total, of_first)
 
 
 class TritonMax(Max):
@@ -43,30 +37,32 @@ class TritonMax(Max):
 
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__(dtype)
-        self.pointers: list[Tensor] = []  # for each source width from 2: of the straight product, then the inverted
+        self.pointers: list[Tensor] = []  # for each source width from 2
 
-    def product(self, first: Factor, second: Factor) -> Matrices:
-        best, pointers = _product(first, second, maximum=True)
-        self.pointers.append(pointers)
-        return best
+    def product(self, first: Factor, second: Factor, out: Matrices) -> Iterator[Operation]:
+        yield lambda: self.pointers.append(_product(first, second, out, maximum=True))
 
 
 class PointerForest(Forest):
     """Follows back-pointers in place of searching every split, so it knows only the best derivation."""
 
-    pointers: Tensor  # [orientation, span × batch, u, v], with the spans in the order of the rows of X
+    pointers: Tensor  # [span, orientation, batch, u, v]: by width as the rows of X are, and then as in the sweep
 
     def splits(self, node: Node, step: int) -> tuple[Tensor, Tensor]:
         if step == 0:  # the root is no product
             return super().splits(node, step)
         _, s, t, u, v = node.unbind(-1)
-        span = (self.first_rows[X, t - s] - self.first_rows[X, 2] + s).clamp(min=0)
-        pointers = self.pointers[:, span * len(self.pairs) + self.pairs, u, v].permute(1, 2, 0)[..., None].long()
+        first, words = self.first_rows[X, t - s] - self.first_rows[X, 2], len(self.source_splits) - 1
+        straight, inverted = (
+            self.pointers[(first + start).clamp(min=0), orientation, self.pairs, u, v, None].long()
+            for orientation, start in enumerate((s, words - t))
+        )
         size, lengths = self.pointers.shape[-1], torch.arange(1, 4, device=node.device)
         # The rules are A, B and C. The terminal that ends a C has up to 3 words a side.
-        middle = (s[..., None, None] + 1 + pointers // size).expand(-1, -1, -1, 3), t[..., None, None] - lengths
-        cut = (pointers % size).expand(-1, -1, -1, 3), v[..., None, None] - lengths
-        return torch.cat(middle, 2).clamp(0, len(self.source_splits) - 1), torch.cat(cut, 2).clamp(min=0)
+        s, t, v = (end[..., None] for end in (s, t, v))
+        middle = torch.broadcast_tensors(s + 1 + straight // size, t - 1 - inverted // size, t - lengths)
+        cut = torch.broadcast_tensors(straight % size, inverted % size, v - lengths)
+        return torch.stack(middle, 2).clamp(0, len(self.source_splits) - 1), torch.stack(cut, 2).clamp(min=0)
 
 
 class TritonBackend(TensorBackend):
@@ -85,27 +81,38 @@ class TritonBackend(TensorBackend):
         kind = PointerForest if k == 1 and scores.terminals.shape[2] > 1 else Forest
         forest, _ = Chart(semiring, as_given(scores), scores.shapes).forest(scores, kind)
         if isinstance(forest, PointerForest):
-            forest.pointers = torch.stack([torch.cat(semiring.pointers[inverted::2]) for inverted in (0, 1)])
+            forest.pointers = torch.cat(semiring.pointers).unflatten(0, (-1, 2, len(forest.pairs)))
         return forest
 
 
-def _product(first: Factor, second: Factor, maximum: bool) -> tuple[Matrices, Tensor]:
-    groups, size, splits, stride = _layout(first, second)
-    out = first.new_empty(1, groups, size, size)
-    pointers = first.new_empty((groups, size, size) if maximum else (1,), dtype=torch.int32)
+def _product(first: Factor, second: Factor, out: Matrices, maximum: bool) -> Tensor:
+    """Fill `out`. Gives the back-pointers of a maximum."""
+    assert first.stride()[1:] == second.stride()[1:] and out.is_contiguous()
+    spans, size, splits, stride = _layout(first)
+    pointers = first.new_empty((spans, size, size) if maximum else (1,), dtype=torch.int32)
     tiles = triton.cdiv(size, BLOCK)
     with _launching_on(first.device):
-        triton_products.product[groups, tiles, tiles](
+        triton_products.product[spans, tiles, tiles](
             first, second, out, pointers, size, splits, stride, MAX=maximum, BLOCK=BLOCK
         )
-    return out, pointers
+    return pointers
 
 
-def _layout(first: Factor, second: Factor) -> tuple[int, int, int, int]:
+def _product_backward(other: Factor, outside: Matrices, total: Factor, of_first: bool) -> None:
+    assert total.is_contiguous()
+    spans, size, splits, stride = _layout(other)
+    tiles = triton.cdiv(size, BLOCK)
+    with _launching_on(other.device):
+        triton_products.log_product_backward[spans * splits, tiles, tiles](
+            other, outside.contiguous(), total, size, splits, stride, OF_FIRST=of_first, BLOCK=BLOCK
+        )
+
+
+def _layout(factor: Factor) -> tuple[int, int, int, int]:
     """The number of spans, the size of a matrix, the number of source splits, and the stride between spans."""
-    _, groups, rows, size = first.shape
-    assert first.stride()[1:] == second.stride()[1:] == (first.stride(1), size, 1)
-    return groups, size, rows // size, first.stride(1)
+    _, spans, rows, size = factor.shape
+    assert factor.stride()[2:] == (size, 1)
+    return spans, size, rows // size, factor.stride(1)
 
 
 def _launching_on(device: torch.device) -> AbstractContextManager:

@@ -58,33 +58,31 @@ def product(first, second, out, pointers, size, splits, stride, MAX: tl.constexp
 
 
 @triton.jit
-def log_product_backward(first, second, outside, of_first, of_second, size, splits, stride, BLOCK: tl.constexpr):
-    """The log outside values of both factors where i < j, one tile (i, j) of one split a program.
+def log_product_backward(other, outside, totals, size, splits, stride, OF_FIRST: tl.constexpr, BLOCK: tl.constexpr):
+    """Add to the log outside values of one factor where i < j, one tile (i, j) of one split a program.
 
-    of_first[split,j,i] = ⊕_{v>j} outside[i,v] + second[split,j,v]
-    of_second[split,i,j] = ⊕_{u<i} first[split,i,u] + outside[u,j]
+    Of the first:  totals[split,j,i] ⊕= ⊕_{v>j} outside[i,v] + other[split,j,v]
+    Of the second: totals[split,i,j] ⊕= ⊕_{u<i} other[split,i,u] + outside[u,j]
     """
     matrix = tl.program_id(0).to(tl.int64)
     span, split = matrix // splits, matrix % splits
     top, left = tl.program_id(1) * BLOCK, tl.program_id(2) * BLOCK
     i, j = top + tl.arange(0, BLOCK), left + tl.arange(0, BLOCK)
-    first += span * stride + (split * size + i) * size
-    second += span * stride + (split * size + j) * size
+    other += span * stride + split * size * size
     outside += span * size * size
+    if OF_FIRST:
+        columns, rows, step = outside + i * size, other + j * size, 1
+        start, stop = left + 1, size
+        totals += (matrix * size + j[None, :]) * size + i[:, None]
+    else:
+        columns, rows, step = other + i * size, outside + j, size
+        start, stop = 0, tl.minimum(top + BLOCK, size) - 1
+        totals += (matrix * size + i[:, None]) * size + j[None, :]
     inside = (i[:, None] < size) & (j[None, :] < size)
-    nothing = tl.full((BLOCK, BLOCK), MINUS_INF, outside.dtype.element_ty)
-    zeros = tl.full((BLOCK, BLOCK), 0, outside.dtype.element_ty)
-
-    peak, total = nothing, zeros
-    for v in range(left + 1, tl.where(top <= left, size, 0)):
-        column = tl.load(outside + i * size + v, i < size, MINUS_INF)
-        row = tl.load(second + v, j < size, MINUS_INF)
+    peak = tl.load(totals, inside, MINUS_INF)
+    total = tl.full((BLOCK, BLOCK), 1, outside.dtype.element_ty)
+    for k in range(start, tl.where(top <= left, stop, 0)):
+        column = tl.load(columns + k, i < size, MINUS_INF)
+        row = tl.load(rows + k * step, j < size, MINUS_INF)
         peak, total = _log_add(peak, total, column[:, None] + row[None, :])
-    tl.store(of_first + (matrix * size + j[None, :]) * size + i[:, None], _log_total(peak, total), inside)
-
-    peak, total = nothing, zeros
-    for u in range(tl.where(top <= left, tl.minimum(top + BLOCK, size) - 1, 0)):
-        column = tl.load(first + u, i < size, MINUS_INF)
-        row = tl.load(outside + u * size + j, j < size, MINUS_INF)
-        peak, total = _log_add(peak, total, column[:, None] + row[None, :])
-    tl.store(of_second + (matrix * size + i[:, None]) * size + j[None, :], _log_total(peak, total), inside)
+    tl.store(totals, _log_total(peak, total), inside)

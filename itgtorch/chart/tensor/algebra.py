@@ -2,18 +2,19 @@
 
 A value has a leading dimension of components: one, or a value and its derivative along some direction.
 `lift` comes from log space and `lower` returns there. In log space a derivative is that of the logarithm.
+Methods that give an `Operation` only plan it: the views are made once, and it may run many times.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from math import frexp, inf, log
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from itgtorch.chart.tensor.stack import Factor
+from itgtorch.chart.tensor.stack import ALIGNMENT, Factor, Matrices
 
-Matrices = Float[Tensor, "component span u v"]
+Operation = Callable[[], object]
 
 
 class Log:
@@ -30,7 +31,7 @@ class Log:
         return logs.to(self.dtype)
 
     def lower(self, values: Tensor, dtype: torch.dtype) -> Tensor:
-        return values.to(dtype)
+        return values.to(dtype, copy=True)
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
         return a + b
@@ -41,25 +42,39 @@ class Log:
     def add_to(self, total: Tensor, term: Tensor) -> None:
         total.copy_(self.plus(total, term))
 
+    def add_times(self, total: Tensor, a: Tensor, b: Tensor) -> None:
+        self.add_to(total, self.times(a, b))
+
+    def multiply(self, total: Tensor, factor: Tensor) -> None:
+        total.add_(factor)
+
     def sum(self, values: Tensor, dim: int) -> Tensor:
         return values.logsumexp(dim)
 
-    def flushed(self, values: Tensor) -> Tensor:
-        return values
+    def clear(self, values: Tensor) -> Operation:
+        return partial(values.fill_, -inf)
 
-    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
+    def laid_out(self, buffer: Tensor, spans: int, rows: int, columns: int) -> Matrices:
+        """The start of each component of `buffer`, as matrices that a product can fill."""
+        strides = buffer.stride(0), rows * columns, columns, 1
+        return buffer.as_strided((self.components, spans, rows, columns), strides)
+
+    def matmul(self, a: Matrices, b: Matrices, out: Matrices, add: bool) -> Iterator[Operation]:
+        def fill(x: Matrices, y: Matrices, part: Matrices) -> None:
+            product = self.sum(self.times(x[..., None], y[:, :, None]), -2)
+            part.copy_(self.plus(part, product) if add else product)
+
         budget = 2**18 if a.device.type == "cpu" else 2**26  # a CPU wants its cache, a GPU few launches
         chunk = max(1, budget // (a.shape[-2] * a.shape[-1] * b.shape[-1]))
-        pieces = zip(a.split(chunk, 1), b.split(chunk, 1), strict=True)
-        return torch.cat([self.sum(self.times(x[..., None], y[:, :, None]), -2) for x, y in pieces], 1)
+        for parts in zip(a.split(chunk, 1), b.split(chunk, 1), out.split(chunk, 1), strict=True):
+            yield partial(fill, *parts)
 
-    def product(self, first: Factor, second: Factor) -> Matrices:
-        return self.matmul(first.mT, second)
+    def product(self, first: Factor, second: Factor, out: Matrices) -> Iterator[Operation]:
+        return self.matmul(first.mT, second, out, add=False)
 
-    def product_backward(self, first: Factor, second: Factor, outside: Matrices) -> Iterator[Factor]:
-        """The outside values of both factors, from that of their product."""
-        yield self.matmul(second, outside.mT)
-        yield self.matmul(first, outside)
+    def product_backward(self, other: Factor, outside: Matrices, total: Factor, of_first: bool) -> Iterator[Operation]:
+        """Add to one factor's outside values, from the `other` factor and the outside values of their product."""
+        return self.matmul(other, outside.mT if of_first else outside, total, add=True)
 
 
 class Max(Log):
@@ -84,24 +99,38 @@ class Probability(Log):
     def lower(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         return values.to(dtype).log()
 
-    def times(self, a: Tensor, b: Tensor) -> Tensor:
-        return a * b
-
-    def plus(self, a: Tensor, b: Tensor) -> Tensor:
-        return a + b
-
     def add_to(self, total: Tensor, term: Tensor) -> None:
         total.add_(term)
 
+    def add_times(self, total: Tensor, a: Tensor, b: Tensor) -> None:
+        total.addcmul_(a, b)
+
+    def multiply(self, total: Tensor, factor: Tensor) -> None:
+        self.flushed(total.mul_(factor))
+
     def sum(self, values: Tensor, dim: int) -> Tensor:
         return values.sum(dim)
+
+    def clear(self, values: Tensor) -> Operation:
+        return values.zero_
 
     def flushed(self, values: Tensor) -> Tensor:
         """Without denormals, which are slow."""
         return torch.threshold_(values, torch.finfo(self.dtype).tiny, 0)
 
-    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.bmm(a[0], b[0])[None]
+    def laid_out(self, buffer: Tensor, spans: int, rows: int, columns: int) -> Matrices:
+        """Transposed, where the rows would be short or ragged: a CPU's product takes up to five times as long there."""
+        if rows > columns and (columns % ALIGNMENT or columns == ALIGNMENT):
+            return super().laid_out(buffer, spans, columns, rows).mT
+        return super().laid_out(buffer, spans, rows, columns)
+
+    def matmul(self, a: Matrices, b: Matrices, out: Matrices, add: bool) -> Iterator[Operation]:
+        if out.stride(-1) > 1:
+            a, b, out = b.mT, a.mT, out.mT
+        for component in range(self.components):
+            yield partial(out[component].baddbmm_, a[component], b[0], beta=int(add))
+            if component:
+                yield partial(out[component].baddbmm_, a[0], b[component])
 
 
 class Counting(Probability):
@@ -128,6 +157,9 @@ class FirstOrderLog(Log):
         total = weights.sum(dim).clamp_(min=1)
         return torch.cat([peak.squeeze(dim) + total.log(), (weights * values[1:]).sum(dim) / total])
 
+    def clear(self, values: Tensor) -> Operation:
+        return lambda: values.zero_()[0].fill_(-inf)
+
 
 class FirstOrderProbability(Probability):
     """The expectation semiring in probability space: dual numbers."""
@@ -142,13 +174,13 @@ class FirstOrderProbability(Probability):
         weights, derivatives = values.to(dtype)
         return torch.stack([weights.log(), torch.where(weights > 0, derivatives / weights, 0)])
 
-    def times(self, a: Tensor, b: Tensor) -> Tensor:
-        product = a * b[0]
-        product[1].addcmul_(a[0], b[1])
-        return product
+    def add_times(self, total: Tensor, a: Tensor, b: Tensor) -> None:
+        total.addcmul_(a, b[0])[1].addcmul_(a[0], b[1])
+
+    def multiply(self, total: Tensor, factor: Tensor) -> None:
+        total[1].mul_(factor[0]).addcmul_(total[0], factor[1])
+        total[0].mul_(factor[0])
+        self.flushed(total)
 
     def flushed(self, values: Tensor) -> Tensor:
-        return torch.nn.functional.hardshrink(values, torch.finfo(self.dtype).tiny)
-
-    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.stack([torch.bmm(a[0], b[0]), torch.bmm(a[1], b[0]).baddbmm_(a[0], b[1])])
+        return torch.hardshrink(values, torch.finfo(self.dtype).tiny, out=values)

@@ -1,7 +1,7 @@
 """The `tensor` back end: LGFN in scaled probability space, redone more widely for the pairs that leave its range."""
 
 from collections.abc import Callable
-from math import inf, log
+from math import ceil, inf, log
 
 import torch
 from torch import Tensor
@@ -12,11 +12,21 @@ from itgtorch.chart.links import counts_of_terminals, coverage, word_masks
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.chart.tensor.algebra import Counting, FirstOrderLog, FirstOrderProbability, Log, Max, Probability
 from itgtorch.chart.tensor.balance import Weights, as_given, balanced
-from itgtorch.chart.tensor.chart import FOREST_MATRICES, INSIDE_MATRICES, OUTSIDE_MATRICES, Chart, require_memory
+from itgtorch.chart.tensor.chart import (
+    FOREST_MATRICES,
+    INSIDE_MATRICES,
+    OUTSIDE_MATRICES,
+    Chart,
+    pair_bytes,
+    require_memory,
+)
 from itgtorch.chart.tensor.precision import full_precision
 
-# Gives log Z and then any other results, each with the pairs in its second dimension.
+# Gives Z, or its log, and then any other results, each with the pairs in its second dimension.
 Job = Callable[[Chart, Scores], tuple[Tensor, ...]]
+
+CACHE_BYTES = 64 << 20
+SMALLEST_GROUP = 4  # fewer pairs would not repay the calls
 
 
 class TensorBackend(Backend):
@@ -63,10 +73,7 @@ class TensorBackend(Backend):
 
     def count(self, scores: Scores) -> Tensor:
         allowed = Weights(*(torch.where(part > -inf, 0, part) for part in as_given(scores.widened())))
-        semiring = Counting(allowed.terminals.dtype)
-        require_memory(scores, semiring, INSIDE_MATRICES)
-        chart = Chart(semiring, allowed, scores.shapes)
-        return ((chart.prefixes() * chart.suffixes.exp()).sum((1, 3)) + chart.unlinked.exp())[0]
+        return _by_groups(Counting(allowed.terminals.dtype), _count, INSIDE_MATRICES, allowed, scores)[0][0]
 
     def _viterbi_forest(self, scores: Scores, k: int) -> Forest:
         return Chart(Max(scores.terminals.dtype), as_given(scores), scores.shapes).forest(scores)[0]
@@ -95,6 +102,10 @@ def _inside(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
     return (chart.log_partition(chart.prefixes()),)
 
 
+def _count(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
+    return ((chart.prefixes() * chart.suffixes.exp()).sum((1, 3)) + chart.unlinked.exp(),)
+
+
 def _inside_outside(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
     log_partition = chart.log_partition(chart.prefixes())
     return log_partition, *chart.expectations(log_partition)
@@ -103,17 +114,36 @@ def _inside_outside(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
 def _in_range(ladder: list[Log], job: Job, matrices: int, weights: Weights, scores: Scores) -> tuple[Tensor, ...]:
     """Do `job` in the first semiring, and in the next for the pairs that this one cannot vouch for."""
     semiring, *wider = ladder
-    require_memory(scores, semiring, matrices)
     with full_precision(scores.terminals.device):
-        results = job(Chart(semiring, weights, scores.shapes), scores)
+        results = _by_groups(semiring, job, matrices, weights, scores)
     if wider and not scores.terminals.is_meta:
         again = (~(results[0][0] >= _least_trusted(semiring, weights))).nonzero()[:, 0]
         if len(again):
-            pairs = Scores._make((*(part.detach()[again] for part in scores[:7]), scores.shapes))
-            redone = _in_range(wider, job, matrices, Weights(*(part[:, again] for part in weights)), pairs)
+            redone = _in_range(wider, job, matrices, *_chosen(weights, scores, again))
             for result, better in zip(results, redone, strict=True):
                 result[:, again] = better
     return results
+
+
+def _by_groups(semiring: Log, job: Job, matrices: int, weights: Weights, scores: Scores) -> tuple[Tensor, ...]:
+    """On a CPU, a few pairs at a time take turns in one chart, which then stays in the cache."""
+    batch = len(scores.terminals)
+    fitting = CACHE_BYTES // pair_bytes(scores, semiring, matrices) if scores.terminals.is_cpu else batch
+    size = ceil(batch / ceil(batch / max(fitting, SMALLEST_GROUP)))
+    results, chart = [], None
+    for start in range(0, batch, size):
+        own_weights, pairs = _chosen(weights, scores, slice(start, start + size))
+        if start == 0 or start + size > batch:
+            chart = None  # the last group is smaller, and may need this memory
+            require_memory(pairs, semiring, matrices)
+        chart = Chart(semiring, own_weights, scores.shapes, chart.sweep if chart else None)
+        results.append(job(chart, pairs))
+    return tuple(torch.cat(parts, 1) for parts in zip(*results, strict=True))
+
+
+def _chosen(weights: Weights, scores: Scores, pairs: Tensor | slice) -> tuple[Weights, Scores]:
+    chosen = Scores._make((*(part.detach()[pairs] for part in scores[:7]), scores.shapes))
+    return Weights(*(part[:, pairs] for part in weights)), chosen
 
 
 def _least_trusted(semiring: Log, weights: Weights) -> Tensor:

@@ -28,21 +28,28 @@ ROOT, X, NOT_A, NOT_B, NULLS, TERMINAL = range(6)
 INSIDE_MATRICES, OUTSIDE_MATRICES, FOREST_MATRICES = 5, 10, 16
 
 
-def require_memory(scores: Scores, semiring: Log, matrices: int) -> None:
-    batch, shapes, n, m = scores.terminals.shape
+def pair_bytes(scores: Scores, semiring: Log, matrices: int) -> int:
+    _, shapes, n, m = scores.terminals.shape
     sweep = matrices * n * (n + 1) // 2 * semiring.dtype.itemsize
     ends = (2 * shapes + 12) * n * 8
-    size = semiring.components * batch * padded_size(m) ** 2 * (sweep + ends)
+    return semiring.components * padded_size(m) ** 2 * (sweep + ends)
+
+
+def require_memory(scores: Scores, semiring: Log, matrices: int) -> None:
+    size = len(scores.terminals) * pair_bytes(scores, semiring, matrices)
     remedy = "use fewer pairs at a time, or prune long ones with beam= (not for count or second derivatives)"
     memory.require(size, scores, remedy)
 
 
 class Chart:
-    def __init__(self, semiring: Log, weights: Weights, shapes: Sequence[tuple[int, int]]) -> None:
+    def __init__(
+        self, semiring: Log, weights: Weights, shapes: Sequence[tuple[int, int]], sweep: Sweep | None = None
+    ) -> None:
+        """`sweep` is that of an earlier chart of the same kind and size, to be used again."""
         self.semiring, self.weights, self.shapes = semiring, weights, shapes
         kind = Max if isinstance(semiring, Max) else Log if semiring.components == 1 else FirstOrderLog
         self.logs = kind(weights.terminals.dtype)
-        n, m = weights.terminals.shape[-2:]
+        _, batch, _, n, m = weights.terminals.shape
         size = padded_size(m)
         self.source_runs = _runs(weights.source_null)
         self.target_runs = _runs(torch.nn.functional.pad(weights.target_null, (0, size - 1 - m)))
@@ -56,13 +63,16 @@ class Chart:
         for a in range(1, max(shapes[number][0] for number in self.words) + 1):
             words = [word for number, word in self.words.items() if shapes[number][0] == a]
             by_height.append(reduce(self.logs.plus, words) if words else _moved(self.words[0][:, a - 1 :], size, size))
-        self.sweep = Sweep(semiring, by_height, weights.source_null.mT, weights.rules.mT, m)
+        self.sweep = sweep or Sweep(semiring, batch, n, m, len(by_height), weights.terminals)
+        self.sweep.load(by_height, weights.source_null.mT, weights.rules.mT)
         self.suffixes = self.source_runs[:, :, 1:, -1].mT[..., None] + self.target_runs[:, None, :, :, -1]
         self.unlinked = self.source_runs[:, :, 0, -1] + self.target_runs[:, :, 0, -1] + weights.unlinked
 
     def prefixes(self) -> Float[Tensor, "component source batch v"]:
         """Run the inside pass, for X(0,t)[0,v] in the semiring."""
-        return torch.stack([x[:, 0, :, 0].clone() for x, _, _ in self.sweep.inside()], 1)
+        for _ in self.sweep.inside():
+            pass
+        return self.sweep.prefixes
 
     def log_partition(self, prefixes: Tensor) -> Float[Tensor, "component batch"]:
         linked = self.logs.sum((self._lowered(prefixes) + self.suffixes).transpose(1, 2).flatten(2), 2)
@@ -70,7 +80,11 @@ class Chart:
 
     def expectations(self, log_partition: Tensor) -> tuple[Tensor, Tensor]:
         """Run the outside pass, for the expected counts of terminals and rules, or for their derivatives."""
-        outsides, rules = self.sweep.outside(self.suffixes)
+        log_partition = log_partition.masked_fill(log_partition == -inf, 0)
+        # The rules' factors take the unit from the outside values. Dividing by Z gives it back, as far as it is needed.
+        boost = torch.zeros_like(log_partition)
+        boost[0] = (-log_partition[0]).clamp(0, self.semiring.log_unit)
+        outsides, rules = self.sweep.outside(self.suffixes + boost[:, None, :, None])
         outsides = [self._lowered(outside) for outside in outsides]
         terminals = _moved(self.weights.terminals, self.weights.terminals.shape[-1], self.weights.terminals.shape[-1])
         m = terminals.shape[-1]
@@ -78,18 +92,16 @@ class Chart:
             a, b = self.shapes[number]
             by_end = self.logs.sum(word + outsides[a - 1], -2).transpose(1, 2)
             terminals[:, :, number, : by_end.shape[2], : m - b + 1] = by_end[..., b : m + 1]
-        log_partition = log_partition.masked_fill(log_partition == -inf, 0)
-        shares = terminals - log_partition[..., None, None, None], self._lowered(rules, 2).mT - log_partition[..., None]
+        whole = log_partition + boost
+        shares = terminals - whole[..., None, None, None], self._lowered(rules, 2).mT - whole[..., None]
         terminals, rules = (share[:1].exp() * (share[1:] if len(share) > 1 else 1) for share in shares)
         return terminals, rules
 
     def forest(self, scores: Scores, kind: type[Forest] = Forest) -> tuple[Forest, Tensor]:
         """Run the inside pass and keep it. `scores` gives lengths and shapes. Also returns `prefixes`."""
         rows: list[dict[int, Tensor]] = [{} for _ in range(TERMINAL + 1)]
-        prefixes = []
-        for width, spans in enumerate(self.sweep.inside(), 1):
-            prefixes.append(spans[0][:, 0, :, 0].clone())
-            for symbol, row in zip((X, NOT_A, NOT_B), spans, strict=True):
+        for width in self.sweep.inside():
+            for symbol, row in zip((X, NOT_A, NOT_B), self.sweep.spans(width), strict=True):
                 rows[symbol][width] = self._lowered(row)[0]
         n, m = self.weights.terminals.shape[-2:]
         for width in range(n + 1):
@@ -100,7 +112,7 @@ class Chart:
             terminals = self.weights.terminals[0, :, number, : n - a + 1, : m - b + 1]
             row.diagonal(b, -2, -1)[..., : m - b + 1] = terminals.transpose(0, 1)
         straight, inverted = self.weights.rules[0].unbind(-1)
-        a_rule, b_rule, c_rule = Rule(X, NOT_A, False, straight), Rule(X, NOT_B, True, inverted), Rule(NULLS, TERMINAL)
+        a_rule, b_rule, c_rule = Rule(X, NOT_A, False, straight), Rule(NOT_B, X, True, inverted), Rule(NULLS, TERMINAL)
         rules: list[list[Rule | None]] = [  # each rule keeps its place in every list
             [Rule(X, NULLS), Rule(NULLS, EMPTY, score=self.weights.unlinked[0])],
             [a_rule, b_rule, c_rule],
@@ -108,7 +120,7 @@ class Chart:
             [a_rule, None, c_rule],
         ]
         ends = scores.source_lengths, scores.target_lengths
-        return kind(scores, rows, rules, TERMINAL, ends, 2 * min(n, m)), torch.stack(prefixes, 1)
+        return kind(scores, rows, rules, TERMINAL, ends, 2 * min(n, m)), self.sweep.prefixes
 
     def _lowered(self, values: Tensor, units: int = 1) -> Tensor:
         logs = self.semiring.lower(values, self.logs.dtype)

@@ -3,130 +3,156 @@
 A source span (s, t) is an upper-triangular matrix over target boundaries (u, v), and X = A + B + C:
 
     A(s,t) = straight · Σ_S X(s,S) @ (B + C)(S,t)
-    B(s,t) = inverted · Σ_S (A + C)(S,t) @ X(s,S)
+    B(s,t) = inverted · Σ_S X(S,t) @ (A + C)(s,S)
     C(s,t) = null(s) · C(s+1,t) + word(s,t)
 
-Nothing here reads a value back from the device.
+B is A with the source read backwards. So each pair goes into the batch twice, as it is and mirrored, and one product
+gives A for the first half of the batch and B for the second.
+
+A pass is planned once, as operations in place on views of the sweep's own memory, and can then run on any scores of
+that size. Nothing here reads a value back from the device.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
 from math import inf
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from itgtorch.chart.tensor.algebra import Log
-from itgtorch.chart.tensor.stack import Row, Stack, Stacks, Tile, allocate, halves
+from itgtorch.chart.tensor.algebra import Log, Operation
+from itgtorch.chart.tensor.stack import Row, Tile, allocate, padded_size, tiles, uninitialised, window
+from itgtorch.chart.tensor.totals import Totals
 
 
 class Sweep:
-    """One chart. Its arguments are in log space, and the values that it gives are in the semiring, times its unit."""
+    """The chart of `batch` pairs of n × m words, with terminals of up to `tallest` source words.
 
-    def __init__(
+    It takes values in log space, with the dtype and device of `like`, and gives them in the semiring, times its unit.
+    """
+
+    def __init__(self, semiring: Log, batch: int, n: int, m: int, tallest: int, like: Tensor) -> None:
+        self.semiring, self.batch, self.n = semiring, batch, n
+        size, device = padded_size(m), like.device
+        unit, zero = like.new_zeros(2, semiring.components, 1, 1, 1, 1)
+        unit[0].fill_(semiring.log_unit)
+        zero[0].fill_(-inf)
+        self.log_unit, self.log_zero = unit, zero
+        self.tiles = [Tile(*[range(m + 1)] * 3)] if semiring.skips_triangle else tiles(m)
+        new = partial(uninitialised, unit.to(semiring.dtype))
+        self.words = [new(n - extra, batch, size, size) for extra in range(tallest)]
+        self.source_null, self.rules = new(n, batch, 1, 1), new(1, 2 * batch, size, size)
+        self.prefixes, self.c = new(n, batch, size), new(n, batch, size, size)  # C is held by its end
+        self.x, self.right, self.spare = (new(n, 2 * batch, size, size) for _ in range(3))
+        self.stacks = allocate(self.x, n, 2 * batch, self.tiles)
+        self.backwards = torch.arange(2 * n - 1, -1, -1, device=device)
+        self.inside_plan = [list(self._inside_step(width)) for width in range(1, n + 1)]
+
+    def load(
         self,
-        semiring: Log,
         words: list[Row],
         source_null: Float[Tensor, "component source batch"],
         rules: Float[Tensor, "component 2 batch"],
-        target_words: int,
     ) -> None:
         """`words[a - 1]` is a terminal of `a` source words with the target nulls before it."""
-        self.semiring = semiring
-        _, self.n, self.batch, self.size, _ = words[0].shape
-        unit, zero = words[0].new_zeros(2, semiring.components, 1, 1, 1, 1)
-        unit[0].fill_(semiring.log_unit)
-        zero[0].fill_(-inf)
-        self.unit, self.zero = unit, semiring.lift(zero)
-        self.words = [semiring.lift(word + unit) for word in words]
-        self.source_null = semiring.lift(source_null)[..., None, None]
+        semiring = self.semiring
+        for own, word in zip(self.words, words, strict=True):
+            own.copy_(semiring.lift(word + self.log_unit))
+        self.source_null.copy_(semiring.lift(source_null)[..., None, None])
         # A product holds two units, and outside values arise below the diagonal too: the rule's factor removes both.
-        upper = torch.ones(self.size, self.size, dtype=torch.bool, device=unit.device).triu(1)
-        self.rules = semiring.lift(torch.where(upper, rules[..., None, None] - unit, zero)).split(1, 1)
-        self.tiles = [Tile(*[slice(0, target_words + 1)] * 3)] if semiring.skips_triangle else halves(target_words)
-        # By start, both hold X. By end, the first factors are A + C and the second B + C.
-        self.insides = allocate(self.zero, self.n, self.batch, self.tiles)
+        upper = torch.ones(self.rules.shape[-2:], dtype=torch.bool, device=rules.device).triu(1)
+        rules = rules.flatten(1)[:, None, :, None, None] - self.log_unit
+        self.rules.copy_(semiring.lift(torch.where(upper, rules, self.log_zero)))
 
-    def inside(self) -> Iterator[tuple[Row, Row, Row]]:
-        """Yields X, B + C and A + C for each source width from 1."""
-        semiring, c = self.semiring, self.words[0]
-        x = not_a = not_b = c
-        for width in range(1, self.n + 1):
-            if width > 1:
-                c = semiring.flushed(semiring.times(c[:, 1:], self.source_null[:, : self.n - width + 1]))
-                if width <= len(self.words):
-                    semiring.add_to(c, self.words[width - 1])
-                a, b = self._joined(width, inverted=False), self._joined(width, inverted=True)
-                not_a, not_b = semiring.plus(b, c), semiring.plus(a, c)
-                x = semiring.plus(a, not_a)
-            for stacks, right_child in zip(self.insides, (not_b, not_a), strict=True):
-                for stack in stacks:
-                    stack.spans(width, by_end=False).copy_(stack.cells(x))
-                    stack.spans(width, by_end=True).copy_(stack.cells(right_child))
-            yield x, not_a, not_b
+    def inside(self) -> Iterator[int]:
+        """Yields each source width from 1 when its spans are done. `prefixes` gathers X(0,t)[0,v]."""
+        for width, operations in enumerate(self.inside_plan, 1):
+            _run(operations)
+            yield width
+
+    def spans(self, width: int) -> tuple[Row, Row, Row]:
+        """X, B + C and A + C of the width just done, until the next overwrites them."""
+        x, right, _ = self._rows(width)
+        return x[:, :, : self.batch], right[:, :, : self.batch], right[:, :, self.batch :].flip(1)
 
     def outside(self, prefixes: Float[Tensor, "component source batch v"]) -> tuple[list[Row], Tensor]:
-        """Given log outside values of X(0,t)[0,v]: those of `words`, and Z times each rule's count, in units²."""
-        semiring, prefixes = self.semiring, self.semiring.lift(prefixes + self.unit[..., 0])
-        outsides = firsts, seconds = allocate(self.zero, self.n, self.batch, self.tiles)
-        for stack in (*firsts, *seconds):
-            stack.values.copy_(self.zero[..., None])
-        words: list[Row] = []
-        parent = None
-        for width in range(self.n, 0, -1):
-            x = self._zeros(width)
-            x[:, 0, :, 0] = prefixes[:, width - 1]
-            self._collect(x, firsts + seconds, width, by_end=False)
-            a = self._collect(x.clone(), firsts, width, by_end=True)
-            b = self._collect(x, seconds, width, by_end=True)
-            c = self._collect(a.clone(), seconds, width, by_end=True)
-            if parent is not None:
-                semiring.add_to(c[:, 1:], semiring.times(parent, self.source_null[:, : self.n - width]))
-            parent = semiring.flushed(c)
+        """Given log outside values of X(0,t)[0,v]: those of the words, and Z times each rule's count, in units².
+
+        The outside values take the place of `words` and `prefixes`.
+        """
+        semiring, (operations, uses) = self.semiring, self._outside_plan
+        self.prefixes.copy_(semiring.lift(prefixes + self.log_unit[..., 0]))
+        _run(operations)
+        by_start = semiring.sum(uses, 2).unflatten(1, (self.n, 2, self.batch))
+        return self.words, semiring.sum(by_start, 1)
+
+    def _rows(self, width: int) -> tuple[Row, Row, Row]:
+        starts = self.n - width + 1
+        return self.x[:, :starts], self.right[:, :starts], self.spare[:, :starts]
+
+    def _inside_step(self, width: int) -> Iterator[Operation]:
+        semiring, (x, right, _), c = self.semiring, self._rows(width), self.c[:, width - 1 :]
+        yield semiring.clear(x)
+        if width == 1:
+            yield partial(c.copy_, self.words[0])
+        else:
+            yield partial(semiring.multiply, c, self.source_null[:, : self.n - width + 1])
             if width <= len(self.words):
-                words.insert(0, parent)
-            if width > 1:
-                self._push(a, width, outsides, inverted=False)
-                self._push(b, width, outsides, inverted=True)
-        uses = [self._right_children(self.insides[side], outsides[side]) for side in (1, 0)]
-        return words, torch.stack(uses, 1)
+                yield partial(semiring.add_to, c, self.words[width - 1])
+            for tile, (first, second) in zip(self.tiles, self.stacks, strict=True):
+                total = window(x, tile.u, tile.v)
+                product = semiring.laid_out(self.spare, *total.shape[1:])
+                yield from semiring.product(first.children(width), second.children(width), product)
+                yield partial(semiring.add_to, total, product)
+            yield partial(semiring.multiply, x, self.rules)
+        # From x = (A, B), by way of x = (A + C, B) and right = (B, A + C), to x = (X, X) and right = (B + C, A + C).
+        yield partial(semiring.add_to, x[:, :, : self.batch], c)
+        yield from self._mirror(x, right)
+        yield partial(semiring.add_to, x, right)
+        yield partial(semiring.add_to, right[:, :, : self.batch], c)
+        yield partial(self.prefixes[:, width - 1].copy_, x[:, 0, : self.batch, 0])
+        for first, second in self.stacks:
+            yield partial(first.spans(width).copy_, first.cells(x))
+            yield partial(second.spans(width).copy_, second.cells(right))
 
-    def _zeros(self, width: int) -> Row:
-        return self.zero.expand(-1, self.n - width + 1, self.batch, self.size, self.size).contiguous()
+    @cached_property
+    def _outside_plan(self) -> tuple[list[Operation], Float[Tensor, "component span place"]]:
+        """Also gives where it sums inside times outside over right children. Each use of a rule has one of those."""
+        semiring, totals = self.semiring, Totals(self.semiring, self.stacks, self.n, 2 * self.batch, self.x)
+        operations = [semiring.clear(self.c), semiring.clear(totals.uses)]
+        for width in range(self.n, 0, -1):
+            operations += self._outside_step(width, totals)
+        return operations, totals.uses
 
-    def _factors(self, stacks: Stacks, width: int, inverted: bool) -> list[tuple[Tensor, Tensor]]:
-        """For each tile. The left child comes first in the target under a straight rule, and second otherwise."""
-        return [
-            (first.children(width, by_end=inverted), second.children(width, by_end=not inverted))
-            for first, second in zip(*stacks, strict=True)
-        ]
+    def _outside_step(self, width: int, totals: Totals) -> Iterator[Operation]:
+        semiring, (x, right, mirrored), c = self.semiring, self._rows(width), self.c[:, width - 1 :]
+        yield semiring.clear(x)
+        yield partial(x[:, 0, : self.batch, 0].copy_, self.prefixes[:, width - 1])
+        if width < self.n:
+            yield from totals.collect_left(x[:, :-1])
+        yield partial(right.copy_, x)
+        if width < self.n:
+            yield from totals.collect_right(right[:, 1:], width)
+            yield partial(semiring.multiply, c[:, 1:], self.source_null[:, : self.n - width])
+        yield from self._mirror(right, mirrored)
+        yield partial(semiring.add_to, c, right[:, :, : self.batch])
+        yield partial(semiring.add_to, c, mirrored[:, :, : self.batch])
+        if width <= len(self.words):
+            yield partial(self.words[width - 1].copy_, c)
+        if width > 1:
+            yield partial(semiring.add_to, x, mirrored)
+            yield partial(semiring.multiply, x, self.rules)
+            yield from totals.push(x, width)
 
-    def _joined(self, width: int, inverted: bool) -> Row:
-        semiring, total = self.semiring, self._zeros(width)
-        for tile, factors in zip(self.tiles, self._factors(self.insides, width, inverted), strict=True):
-            semiring.add_to(total.flatten(1, 2)[..., tile.u, tile.v], semiring.product(*factors))
-        return semiring.flushed(semiring.times(total, self.rules[inverted]))
+    def _mirror(self, row: Row, out: Row) -> Iterator[Operation]:
+        """Swap the halves of the batch and reverse the starts, which takes each span to its mirror image."""
+        halves = 2 * row.shape[1]
+        order = self.backwards[-halves:]
+        for own, other in zip(row.unbind(), out.unbind(), strict=True):
+            yield partial(torch.index_select, own.view(halves, -1), 0, order, out=other.view(halves, -1))
 
-    def _collect(self, total: Row, stacks: list[Stack], width: int, by_end: bool) -> Row:
-        for stack in stacks:
-            self.semiring.add_to(stack.cells(total), stack.spans(width, by_end))
-        return total
 
-    def _push(self, outside: Row, width: int, outsides: Stacks, inverted: bool) -> None:
-        """Pass the outside values of the A or B spans of `width` down to their children."""
-        semiring = self.semiring
-        outside = semiring.flushed(semiring.times(outside, self.rules[inverted])).flatten(1, 2)
-        factors, totals = (self._factors(stacks, width, inverted) for stacks in (self.insides, outsides))
-        for tile, own_factors, own_totals in zip(self.tiles, factors, totals, strict=True):
-            terms = semiring.product_backward(*own_factors, outside[..., tile.u, tile.v])
-            for total, term in zip(own_totals, terms, strict=True):
-                semiring.add_to(total, term)
-
-    def _right_children(self, insides: list[Stack], outsides: list[Stack]) -> Float[Tensor, "component batch"]:
-        """Inside times outside, summed over the spans held by end. Each use of a rule has one such child."""
-        semiring, total = self.semiring, self.zero[..., 0, 0, 0].repeat(1, self.batch)
-        for inside, outside in zip(insides, outsides, strict=True):
-            for end in range(1, self.n + 1):
-                values, weights = (stack.values[:, end, :, self.n - end :].flatten(2) for stack in (inside, outside))
-                semiring.add_to(total, semiring.sum(semiring.times(values, weights), 2))
-        return total
+def _run(operations: Iterable[Operation]) -> None:
+    for operation in operations:
+        operation()
