@@ -77,12 +77,11 @@ def run(backend: str, query: str, scores: list[Tensor]) -> object:
     return torch.autograd.grad(baseline.log_partition(link, *scores[1:]).sum(), link)
 
 
-def default_pairs(backend: str, n: int, device: torch.device) -> int:
-    """Enough pairs to spread the cost of a call, and few enough for the tensor chart to stay in a CPU's cache."""
+def default_pairs(backend: str, n: int) -> int:
+    """Enough pairs to spread the cost of a call."""
     if backend in (BASELINE, "reference"):
         return 1
-    at_30_words = 32 if device.type == "cuda" else 16 if backend == "cpu" else 4
-    return max(2, min(256, at_30_words * 30**4 // n**4))
+    return max(2, min(256, 32 * 30**4 // n**4))
 
 
 def cells(
@@ -97,7 +96,7 @@ def cells(
     run(backend, query, scores(1, 4))  # compiles
     last: tuple[int, float] | None = None
     for n in sizes:
-        batch = pairs or default_pairs(backend, n, device)
+        batch = pairs or default_pairs(backend, n)
         expected = batch * last[1] * (n / last[0]) ** (4 if backend == "reference" else 5) if last else 0
         if backend == BASELINE and 6 * 4 * comb(n + 1, 3) * (n + 1) ** 3 > min(free_bytes(device), 8e9):
             yield n, "skipped: memory"
@@ -105,7 +104,7 @@ def cells(
             yield n, "skipped: time"
         else:
             try:
-                budget = 12 if n == RATIO_SIZE and backend == BASELINE else 2 if query == BOTH else 0.3
+                budget = 0.3 if query != BOTH else 12 if n == RATIO_SIZE else 2
                 seconds, size = measure(partial(run, backend, query, scores(batch, n)), device, budget * patience / 10)
             except (ChartTooLarge, torch.OutOfMemoryError):
                 yield n, "skipped: memory"

@@ -67,9 +67,10 @@ def test_products_equal_their_twins(triton_device, size, splits, dtype):
     )
 
     assert_close(product(TritonLog(dtype)), product(Log(dtype)), tolerance)
-    for of_first, own, other, above in ((True, first, second, torch.tril), (False, second, first, torch.triu)):
+    sides = (True, first, second, outside.mT, torch.tril), (False, second, first, outside, torch.triu)
+    for of_first, own, other, parent, above in sides:
         ours, twin = (
-            planned(kind(dtype).product_backward, other, outside, out=2 * own.contiguous(), of_first=of_first)
+            planned(kind(dtype).product_backward, other, parent, out=2 * own.contiguous(), of_first=of_first)
             for kind in (TritonLog, Log)
         )
         assert not ours.isnan().any()

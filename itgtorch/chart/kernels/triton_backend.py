@@ -29,7 +29,7 @@ class TritonLog(Log):
         yield partial(_product, first, second, out, maximum=False)
 
     def product_backward(self, other: Factor, outside: Matrices, total: Factor, of_first: bool) -> Iterator[Operation]:
-        yield partial(_product_backward, other, outside, total, of_first)
+        yield partial(_product_backward, other, outside.mT if of_first else outside, total, of_first)
 
 
 class TritonMax(Max):

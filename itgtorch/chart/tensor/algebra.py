@@ -73,8 +73,11 @@ class Log:
         return self.matmul(first.mT, second, out, add=False)
 
     def product_backward(self, other: Factor, outside: Matrices, total: Factor, of_first: bool) -> Iterator[Operation]:
-        """Add to one factor's outside values, from the `other` factor and the outside values of their product."""
-        return self.matmul(other, outside.mT if of_first else outside, total, add=True)
+        """Add to one factor's outside values, from the `other` factor and the outside values of their product.
+
+        For the first factor, `outside` comes transposed.
+        """
+        return self.matmul(other, outside, total, add=True)
 
 
 class Max(Log):
@@ -98,6 +101,12 @@ class Probability(Log):
 
     def lower(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         return values.to(dtype).log()
+
+    def times(self, a: Tensor, b: Tensor) -> Tensor:
+        return a * b
+
+    def plus(self, a: Tensor, b: Tensor) -> Tensor:
+        return a + b
 
     def add_to(self, total: Tensor, term: Tensor) -> None:
         total.add_(term)
@@ -173,6 +182,11 @@ class FirstOrderProbability(Probability):
     def lower(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         weights, derivatives = values.to(dtype)
         return torch.stack([weights.log(), torch.where(weights > 0, derivatives / weights, 0)])
+
+    def times(self, a: Tensor, b: Tensor) -> Tensor:
+        product = a * b[0]
+        product[1].addcmul_(a[0], b[1])
+        return product
 
     def add_times(self, total: Tensor, a: Tensor, b: Tensor) -> None:
         total.addcmul_(a, b[0])[1].addcmul_(a[0], b[1])

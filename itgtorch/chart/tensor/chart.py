@@ -7,7 +7,6 @@ Padding needs no care: its terminals weigh 0 and its nulls 1.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from math import inf
 
 import torch
@@ -25,7 +24,7 @@ from itgtorch.chart.tensor.sweep import Sweep
 ROOT, X, NOT_A, NOT_B, NULLS, TERMINAL = range(6)
 
 # Peak memory, measured in matrices for each of the N (N + 1) / 2 source spans.
-INSIDE_MATRICES, OUTSIDE_MATRICES, FOREST_MATRICES = 5, 10, 16
+INSIDE_MATRICES, OUTSIDE_MATRICES, FOREST_MATRICES = 5, 7, 16
 
 
 def pair_bytes(scores: Scores, semiring: Log, matrices: int) -> int:
@@ -53,18 +52,17 @@ class Chart:
         size = padded_size(m)
         self.source_runs = _runs(weights.source_null)
         self.target_runs = _runs(torch.nn.functional.pad(weights.target_null, (0, size - 1 - m)))
+        fitting = {number: (a, b) for number, (a, b) in enumerate(shapes) if a <= n and b <= m}
+        tallest = max(a for a, _ in fitting.values())
+        self.sweep = sweep or Sweep(semiring, batch, n, m, tallest, weights.terminals)
         self.words = {
-            number: _moved(self.target_runs, b, size)[:, None]
-            + _moved(weights.terminals[:, :, number, : n - a + 1].transpose(1, 2), b, size)[..., None, :]
-            for number, (a, b) in enumerate(shapes)
-            if a <= n and b <= m
+            number: self.sweep.lifted(
+                _moved(self.target_runs, b, size)[:, None]
+                + _moved(weights.terminals[:, :, number, : n - a + 1].transpose(1, 2), b, size)[..., None, :]
+            )
+            for number, (a, b) in fitting.items()
         }
-        by_height = []
-        for a in range(1, max(shapes[number][0] for number in self.words) + 1):
-            words = [word for number, word in self.words.items() if shapes[number][0] == a]
-            by_height.append(reduce(self.logs.plus, words) if words else _moved(self.words[0][:, a - 1 :], size, size))
-        self.sweep = sweep or Sweep(semiring, batch, n, m, len(by_height), weights.terminals)
-        self.sweep.load(by_height, weights.source_null.mT, weights.rules.mT)
+        self.sweep.load(self.words.values(), weights.source_null.mT, weights.rules.mT)
         self.suffixes = self.source_runs[:, :, 1:, -1].mT[..., None] + self.target_runs[:, None, :, :, -1]
         self.unlinked = self.source_runs[:, :, 0, -1] + self.target_runs[:, :, 0, -1] + weights.unlinked
 
@@ -80,17 +78,16 @@ class Chart:
 
     def expectations(self, log_partition: Tensor) -> tuple[Tensor, Tensor]:
         """Run the outside pass, for the expected counts of terminals and rules, or for their derivatives."""
-        log_partition = log_partition.masked_fill(log_partition == -inf, 0)
+        semiring, log_partition = self.semiring, log_partition.masked_fill(log_partition == -inf, 0)
         # The rules' factors take the unit from the outside values. Dividing by Z gives it back, as far as it is needed.
         boost = torch.zeros_like(log_partition)
-        boost[0] = (-log_partition[0]).clamp(0, self.semiring.log_unit)
+        boost[0] = (-log_partition[0]).clamp(0, semiring.log_unit)
         outsides, rules = self.sweep.outside(self.suffixes + boost[:, None, :, None])
-        outsides = [self._lowered(outside) for outside in outsides]
         terminals = _moved(self.weights.terminals, self.weights.terminals.shape[-1], self.weights.terminals.shape[-1])
         m = terminals.shape[-1]
         for number, word in self.words.items():
             a, b = self.shapes[number]
-            by_end = self.logs.sum(word + outsides[a - 1], -2).transpose(1, 2)
+            by_end = self._lowered(semiring.sum(semiring.times(word, outsides[a - 1]), -2), 2).transpose(1, 2)
             terminals[:, :, number, : by_end.shape[2], : m - b + 1] = by_end[..., b : m + 1]
         whole = log_partition + boost
         shares = terminals - whole[..., None, None, None], self._lowered(rules, 2).mT - whole[..., None]

@@ -76,6 +76,9 @@ class Stack:
         """The left or the right children of the spans of `width`, in the order of their source splits."""
         return self._view(width, width - 1, width - 1)
 
+    def widest_children(self, width: int) -> Matrices:
+        return self._view(width, width - 1, 1)
+
     def _view(self, width: int, longest: int, count: int) -> Factor:
         """For each span of `width`, `count` spans of up to `longest` words that share its start, or its end."""
         components, lines, batch, places = self.lines.shape

@@ -9,8 +9,8 @@ A source span (s, t) is an upper-triangular matrix over target boundaries (u, v)
 B is A with the source read backwards. So each pair goes into the batch twice, as it is and mirrored, and one product
 gives A for the first half of the batch and B for the second.
 
-A pass is planned once, as operations in place on views of the sweep's own memory, and can then run on any scores of
-that size. Nothing here reads a value back from the device.
+A pass is planned as operations in place on views of the sweep's own memory, so the plan can run again on other scores
+of that size. Nothing here reads a value back from the device.
 """
 
 from collections.abc import Iterable, Iterator
@@ -47,18 +47,24 @@ class Sweep:
         self.x, self.right, self.spare = (new(n, 2 * batch, size, size) for _ in range(3))
         self.stacks = allocate(self.x, n, 2 * batch, self.tiles)
         self.backwards = torch.arange(2 * n - 1, -1, -1, device=device)
-        self.inside_plan = [list(self._inside_step(width)) for width in range(1, n + 1)]
+        self.keeps_plans = False  # which pays only if it runs again
+        self.plans: dict[int | str, list[Operation]] = {}
+
+    def lifted(self, logs: Row) -> Row:
+        return self.semiring.lift(logs + self.log_unit)
 
     def load(
         self,
-        words: list[Row],
+        words: Iterable[Row],
         source_null: Float[Tensor, "component source batch"],
         rules: Float[Tensor, "component 2 batch"],
     ) -> None:
-        """`words[a - 1]` is a terminal of `a` source words with the target nulls before it."""
+        """`words` are the terminals of each shape with the target nulls before them, already `lifted`."""
         semiring = self.semiring
-        for own, word in zip(self.words, words, strict=True):
-            own.copy_(semiring.lift(word + self.log_unit))
+        for own in self.words:
+            semiring.clear(own)()
+        for word in words:
+            semiring.add_to(self.words[self.n - word.shape[1]], word)
         self.source_null.copy_(semiring.lift(source_null)[..., None, None])
         # A product holds two units, and outside values arise below the diagonal too: the rule's factor removes both.
         upper = torch.ones(self.rules.shape[-2:], dtype=torch.bool, device=rules.device).triu(1)
@@ -67,8 +73,8 @@ class Sweep:
 
     def inside(self) -> Iterator[int]:
         """Yields each source width from 1 when its spans are done. `prefixes` gathers X(0,t)[0,v]."""
-        for width, operations in enumerate(self.inside_plan, 1):
-            _run(operations)
+        for width in range(1, self.n + 1):
+            self._run(width, self._inside_step(width))
             yield width
 
     def spans(self, width: int) -> tuple[Row, Row, Row]:
@@ -81,11 +87,17 @@ class Sweep:
 
         The outside values take the place of `words` and `prefixes`.
         """
-        semiring, (operations, uses) = self.semiring, self._outside_plan
-        self.prefixes.copy_(semiring.lift(prefixes + self.log_unit[..., 0]))
-        _run(operations)
-        by_start = semiring.sum(uses, 2).unflatten(1, (self.n, 2, self.batch))
+        semiring = self.semiring
+        self.prefixes.copy_(self.lifted(prefixes[..., None])[..., 0])
+        self._run("outside", self._outside_pass())
+        by_start = semiring.sum(self.totals.uses, 2).unflatten(1, (self.n, 2, self.batch))
         return self.words, semiring.sum(by_start, 1)
+
+    def _run(self, name: int | str, operations: Iterable[Operation]) -> None:
+        if self.keeps_plans and name not in self.plans:
+            self.plans[name] = list(operations)
+        for operation in self.plans.get(name, operations):
+            operation()
 
     def _rows(self, width: int) -> tuple[Row, Row, Row]:
         starts = self.n - width + 1
@@ -117,23 +129,23 @@ class Sweep:
             yield partial(second.spans(width).copy_, second.cells(right))
 
     @cached_property
-    def _outside_plan(self) -> tuple[list[Operation], Float[Tensor, "component span place"]]:
-        """Also gives where it sums inside times outside over right children. Each use of a rule has one of those."""
-        semiring, totals = self.semiring, Totals(self.semiring, self.stacks, self.n, 2 * self.batch, self.x)
-        operations = [semiring.clear(self.c), semiring.clear(totals.uses)]
-        for width in range(self.n, 0, -1):
-            operations += self._outside_step(width, totals)
-        return operations, totals.uses
+    def totals(self) -> Totals:
+        return Totals(self.semiring, self.stacks, self.x)
 
-    def _outside_step(self, width: int, totals: Totals) -> Iterator[Operation]:
+    def _outside_pass(self) -> Iterator[Operation]:
+        yield from map(self.semiring.clear, (self.c, self.totals.uses))
+        for width in range(self.n, 0, -1):
+            yield from self._outside_step(width)
+
+    def _outside_step(self, width: int) -> Iterator[Operation]:
         semiring, (x, right, mirrored), c = self.semiring, self._rows(width), self.c[:, width - 1 :]
         yield semiring.clear(x)
         yield partial(x[:, 0, : self.batch, 0].copy_, self.prefixes[:, width - 1])
         if width < self.n:
-            yield from totals.collect_left(x[:, :-1])
+            yield from self.totals.collect(x, width, first=True)
         yield partial(right.copy_, x)
         if width < self.n:
-            yield from totals.collect_right(right[:, 1:], width)
+            yield from self.totals.collect(right, width, first=False)
             yield partial(semiring.multiply, c[:, 1:], self.source_null[:, : self.n - width])
         yield from self._mirror(right, mirrored)
         yield partial(semiring.add_to, c, right[:, :, : self.batch])
@@ -143,7 +155,7 @@ class Sweep:
         if width > 1:
             yield partial(semiring.add_to, x, mirrored)
             yield partial(semiring.multiply, x, self.rules)
-            yield from totals.push(x, width)
+            yield from self.totals.push(x, width)
 
     def _mirror(self, row: Row, out: Row) -> Iterator[Operation]:
         """Swap the halves of the batch and reverse the starts, which takes each span to its mirror image."""
@@ -151,8 +163,3 @@ class Sweep:
         order = self.backwards[-halves:]
         for own, other in zip(row.unbind(), out.unbind(), strict=True):
             yield partial(torch.index_select, own.view(halves, -1), 0, order, out=other.view(halves, -1))
-
-
-def _run(operations: Iterable[Operation]) -> None:
-    for operation in operations:
-        operation()
