@@ -6,16 +6,20 @@ import numpy as np
 
 from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.inside import (
+    BLOCK_SCRATCH,
     FLOORS,
     INSIDE_PLANES,
     LEAVES,
+    SCRATCH,
     TERMINAL_CELLS,
     Chart,
     Weights,
     fill_matrices,
     fill_terminal_cells,
+    in_block,
     in_column,
     in_plane,
+    near_split,
     place,
     scratch,
 )
@@ -24,53 +28,70 @@ from itgtorch.chart.kernels.panels import left_gradient, right_gradient
 from itgtorch.chart.kernels.simd import LANES, SumProduct, address, lane_sum, load, multiply_add, plus, splat, store
 
 # The gradient of a product's left operand comes out flipped, so X, which stands on either side, has two planes.
-D_STRAIGHT, D_INVERTED, D_STRAIGHT_FLIPPED, D_INVERTED_FLIPPED, D_CELLS, MASK, LEFT_X, LEFT_A_OR_C = range(1, 9)
-D_B_OR_C, D_A_OR_C_FLIPPED = 2, 3
+MASK, LEFT_X, LEFT_A_OR_C = range(1, 4)  # scratch
+D_STRAIGHT, D_INVERTED, D_STRAIGHT_FLIPPED, D_INVERTED_FLIPPED = range(4)  # for each span of a block
+D_B_OR_C, D_A_OR_C_FLIPPED, D_CELLS = range(2, 5)  # columns, the last of one matrix
 D_X, D_X_FLIPPED = ANY + INSIDE_PLANES, ANY + INSIDE_PLANES + 1
 OUTSIDE_PLANES = INSIDE_PLANES + 2
 
 
 @helper(allocates=False)
-def outside(semiring: SumProduct, chart: Chart, weights: Weights, ends: np.ndarray, tally: Tally) -> float:
-    """Add to `tally` each weight times its derivative of Σ ends[t, v] · X(0, t)[0, v].
+def outside(semiring: SumProduct, chart: Chart, weights: Weights, prefixes: np.ndarray, tally: Tally) -> float:
+    """Add to `tally` each weight times its derivative of Σ prefixes[t, v] · X(0, t)[0, v].
 
     Returns the sum of all inside and outside values, which is how far the floors can move the result.
     """
-    n, m, layout = chart.pair.n, chart.pair.m, chart.layout
-    offsets = layout.offsets
-    fill_matrices(chart, scratch(chart, D_STRAIGHT_FLIPPED), 6, semiring.zero)
+    n, m, layout, group = chart.pair.n, chart.pair.m, chart.layout, chart.group
     mask = scratch(chart, MASK)
+    fill_matrices(chart, mask, SCRATCH - MASK + BLOCK_SCRATCH * group * group, semiring.zero)
     for element in range(len(layout.places)):
         mask[layout.places[element, 0]] = 1.0
     fill_matrices(chart, in_plane(chart, D_X, 0, 1), n * (n + 1), semiring.floor)
-    d_straight, d_straight_flipped = scratch(chart, D_STRAIGHT), scratch(chart, D_STRAIGHT_FLIPPED)
-    d_inverted, d_inverted_flipped = scratch(chart, D_INVERTED), scratch(chart, D_INVERTED_FLIPPED)
 
     sensitivity = 0.0
-    for t in range(n, 0, -1):
-        fill_terminal_cells(semiring, chart, weights, t)
-        fill_matrices(chart, in_column(chart, D_B_OR_C, 0), t, semiring.floor)
-        fill_matrices(chart, in_column(chart, D_A_OR_C_FLIPPED, 0), t, semiring.floor)
-        fill_matrices(chart, scratch(chart, D_CELLS), 1, semiring.zero)
-        d_prefix = in_plane(chart, D_X, 0, t)
-        for v in range(1, m + 1):
-            d_prefix[place(chart, 0, v)] += ends[t, v]
-        for s in range(t):
-            sensitivity += _gather(semiring, chart, weights, s, t, tally)
-            if t - s < chart.pair.shape_index.shape[0]:
-                sensitivity += _count_leaves(semiring, chart, weights, s, t, tally)
-            if t - s > 1:
-                _flip(chart, d_straight, d_straight_flipped, d_inverted, d_inverted_flipped)
-            for split in range(s + 1, t):
-                x = in_plane(chart, ANY, s, split)
-                b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, split, t), in_plane(chart, NOT_INVERTED, split, t)
-                d_x, d_x_flipped = in_plane(chart, D_X, s, split), in_plane(chart, D_X_FLIPPED, s, split)
-                d_b_or_c, d_a_or_c = in_column(chart, D_B_OR_C, split), in_column(chart, D_A_OR_C_FLIPPED, split)
-                right_gradient(semiring, layout.right_tiles, offsets, d_b_or_c, x, d_straight)
-                left_gradient(semiring, layout.left_tiles, offsets, d_x_flipped, b_or_c, d_straight_flipped)
-                right_gradient(semiring, layout.right_tiles, offsets, d_x, a_or_c, d_inverted)
-                left_gradient(semiring, layout.left_tiles, offsets, d_a_or_c, x, d_inverted_flipped)
+    for low in range(n - n % group, -1, -group):
+        ends = range(max(low, 1), min(low + group, n + 1))
+        for t in ends:
+            fill_terminal_cells(semiring, chart, weights, t)
+            fill_matrices(chart, in_column(chart, D_B_OR_C, 0, t), t, semiring.floor)
+            fill_matrices(chart, in_column(chart, D_A_OR_C_FLIPPED, 0, t), t, semiring.floor)
+            fill_matrices(chart, in_column(chart, D_CELLS, 0, t), 1, semiring.zero)
+            for v in range(1, m + 1):
+                in_plane(chart, D_X, 0, t)[place(chart, 0, v)] += prefixes[t, v]
+        for first in range(0, low + 1, group):
+            starts = range(first, min(first + group, n))
+            for s in starts:
+                for t in range(ends.stop - 1, max(ends.start - 1, s), -1):
+                    sensitivity += _gather(semiring, chart, weights, s, t, tally)
+                    if t - s < chart.pair.shape_index.shape[0]:
+                        sensitivity += _count_leaves(semiring, chart, weights, s, t, tally)
+                    if t - s > 1:
+                        straight, inverted = in_block(chart, D_STRAIGHT, s, t), in_block(chart, D_INVERTED, s, t)
+                        flipped = in_block(chart, D_STRAIGHT_FLIPPED, s, t), in_block(chart, D_INVERTED_FLIPPED, s, t)
+                        _flip(chart, straight, flipped[0], inverted, flipped[1])
+                    split = near_split(s + 1, starts, ends)
+                    while split < t:
+                        _push(semiring, chart, s, split, t)
+                        split = near_split(split + 1, starts, ends)
+            for split in range(starts.stop, ends.start):
+                for s in starts:
+                    for t in ends:
+                        _push(semiring, chart, s, split, t)
     return sensitivity
+
+
+@helper(allocates=False, inline=True)
+def _push(semiring: SumProduct, chart: Chart, s: int, split: int, t: int) -> None:
+    """Pass the gradients of the two sums of span (s, t) on to the children of one split."""
+    right_tiles, left_tiles, offsets = chart.layout.right_tiles, chart.layout.left_tiles, chart.layout.offsets
+    x = in_plane(chart, ANY, s, split)
+    b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, split, t), in_plane(chart, NOT_INVERTED, split, t)
+    d_x, d_x_flipped = in_plane(chart, D_X, s, split), in_plane(chart, D_X_FLIPPED, s, split)
+    d_b_or_c, d_a_or_c = in_column(chart, D_B_OR_C, split, t), in_column(chart, D_A_OR_C_FLIPPED, split, t)
+    right_gradient(semiring, right_tiles, offsets, d_b_or_c, x, in_block(chart, D_STRAIGHT, s, t))
+    left_gradient(semiring, left_tiles, offsets, d_x_flipped, b_or_c, in_block(chart, D_STRAIGHT_FLIPPED, s, t))
+    right_gradient(semiring, right_tiles, offsets, d_x, a_or_c, in_block(chart, D_INVERTED, s, t))
+    left_gradient(semiring, left_tiles, offsets, d_a_or_c, x, in_block(chart, D_INVERTED_FLIPPED, s, t))
 
 
 @helper(allocates=False)
@@ -85,11 +106,11 @@ def _flip(chart: Chart, first: Any, first_out: Any, second: Any, second_out: Any
 def _gather(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int, tally: Tally) -> float:
     """Turn what the parents of span (s, t) have sent it into the gradients of its two sums and of C."""
     left_x, left_a_or_c = scratch(chart, LEFT_X), scratch(chart, LEFT_A_OR_C)
-    _flip(chart, in_plane(chart, D_X_FLIPPED, s, t), left_x, in_column(chart, D_A_OR_C_FLIPPED, s), left_a_or_c)
-    right_x, right_b_or_c = in_plane(chart, D_X, s, t), in_column(chart, D_B_OR_C, s)
+    _flip(chart, in_plane(chart, D_X_FLIPPED, s, t), left_x, in_column(chart, D_A_OR_C_FLIPPED, s, t), left_a_or_c)
+    right_x, right_b_or_c = in_plane(chart, D_X, s, t), in_column(chart, D_B_OR_C, s, t)
     b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, s, t), in_plane(chart, NOT_INVERTED, s, t)
-    cells, d_cells = in_column(chart, TERMINAL_CELLS, s), scratch(chart, D_CELLS)
-    d_straight, d_inverted = scratch(chart, D_STRAIGHT), scratch(chart, D_INVERTED)
+    cells, d_cells = in_column(chart, TERMINAL_CELLS, s, t), in_column(chart, D_CELLS, 0, t)
+    d_straight, d_inverted = in_block(chart, D_STRAIGHT, s, t), in_block(chart, D_INVERTED, s, t)
     mask, floors = scratch(chart, MASK), scratch(chart, FLOORS)
     straight, inverted = splat(mask, weights.straight), splat(mask, weights.inverted)
     null_weight = weights.source_null[s - 1] if s else 0.0
@@ -122,7 +143,7 @@ def _gather(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int
 def _count_leaves(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int, tally: Tally) -> float:
     """Count the terminals over source words s to t - 1, and the null target words before them."""
     shape_index = chart.pair.shape_index
-    leaves, d_cells = in_column(chart, LEAVES, t - s - 1), scratch(chart, D_CELLS)
+    leaves, d_cells = in_column(chart, LEAVES, t - s - 1, t), in_column(chart, D_CELLS, 0, t)
     target_null, null_counts = address(weights.target_null, 0), address(tally.target_null, 0)
     sensitivity = 0.0
     for v in range(1, chart.pair.m + 1):

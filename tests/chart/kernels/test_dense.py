@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.kernels import cpu, dense, panels, workers
+from itgtorch.chart.kernels import cpu, dense, inside, panels, workers
 from itgtorch.chart.kernels.whole import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE
 from tests.chart.kernels.scoring import assert_counts_close, distribution, planted_links, random_scores
 
@@ -32,12 +32,24 @@ def assert_matches_reference(scores, tolerance, scale=1.0):
 @pytest.fixture
 def dirty_memory(monkeypatch):
     """The kernels must not read what they have not written."""
-    monkeypatch.setattr(workers, "_spare", [np.full(1 << 23, 0xFF, np.uint8) for _ in range(2)])
+    monkeypatch.setattr(workers, "_spare", [np.full(1 << 24, 0xFF, np.uint8) for _ in range(2)])
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-11)])
 def test_every_tile_edge_matches_the_reference(dirty_memory, dtype, tolerance):
     assert_matches_reference(random_scores(EDGES, dtype=dtype, blocks=[(1, 2), (3, 1), (2, 3)]), tolerance)
+
+
+def test_blocks_of_spans_match_the_tensor_chart(dirty_memory):
+    """Source lengths at every place in a group, and one pair in groups of one."""
+    lengths = [(32, 32), (33, 31), (34, 30), (35, 29), (20, 9)]
+    assert [inside._group(*pair) for pair in lengths] == [4, 4, 4, 4, 1]
+    scores = random_scores(lengths, blocks=[(1, 2), (3, 1)])
+    twin, sums = distribution(scores, "tensor"), cpu.inside_outside(scores)
+    torch.testing.assert_close(sums.log_partition, twin.log_partition, atol=1e-5, rtol=0)
+    assert_counts_close(sums.counts, twin.expected_counts, 1e-5)
+    narrow = random_scores([(126, 8)])
+    torch.testing.assert_close(cpu.kbest(narrow, 3).scores, distribution(narrow, "tensor").topk(3)[0])
 
 
 @pytest.mark.skipif("ITGTORCH_NARROW_VECTORS" in os.environ, reason="this is the inner run")
