@@ -3,7 +3,7 @@
 Only `covariance` records a graph: `gradients` attaches the other results to the scores.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
 from typing import NamedTuple
@@ -54,12 +54,7 @@ class Backend:
 
     def covariance(self, scores: Scores, direction: Counts) -> Counts:
         """The Hessian of log Z times `direction`. In grad mode the result is differentiable in turn."""
-        graph = torch.is_grad_enabled()
-        with _recording(scores, connected=graph) as inputs:
-            log_partition = self._inside(LogSemiring(), inputs)[0]
-            counts = _gradient(log_partition.masked_fill(log_partition == -inf, 0).sum(), inputs, graph=True)
-            along = torch.stack([(count * part).sum() for count, part in zip(counts, direction, strict=True)]).sum()
-            return Counts(*(part.to(scores.terminals.dtype) for part in _gradient(along, inputs, graph)))
+        return hessian_product(lambda inputs: self._inside(LogSemiring(), inputs)[0], scores, direction)
 
     def refined_entropy(self, scores: Scores, estimate: Tensor) -> Float[Tensor, " batch"]:
         """For scores so large that log Z minus the expected score, the `estimate`, may have lost its digits."""
@@ -84,6 +79,16 @@ class Backend:
     def _inside(self, semiring: Semiring, scores: Scores) -> tuple[Tensor, reference.Chart]:
         total, chart = reference.inside(semiring, normal_form(self.grammar), scores)
         return total[0], chart
+
+
+def hessian_product(log_partition: Callable[[Scores], Tensor], scores: Scores, direction: Counts) -> Counts:
+    """By autograd, through a `log_partition` of float64 scores."""
+    graph = torch.is_grad_enabled()
+    with _recording(scores, connected=graph) as inputs:
+        total = log_partition(inputs)
+        counts = _gradient(total.masked_fill(total == -inf, 0).sum(), inputs, graph=True)
+        along = torch.stack([(count * part).sum() for count, part in zip(counts, direction, strict=True)]).sum()
+        return Counts(*(part.to(scores.terminals.dtype) for part in _gradient(along, inputs, graph)))
 
 
 def _wide(scores: Scores) -> Scores:

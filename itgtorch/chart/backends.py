@@ -1,6 +1,7 @@
 """Choosing a back end, and the ones that run on compiled kernels."""
 
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from math import inf
 from numbers import Real
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor
 
 from itgtorch.chart import memory
-from itgtorch.chart.backend import Backend, Best, Sums
+from itgtorch.chart.backend import Backend, Best, Sums, hessian_product
+from itgtorch.chart.gradients import with_covariance, with_gradient
 from itgtorch.chart.grammar import LGFN, Grammar
 from itgtorch.chart.links import counts_of_terminals
 from itgtorch.chart.scores import Counts, Scores
@@ -50,7 +52,7 @@ def choose_backend(name: str, grammar: Grammar, beam: float | None, scores: Scor
 
 
 class CpuBackend(TensorBackend):
-    """LGFN on the Numba kernels, wherever the scores are. Counts and second derivatives are the tensor back end's."""
+    """LGFN on the Numba kernels, wherever the scores are. Counts and second derivatives need the tensor chart."""
 
     def sums(self, scores: Scores, outside: bool) -> Sums:
         from itgtorch.chart.kernels import cpu
@@ -69,6 +71,24 @@ class CpuBackend(TensorBackend):
 
         seed = int(torch.randint(2**62, (), device="cpu"))
         return cpu.sample(self._admitted(scores), draws, seed, self.beam).terminals.to(scores.terminals.device)
+
+    def covariance(self, scores: Scores, direction: Counts) -> Counts:
+        from itgtorch.chart.kernels import cpu, nested
+
+        pieces = None if self.beam is None else cpu.pieces(_on_cpu(scores), self.beam)
+        if pieces is None:
+            return super().covariance(scores, direction)
+        unpruned, host = CpuBackend(self.grammar), torch.device("cpu")
+
+        def whole(part: Scores) -> Tensor:
+            sums = unpruned.sums(part, outside=True)
+            return with_gradient(sums.log_partition, part, lambda: with_covariance(sums.expected, part, unpruned))
+
+        here = Scores._make((*(part.cpu() for part in scores[:7]), scores.shapes))
+        product = hessian_product(
+            partial(nested.log_partition, pieces=pieces, whole=whole), here, _moved(direction, host)
+        )
+        return _moved(product, scores.terminals.device)
 
     def refined_entropy(self, scores: Scores, estimate: Tensor) -> Tensor:
         if self.beam is None:

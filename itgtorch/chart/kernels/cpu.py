@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from itgtorch.chart.kernels import pruned, whole
+from itgtorch.chart.kernels.assembly import Pieces
 from itgtorch.chart.kernels.pair import MAX_LENGTH, Batch, Tally
 from itgtorch.chart.kernels.workers import thread_count
 from itgtorch.chart.scores import Counts, Scores
@@ -50,6 +51,12 @@ def sample(scores: Scores, draws: int, seed: int, beam: float | None = None) -> 
     return _as_counts(_answer(whole.Draw(draws, np.random.default_rng(seed % 2**64)), scores, beam).counts)
 
 
+def pieces(scores: Scores, beam: float) -> Pieces | None:
+    """What the functions above cut these pairs into, or None if they cut none."""
+    result, cuts = pruned.answer(whole.Sum(outside=False), _as_batch(scores), beam)
+    return None if cuts is None or result.exact.all() else cuts.pieces()
+
+
 def chart_bytes(
     source_lengths: Tensor | Sequence[int], target_lengths: Tensor | Sequence[int], beam: float | None = None
 ) -> int:
@@ -60,13 +67,16 @@ def chart_bytes(
 
 
 def _answer(query: whole.Query, scores: Scores, beam: float | None) -> whole.Result:
+    return query.answer(_as_batch(scores)) if beam is None else pruned.answer(query, _as_batch(scores), beam)[0]
+
+
+def _as_batch(scores: Scores) -> Batch:
     values = (np.ascontiguousarray(part.numpy(force=True)) for part in scores[:5])
     n, m = (np.ascontiguousarray(part.numpy(force=True), np.int64) for part in scores[5:7])
     longest = max(n.max(initial=0), m.max(initial=0))
     if longest > MAX_LENGTH:
         raise InputError(f"a side has {longest:,} words; the cpu back end takes up to {MAX_LENGTH:,}")
-    batch = Batch._make((*values, n, m, np.array(scores.shapes, np.int64), np.zeros(len(n), bool)))
-    return query.answer(batch) if beam is None else pruned.answer(query, batch, beam)
+    return Batch._make((*values, n, m, np.array(scores.shapes, np.int64), np.zeros(len(n), bool)))
 
 
 def _as_counts(tally: Tally) -> Counts:

@@ -121,3 +121,9 @@ def cut_monotone(
         losses = np.empty((pair.n, pair.m), np.float64)
         scores[b] = best_monotone(pair, losses, INNER_PIECE)
         counts[b] = _cut(losses, np.inf, terms.slowest[b], 0.5, pieces[b])
+
+
+@kernel()
+def cut_along(links: np.ndarray, slowest: float, pieces: np.ndarray) -> int:
+    """Cut one pair so as to keep a derivation with these links, and return the number of pieces."""
+    return _cut(links * INNER_PIECE, np.inf, slowest, 0.5, pieces)

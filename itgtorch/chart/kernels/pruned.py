@@ -6,17 +6,19 @@ total is a lower bound on Z, the counts are its gradient, and all three queries 
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
-from itgtorch.chart.kernels import whole
+from itgtorch.chart.kernels import feasible, whole
 from itgtorch.chart.kernels.assembly import Choices, Pieces, Usage, gather, merge_ranks, scatter
 from itgtorch.chart.kernels.inside import chart_nanoseconds
 from itgtorch.chart.kernels.pair import Batch
-from itgtorch.chart.kernels.pieces import LEAST_LOSS, PIECE, Terms, cut_likely, cut_monotone
+from itgtorch.chart.kernels.pieces import LEAST_LOSS, PIECE, Terms, cut_along, cut_likely, cut_monotone
 from itgtorch.chart.kernels.whole import Query, Rank, Result
 from itgtorch.chart.kernels.workers import run
+from itgtorch.chart.memory import ChartTooLarge, free_bytes
 
 PATIENCE = 60.0  # nanoseconds a link, at a beam of 0
 SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 5.0  # in units of the patience: a pair left whole, and a piece of a longer one
@@ -26,7 +28,22 @@ LARGEST_BYTES = 3 << 29
 FORBIDDEN = -1e3  # a null score this low stands in for -inf
 
 
-def answer(query: Query, batch: Batch, beam: float) -> Result:
+class Cuts(NamedTuple):
+    """Pair b has the pieces `table[b, : counts[b]]`."""
+
+    table: np.ndarray
+    counts: np.ndarray
+
+    def of(self, chosen: np.ndarray) -> "Cuts":
+        return Cuts(self.table[chosen], self.counts[chosen])
+
+    def pieces(self) -> Pieces:
+        pair, piece = np.nonzero(np.arange(self.counts.max()) < self.counts[:, None])
+        return Pieces(self.table[pair, piece], pair.copy(), np.concatenate([[0], self.counts.cumsum()]))
+
+
+def answer(query: Query, batch: Batch, beam: float) -> tuple[Result, Cuts | None]:
+    """Also gives the cuts, unless every pair is too short for any."""
     time = chart_nanoseconds(batch.source_lengths, batch.target_lengths)
     patience = PATIENCE * math.exp(min(beam, 100.0))
     slowest = np.clip(
@@ -36,24 +53,28 @@ def answer(query: Query, batch: Batch, beam: float) -> Result:
     slow = time > np.minimum(slowest, max(patience * LEAST_LOSS, QUICKEST_CUT))
     slow &= (batch.source_lengths > 1) & (batch.target_lengths > 0)
     if not slow.any():
-        return query.answer(batch)
-    result = _parse(query, batch, _cut(cut_likely, batch, terms, slow))
+        return query.answer(batch), None
+    cuts = _cut(cut_likely, batch, terms, slow)
+    result = _parse(query, batch, cuts.pieces())
+
+    def redo(chosen: np.ndarray, others: Cuts) -> None:
+        if chosen.any():
+            cuts.table[chosen], cuts.counts[chosen] = others.of(chosen)
+            _replace(result, chosen, _parse(query, _select(batch, chosen), others.of(chosen).pieces()))
 
     # Where nulls are forbidden, a cut can leave words with no partner. Fall back on cuts that keep the best monotone
-    # derivation, and failing that on the whole chart.
-    strict = (batch.source_null <= FORBIDDEN).any(1) | (batch.target_null <= FORBIDDEN).any(1)
-    if (strict & ~result.exact).any():
+    # derivation, then on the whole chart or, for a long pair, on cuts that keep any derivation.
+    strict = ~result.exact & ((batch.source_null <= FORBIDDEN).any(1) | (batch.target_null <= FORBIDDEN).any(1))
+    if strict.any():
         monotone = np.full(len(time), -np.inf)
-        _cut(cut_monotone, batch, terms, strict & ~result.exact, monotone)
-        worse = result.totals[0] < monotone + FORBIDDEN
-        if worse.any():
-            part = _select(batch, worse)
-            pieces = _cut(cut_monotone, part, terms._replace(slowest=slowest[worse]), slow[worse], monotone[worse])
-            _replace(result, worse, _parse(query, part, pieces))
-        stuck = ~result.exact & (result.totals[0] == -np.inf) & (time <= SLOWEST)
-        if stuck.any():
-            _replace(result, stuck, query.answer(_select(batch, stuck)))
-    return result
+        others = _cut(cut_monotone, batch, terms, strict, monotone)
+        redo(result.totals[0] < monotone + FORBIDDEN, others)
+        stuck, others = ~result.exact & (result.totals[0] == -np.inf), _uncut(batch)
+        for b in np.flatnonzero(stuck & (time > SLOWEST)).tolist():
+            stuck[b] = _cut_to_keep_any(batch, b, slowest[b], others)
+            result.exact[b] = not stuck[b]
+        redo(stuck, others)
+    return result, cuts
 
 
 def pair_bytes(n: np.ndarray, m: np.ndarray) -> np.ndarray:
@@ -63,23 +84,41 @@ def pair_bytes(n: np.ndarray, m: np.ndarray) -> np.ndarray:
     return np.maximum.reduce([tables, uncuttable, np.minimum(whole.pair_bytes(n, m), LARGEST_BYTES)])
 
 
-def _cut(kernel: Callable[..., None], batch: Batch, terms: Terms, chosen: np.ndarray, *arguments: Any) -> Pieces:
+def _uncut(batch: Batch) -> Cuts:
+    n, m = batch.source_lengths, batch.target_lengths
+    table = np.empty((len(n), (n + m).max()), PIECE)
+    outermost = table[:, 0]
+    outermost["parent"], outermost["height"], outermost["box"] = -1, 0, 0
+    outermost["size"] = outermost["box"][:, :, 1] = np.stack([n, m], 1)
+    return Cuts(table, np.ones(len(n), np.int64))
+
+
+def _cut(kernel: Callable[..., None], batch: Batch, terms: Terms, chosen: np.ndarray, *arguments: Any) -> Cuts:
     """Cut the `chosen` pairs, and leave each of the others in one piece."""
-    n, m, pairs = batch.source_lengths, batch.target_lengths, np.flatnonzero(chosen)
-    table, counts = np.empty((len(n), (n + m).max()), PIECE), np.ones(len(n), np.int64)
-    uncut = table[:, 0]
-    uncut["parent"], uncut["height"], uncut["box"] = -1, 0, 0
-    uncut["size"] = uncut["box"][:, :, 1] = np.stack([n, m], 1)
-    cells = (n * m)[pairs]
-    run(
-        lambda queue: kernel(queue, batch, terms, table, counts, *arguments),
-        pairs,
-        50.0 * cells,
-        chosen,
-        400.0 * cells.max(),
-    )
-    pair, piece = np.nonzero(np.arange(counts.max()) < counts[:, None])
-    return Pieces(table[pair, piece], pair.copy(), np.concatenate([[0], counts.cumsum()]))
+    cuts, pairs = _uncut(batch), np.flatnonzero(chosen)
+    cells = (batch.source_lengths * batch.target_lengths)[pairs]
+    run(lambda queue: kernel(queue, batch, terms, *cuts, *arguments), pairs, 50.0 * cells, chosen, 400.0 * cells.max())
+    return cuts
+
+
+def _cut_to_keep_any(batch: Batch, b: int, slowest: float, cuts: Cuts) -> bool:
+    """Cut pair b along some derivation, or leave it whole if none is found. False if it is sure to have none."""
+    n, m = batch.source_lengths[b], batch.target_lengths[b]
+    allowed = batch.terminals[b, :, :n, :m] > -np.inf
+    nulls = batch.source_null[b, :n] > -np.inf, batch.target_null[b, :m] > -np.inf
+    if not feasible.words_add_up(allowed, batch.shapes, *nulls):
+        return False
+    links = feasible.some_links(allowed, batch.shapes, *nulls)
+    if links is not None:
+        cuts.counts[b] = cut_along(np.ascontiguousarray(links), slowest, cuts.table[b])
+    elif feasible.search_is_complete(allowed, *nulls):
+        return False
+    elif (size := whole.pair_bytes(n, m)) > free_bytes(torch.device("cpu")):
+        raise ChartTooLarge(
+            f"pair {b}, of {n} × {m} words, forbids so many nulls and links that no pruned chart with a derivation was "
+            f"found, and its whole chart needs {size / 1e9:,.1f} GB: allow the nulls of one side, at a low score"
+        )
+    return True
 
 
 def _rounds(pieces: Pieces) -> Iterator[np.ndarray]:

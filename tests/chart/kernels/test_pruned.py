@@ -7,11 +7,13 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.kernels import cpu, pruned, whole
+from itgtorch.chart.backends import CpuBackend
+from itgtorch.chart.grammar import LGFN
+from itgtorch.chart.kernels import cpu, feasible, pruned, whole
 from itgtorch.chart.kernels.inside import chart_nanoseconds
 from itgtorch.chart.links import total
 from itgtorch.chart.scores import Counts
-from tests.chart.kernels.scoring import assert_counts_close, planted_links, random_scores
+from tests.chart.kernels.scoring import BLOCKS, assert_counts_close, distribution, planted_links, random_scores
 
 BEAM = 10.0
 SMALL = [(4, 4), (5, 4), (3, 6), (5, 5), (2, 2), (0, 2), (1, 4), (6, 2)]
@@ -54,6 +56,36 @@ def test_every_query_sees_one_subset_of_the_derivations(cut_small_pairs, scale, 
     drawn = cpu.sample(scores, 4000, 0, 0.0)
     assert_counts_close(Counts(*(part.mean(0) for part in drawn)), sums.counts, 0.05)
     assert not drawn.terminals[:, sums.counts.terminals == 0].any() or scale > 100
+
+
+@pytest.mark.parametrize(("scale", "forbidden"), [(1, 0), (30, 0), (2, 0.3), (2, 0.6)])
+def test_second_derivatives_are_those_of_the_derivations_kept(cut_small_pairs, scale, forbidden):
+    scores = random_scores(SMALL, scale, forbidden, blocks=[(1, 2), (2, 1)], dtype=torch.float64)
+    kept, expected = cpu.kbest(scores, 9000, 0.0), cpu.inside_outside(scores, 0.0).counts
+    assert not kept.exact.all()
+    # The gradient of log(counts), which spans many orders of magnitude.
+    direction = Counts(*(torch.where(count > 1e-12, 1 / count, 0) for count in expected))
+    posterior, along = kept.scores.softmax(0).nan_to_num(0), total(kept.counts, direction)
+    centred = posterior * (along - (posterior * along).sum(0))
+    covariance = Counts(*(torch.einsum("kb,kb...->b...", centred, part) for part in kept.counts))
+    with torch.no_grad():
+        assert_counts_close(CpuBackend(LGFN, 0.0).covariance(scores, direction), covariance, 1e-8)
+
+
+def test_a_loss_on_the_marginals_of_a_long_pair_has_their_gradient(monkeypatch):
+    link, planted = planted_links(300, hit=1.0, miss=-7.0)
+    link, cuts, cut = link.double().requires_grad_(), [], pruned._cut
+    # The least change can tip a tie between two cuts, so the first cuts stay.
+    monkeypatch.setattr(pruned, "_cut", lambda *arguments: cuts.append(cut(*arguments)) or cuts[0])
+
+    def loss(scores):
+        return -ITG(scores, beam=8.0).marginals[planted][::7].log().sum()
+
+    (gradient,), step = torch.autograd.grad(loss(link), link), 1e-6 * torch.randn_like(link)
+    with torch.no_grad():
+        torch.testing.assert_close(
+            (gradient * step).sum(), (loss(link + step) - loss(link - step)) / 2, atol=0, rtol=1e-5
+        )
 
 
 def test_a_wider_beam_keeps_more_until_it_keeps_everything():
@@ -101,6 +133,61 @@ def test_forbidden_nulls_leave_a_parse(scale, null):
     dist = ITG(link, torch.full((1, 120), null), torch.full((1, 120), null), beam=8.0)
     assert dist.argmax.sum() == 120 and dist.log_partition >= dist.max
     torch.testing.assert_close(dist.marginals.sum(1), torch.ones(1, 120), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("strict", ["source", "target", "both", "some"])
+def test_the_search_for_any_derivation_agrees_with_the_whole_chart(strict):
+    found = set()
+    for seed in range(150):
+        n, m = 4 + seed % 7, 4 + seed % 7 + {"source": 2, "target": -1}.get(strict, 0)
+        scores = random_scores([(n, m)], forbidden=0.5 + seed / 400, blocks=BLOCKS[: seed % 3], seed=seed)
+        scores = scores._replace(straight=torch.zeros(1), inverted=torch.zeros(1))
+        if strict != "some":
+            scores.source_null.fill_(0 if strict == "target" else -inf)
+            scores.target_null.fill_(0 if strict == "source" else -inf)
+        allowed, *nulls = (part[0].numpy() > -inf for part in scores[:3])
+        links = feasible.some_links(allowed, np.array(scores.shapes), *nulls)
+        whole_chart = distribution(scores, "cpu")
+        derivable = bool(whole_chart.max > -inf)
+        assert feasible.words_add_up(allowed, np.array(scores.shapes), *nulls) or not derivable
+        if links is not None:
+            assert whole_chart.log_prob(torch.from_numpy(links.copy())[None].double()) > -inf
+        elif feasible.search_is_complete(allowed, *nulls):
+            assert not derivable
+        found.add(links is not None)
+    assert found == {True, False}
+
+
+@pytest.mark.parametrize(("n", "m", "free"), [(200, 200, None), (120, 123, 1), (123, 120, 0)])
+def test_a_parse_is_left_where_no_monotone_derivation_is_and_no_score_shows_the_way(n, m, free):
+    barred = torch.rand(1, n, m, generator=torch.Generator().manual_seed(0)) < 0.5
+    barred[0, :9, :4] = True
+    nulls = [torch.full((1, length), 0.0 if side == free else -inf) for side, length in enumerate((n, m))]
+    dist = ITG(torch.zeros(1, n, m).masked_fill(barred, -inf), *nulls, beam=8.0)
+    assert dist.argmax.sum() == min(n, m) and -inf < dist.log_prob(dist.argmax) < 0 and not dist.exact
+
+
+def test_a_long_pair_with_no_derivation_is_known_to_have_none():
+    link = torch.zeros(3, 120, 120)
+    link[0, :4], link[0, :, :4] = -inf, -inf
+    link[0, range(4), [1, 3, 0, 2]] = 0  # inside-out
+    link[1, 50] = -inf
+    null = torch.full((3, 120), -inf)
+    dist = ITG(link, null, null, target_lengths=[120, 120, 119], beam=8.0)
+    assert dist.log_partition.tolist() == [-inf] * 3 and dist.exact.all() and not dist.marginals.any()
+
+
+def test_a_pair_that_only_its_whole_chart_can_settle_gets_that_or_an_error(monkeypatch, cut_small_pairs):
+    monkeypatch.setattr(pruned, "SLOWEST", pruned.QUICKEST_CUT)
+    monkeypatch.setattr(feasible, "some_links", lambda *_: None)
+    barred = torch.rand(1, 12, 12, generator=torch.Generator().manual_seed(0)) < 0.5
+    link, null = torch.zeros(1, 12, 12).masked_fill(barred, -inf), torch.full((1, 12), -inf)
+    arguments = link, null, null.index_fill(1, torch.tensor(0), 0)
+    dist = ITG(*arguments, beam=0.0)
+    assert dist.log_partition == ITG(*arguments).log_partition > -inf and dist.exact
+    monkeypatch.setattr(pruned, "free_bytes", lambda _: 0)
+    with pytest.raises(MemoryError, match=r"pair 0, of 12 × 12 words, .* allow the nulls"):
+        ITG(*arguments, beam=0.0).log_partition  # noqa: B018
 
 
 @pytest.mark.parametrize("lengths", [(200, 200), (400, 3), (3, 400), (12, 300), (1, 400)])
