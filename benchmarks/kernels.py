@@ -4,17 +4,19 @@
 
 Useful work is 12 C(N+1,3)² flops for inside + outside, without blocks. The trained scores are the shipped model's,
 for Hansards pairs of exactly N words a side. A time is the best of several runs of a batch.
+Two threads are at their best only when both cores are undisturbed, so their speed-up also has its median over the runs.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from math import comb
+from statistics import median
 
 import torch
 
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import hansards_text
-from benchmarks.real_scores import best_times, random_scores, real_scores, without_blocks
+from benchmarks.real_scores import best_times, random_scores, real_scores, times_in_turn, without_blocks
 from itgtorch import Aligner
 from itgtorch.chart.kernels import cpu
 from itgtorch.chart.scores import Scores
@@ -39,10 +41,11 @@ def speed(with_blocks: Scores, rounds: int) -> list[object]:
     # torch.mm goes apart, since its threads spin for a while after it.
     mm_one, mm_two = best_times([on_threads(1, multiply), on_threads(2, multiply)], 3)
     works = [on_threads(2, marginals), *(on_threads(1, work) for work in (marginals, *others))]
-    two, one, viterbi, twenty, blocks = best_times(works, rounds)
+    times = times_in_turn(works, rounds)
+    two, one, viterbi, twenty, blocks = times.min(1).tolist()
     flops = 12 * comb(words + 1, 3) ** 2 * pairs
     of_mm = (f"{flops / ours / (2 * MATRIX**3 / theirs):.0%}" for ours, theirs in ((one, mm_one), (two, mm_two)))
-    ratios = one / two, viterbi / one, twenty / viterbi, blocks / one
+    ratios = one / two, median(times[1] / times[0]), viterbi / one, twenty / viterbi, blocks / one
     return [words, pairs, one / pairs * 1e3, flops / one / 1e9, *of_mm, *ratios]
 
 
@@ -54,7 +57,7 @@ def fallbacks(scores: Scores) -> list[object]:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[20, 30, 40], help="words a side")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--text", type=int, default=100_000, help="Hansards pairs to learn from and to choose from")
     options = parser.parse_args()
     text = hansards_text(options.data, options.text)
@@ -62,7 +65,7 @@ def main() -> None:
 
     def speeds() -> Iterator[list[object]]:
         for words in options.sizes:
-            count = 2 * max(4, 32 * 20**4 // words**4)
+            count = 2 * max(16, 32 * 20**4 // words**4)
             pairs = [pair for pair in text if len(pair.source) == len(pair.target) == words][:count]
             yield ["random", *speed(random_scores(count, words), options.rounds)]
             if pairs:
@@ -76,7 +79,7 @@ def main() -> None:
             yield ["random", words, *fallbacks(random_scores(20, words))]
 
     header = ["scores", "words", "pairs", "ms a pair, 1 thread", "GFLOP/s", "of mm, 1 thread", "of mm, 2 threads"]
-    ratios = ["2 threads / 1", "Viterbi / inside + outside", "20-best / Viterbi", "blocks / none"]
+    ratios = ["2 threads / 1", "its median", "Viterbi / inside + outside", "20-best / Viterbi", "blocks / none"]
     print_table(header + ratios, speeds(), digits=2)
     print_table(["scores", "words", "pairs", "float32", "float64", "log space"], rates())
 

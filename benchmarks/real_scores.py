@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 
 from itgtorch import ITG, Aligner
@@ -30,12 +31,16 @@ def without_blocks(scores: Scores) -> Scores:
     return scores._replace(terminals=scores.terminals[:, :1].contiguous(), shapes=scores.shapes[:1])
 
 
-def best_times(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
-    """The least seconds of each. They take turns, so that a change in the machine's speed touches all alike."""
-    times = [float("inf")] * len(works)
-    for _ in range(rounds):
+def times_in_turn(works: Sequence[Callable[[], object]], rounds: int) -> np.ndarray:
+    """Seconds [work, round]. They take turns, so that a change in the machine's speed touches all alike."""
+    times = np.empty((len(works), rounds))
+    for turn in range(rounds):
         for index, work in enumerate(works):
             start = time.perf_counter()
             work()
-            times[index] = min(times[index], time.perf_counter() - start)
+            times[index, turn] = time.perf_counter() - start
     return times
+
+
+def best_times(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    return times_in_turn(works, rounds).min(1).tolist()

@@ -22,7 +22,7 @@ class Journal:
     """
 
     def __init__(self, output: str, job: object) -> None:
-        self.folder = Path(f"{output}.resume")
+        self.folder = Path(f"{os.path.realpath(output) if os.path.islink(output) else output}.resume")
         description = json.dumps({"format_version": FORMAT_VERSION, "job": job}, sort_keys=True).encode()
         record = self.folder / "job.json"
         if record.is_file() and record.read_bytes() != description:

@@ -4,7 +4,6 @@ import gc
 import hashlib
 import logging
 import marshal
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.storage import own_weights
 from itgtorch.corpus.alignment import SentencePair
-from itgtorch.corpus.output import open_output
+from itgtorch.corpus.output import appears_whole, open_output
 from itgtorch.corpus.pairs import Corpus, chunks
 
 Render = Callable[[Sequence[SentencePair]], Iterable[str]]
@@ -115,7 +114,7 @@ def align_corpus(
     journal = None
     if leads:
         _hint(aligner, total)
-        if job is not None and total > size and output not in (None, "-") and _is_plain_file(str(output)):
+        if job is not None and total > size and appears_whole(output):
             journal = Journal(str(output), [_digest(aligner, corpus), size, job])
     if aligner.lexicon is None:
         aligner.lexicon = shards.gather(journal and journal.lexicon())[0]
@@ -145,12 +144,3 @@ def align_corpus(
             stream.writelines(journal.read() if journal else texts())
     if journal:
         journal.discard()
-
-
-def _is_plain_file(path: str) -> bool:
-    folder = os.path.dirname(os.path.abspath(path))
-    return (
-        not path.startswith("/dev/")
-        and (os.path.isfile(path) or not os.path.exists(path))
-        and os.access(folder, os.W_OK)
-    )

@@ -35,6 +35,13 @@ def _is_stream(path: PathLike) -> bool:
     )
 
 
+def appears_whole(path: PathLike | None) -> bool:
+    """Whether `open_output` writes beside `path` and then renames, as it does for a regular file if it may."""
+    if path is None or _is_standard(path) or _is_stream(path):
+        return False
+    return os.access(os.path.dirname(os.path.realpath(path)), os.W_OK)
+
+
 def check_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) -> None:
     """Raise what `open_output` would, so that it comes before any long work."""
     identity = _identity(path, sys.stdout)
@@ -96,11 +103,11 @@ def open_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) -
         with _standard_output() as stream:
             yield stream
         return
-    final = os.path.realpath(path)
-    if _is_stream(path) or not os.access(os.path.dirname(final), os.W_OK):
+    if not appears_whole(path):
         with _open_text(os.fspath(path), "ab" if _is_stream(path) else "wb", path) as stream:
             yield stream
         return
+    final = os.path.realpath(path)
     partial = os.path.join(os.path.dirname(final), f".{os.path.basename(final)[:50]}.{os.urandom(4).hex()}.partial")
     try:
         with _open_text(partial, "xb", path) as stream:
