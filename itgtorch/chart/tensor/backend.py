@@ -136,9 +136,10 @@ def _by_groups(semiring: Log, job: Job, matrices: int, weights: Weights, scores:
         if start == 0 or start + size > batch:
             chart = None  # the last group is smaller, and may need this memory
             require_memory(pairs, semiring, matrices)
-        chart = Chart(semiring, own_weights, scores.shapes, chart.sweep if chart else None)
-        chart.sweep.keeps_plans = size < batch
-        results.append(job(chart, pairs))
+        with torch.inference_mode():  # which makes views and small operations cheaper
+            chart = Chart(semiring, own_weights, scores.shapes, chart.sweep if chart else None)
+            chart.sweep.keeps_plans = size < batch
+            results.append(job(chart, pairs))
     return tuple(torch.cat(parts, 1) for parts in zip(*results, strict=True))
 
 

@@ -1,4 +1,4 @@
-"""A sweep with its two ends: the terminals below it and the root above it, both in log space.
+"""A sweep with its two ends: the terminals below it and the root above it.
 
     word(s,t)[u,v] = Σ_j nulls(u..j-1) · terminal(s..t-1, j..v-1)
     Z = nulls(all) + Σ_{t,v} X(0,t)[0,v] · nulls(t..) · nulls(v..)
@@ -36,7 +36,7 @@ def pair_bytes(scores: Scores, semiring: Log, matrices: int) -> int:
 
 def require_memory(scores: Scores, semiring: Log, matrices: int) -> None:
     size = len(scores.terminals) * pair_bytes(scores, semiring, matrices)
-    remedy = "use fewer pairs at a time, or prune long ones with beam= (not for count or second derivatives)"
+    remedy = "use fewer pairs at a time, or prune long ones with beam= (not for count)"
     memory.require(size, scores, remedy)
 
 
