@@ -93,6 +93,16 @@ def test_outside_values_as_small_as_z_keep_their_precision(engine, dtype, least)
     assert_close(engine(link, null, null).marginals, truth.marginals, 1e-5)
 
 
+def test_a_rule_weight_at_the_edge_of_the_range_keeps_its_derivative(engine):
+    """Two equal derivations, one of which has the rule. So the covariance of that and its links is 1/4."""
+    gaps = torch.arange(36.0, 52.0)
+    link = torch.eye(2).flip(0) * gaps[:, None, None] / 2
+    inverted, null = (-gaps).requires_grad_(), torch.full((16, 2), -inf)
+    counts = engine(link.requires_grad_(), null, null, inverted=inverted).expected_counts
+    (gradient,) = torch.autograd.grad((counts.straight + 1e-3 * counts.inverted).sum(), link)
+    assert_close(gradient[:, 0, 0], torch.full((16,), (1 - 1e-3) / 4), 1e-5)
+
+
 @pytest.mark.parametrize("grammar", ["lgfn", "hag"])
 def test_ties_give_one_valid_argmax(engine, grammar):
     dist = engine(torch.ones(2, 4, 5), blocks={(1, 2): torch.ones(2, 4, 5)}, grammar=grammar)

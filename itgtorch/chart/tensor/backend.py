@@ -155,9 +155,12 @@ def _least_trusted(semiring: Log, weights: Weights) -> Tensor:
     """
     limits = torch.finfo(semiring.dtype)
     least = log(limits.tiny)
-    factors = torch.cat([weights.source_null[0], weights.rules[0]], -1)  # these are not held times the unit
-    held = torch.cat([weights.source_null[0], weights.rules[0] - semiring.log_unit], -1)
-    largest_lost = factors.masked_fill(held > least + 1, -inf).amax(-1).clamp(min=least - semiring.log_unit)
+    nulls, rules = weights.source_null[0], weights.rules[0]
+    factors = torch.cat([nulls, rules], -1)  # these are not held times the unit, and the rules are divided by it
+    flushed = least + 1 + torch.cat([torch.zeros_like(nulls), torch.full_like(rules, semiring.log_unit)], -1)
+    whole = flushed - (semiring.components - 1) * log(limits.eps)  # a derivative may be far smaller than its weight
+    lost = torch.minimum(factors, flushed).masked_fill(factors > whole, -inf)
+    largest_lost = lost.amax(-1).clamp(min=least - semiring.log_unit)
     n, m = weights.terminals.shape[-2:]
     return largest_lost + 2 * log((n + 1) * (m + 1)) - log(limits.eps)
 
