@@ -57,7 +57,7 @@ def fallbacks(scores: Scores) -> list[object]:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[20, 30, 40], help="words a side")
-    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--text", type=int, default=100_000, help="Hansards pairs to learn from and to choose from")
     options = parser.parse_args()
     text = hansards_text(options.data, options.text)

@@ -106,16 +106,19 @@ def _cut_to_keep_any(batch: Batch, b: int, slowest: float, cuts: Cuts) -> bool:
     n, m = batch.source_lengths[b], batch.target_lengths[b]
     allowed = batch.terminals[b, :, :n, :m] > -np.inf
     nulls = batch.source_null[b, :n] > -np.inf, batch.target_null[b, :m] > -np.inf
+    straight, inverted = batch.straight[b] > -np.inf, batch.inverted[b] > -np.inf
+    if straight and not inverted:  # a monotone derivation would have been found already
+        return False
     if not feasible.words_add_up(allowed, batch.shapes, *nulls):
         return False
-    links = feasible.some_links(allowed, batch.shapes, *nulls)
+    links = feasible.some_links(allowed, batch.shapes, *nulls) if straight else None  # the search needs both rules
     if links is not None:
         cuts.counts[b] = cut_along(np.ascontiguousarray(links), slowest, cuts.table[b])
-    elif feasible.search_is_complete(allowed, *nulls):
+    elif straight and feasible.search_is_complete(allowed, *nulls):
         return False
     elif (size := whole.pair_bytes(n, m)) > free_bytes(torch.device("cpu")):
         raise ChartTooLarge(
-            f"pair {b}, of {n} × {m} words, forbids so many nulls and links that no pruned chart with a derivation was "
+            f"pair {b}, of {n} × {m} words, forbids so much that no pruned chart with a derivation was "
             f"found, and its whole chart needs {size / 1e9:,.1f} GB: allow the nulls of one side, at a low score"
         )
     return True

@@ -177,6 +177,15 @@ def test_a_long_pair_with_no_derivation_is_known_to_have_none():
     assert dist.log_partition.tolist() == [-inf] * 3 and dist.exact.all() and not dist.marginals.any()
 
 
+@pytest.mark.parametrize("rule", ["straight", "inverted"])
+def test_a_forbidden_rule_leaves_a_parse_if_there_is_one(monkeypatch, cut_small_pairs, rule):
+    monkeypatch.setattr(pruned, "SLOWEST", pruned.QUICKEST_CUT)
+    link, null = torch.zeros(1, 12, 12), torch.full((1, 12), -inf)
+    link[0, 3, 3] = -inf  # so that no derivation is monotone, and one has only inversions
+    dist = ITG(link, null, null, beam=0.0, **{rule: -inf})
+    assert dist.max == (0 if rule == "straight" else -inf) and dist.exact
+
+
 def test_a_pair_that_only_its_whole_chart_can_settle_gets_that_or_an_error(monkeypatch, cut_small_pairs):
     monkeypatch.setattr(pruned, "SLOWEST", pruned.QUICKEST_CUT)
     monkeypatch.setattr(feasible, "some_links", lambda *_: None)
