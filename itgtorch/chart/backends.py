@@ -84,10 +84,8 @@ class CpuBackend(TensorBackend):
             sums = unpruned.sums(part, outside=True)
             return with_gradient(sums.log_partition, part, lambda: with_covariance(sums.expected, part, unpruned))
 
-        here = Scores._make((*(part.cpu() for part in scores[:7]), scores.shapes))
-        product = hessian_product(
-            partial(nested.log_partition, pieces=pieces, whole=whole), here, _moved(direction, host)
-        )
+        log_partition = partial(nested.log_partition, pieces=pieces, whole=whole)
+        product = hessian_product(log_partition, scores.mapped(Tensor.cpu), _moved(direction, host))
         return _moved(product, scores.terminals.device)
 
     def refined_entropy(self, scores: Scores, estimate: Tensor) -> Tensor:
@@ -142,7 +140,7 @@ class LinklessBackend(Backend):
 
 
 def _on_cpu(scores: Scores) -> Scores:
-    return Scores._make((*(part.detach().cpu() for part in scores[:7]), scores.shapes))
+    return scores.mapped(lambda part: part.detach().cpu())
 
 
 def _moved(counts: Counts, device: torch.device) -> Counts:

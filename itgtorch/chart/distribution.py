@@ -202,8 +202,7 @@ class ITG(Distribution):
         if len(batch_shape) != 1 or self.batch_shape[0] not in (1, batch_shape[0]):
             raise InputError(f"an ITG has one batch dimension: {list(self.batch_shape)} cannot be {list(batch_shape)}")
         expanded = copy.copy(self)
-        parts = (part.expand(*batch_shape, *part.shape[1:]).contiguous() for part in self.scores[:7])
-        expanded.scores = Scores._make((*parts, self.scores.shapes))
+        expanded.scores = self.scores.mapped(lambda part: part.expand(*batch_shape, *part.shape[1:]).contiguous())
         expanded._sums, expanded._best, expanded._batch_shape = {}, None, torch.Size(batch_shape)
         return expanded
 

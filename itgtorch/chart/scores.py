@@ -1,6 +1,6 @@
 """The checked, padded scores that every back end reads."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxtyping import Float, Int
@@ -27,6 +27,10 @@ class Scores(NamedTuple):
     def with_parts(self, parts: Iterable[Tensor]) -> "Scores":
         """The same pairs, with other values for the five kinds of score."""
         return Scores._make((*parts, *self[5:]))
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Scores":
+        """With `change` applied to every tensor, the lengths too: to move the pairs, or to choose among them."""
+        return Scores._make((*map(change, self[:7]), self.shapes))
 
     def widened(self) -> "Scores":
         """In float64, which only Apple's GPUs lack."""

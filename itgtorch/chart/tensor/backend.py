@@ -144,8 +144,7 @@ def _by_groups(semiring: Log, job: Job, matrices: int, weights: Weights, scores:
 
 
 def _chosen(weights: Weights, scores: Scores, pairs: Tensor | slice) -> tuple[Weights, Scores]:
-    chosen = Scores._make((*(part.detach()[pairs] for part in scores[:7]), scores.shapes))
-    return Weights(*(part[:, pairs] for part in weights)), chosen
+    return Weights(*(part[:, pairs] for part in weights)), scores.mapped(lambda part: part.detach()[pairs])
 
 
 def _least_trusted(semiring: Log, weights: Weights) -> Tensor:

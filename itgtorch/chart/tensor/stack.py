@@ -31,7 +31,7 @@ def padded_size(target_words: int) -> int:
 
 
 def tiles(target_words: int) -> list[Tile]:
-    """Tiles that do under a third of the work of a dense product. The longer side of each is aligned."""
+    """The longer side of each is aligned. At 30 words they do under a third of the work of a dense product."""
     splits = target_words - 1
     count = min(TILES, splits)
     cuts = [min(k * ceil(splits / TILES), splits - count + k) for k in range(count + 1)]
