@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.inside import Chart, in_plane, place
+from itgtorch.chart.kernels.inside import Chart, in_plane
 from itgtorch.chart.kernels.pair import (
     ANY,
     NEVER,
@@ -17,6 +17,7 @@ from itgtorch.chart.kernels.pair import (
     kind_of,
     pack,
 )
+from itgtorch.chart.kernels.triangles import place
 
 
 class Edges(NamedTuple):
@@ -49,7 +50,7 @@ def list_edges(chart: Chart, node: int, edges: Edges) -> int:
         for end in range(1, t + 1):
             prefixes = in_plane(chart, ANY, s, end)
             for cut in range(1, v + 1):
-                score = prefixes[place(chart, u, cut)] + pair.source_run[end, t] + pair.target_run[cut, v]
+                score = prefixes[place(u, cut)] + pair.source_run[end, t] + pair.target_run[cut, v]
                 count = _add(edges, count, score, pack(ANY, s, end, u, cut), 0)
         return count
 
@@ -63,12 +64,12 @@ def list_edges(chart: Chart, node: int, edges: Edges) -> int:
         if kind != NOT_STRAIGHT:
             right = in_plane(chart, NOT_STRAIGHT, split, t)
             for cut in range(u + 1, v):
-                score = pair.straight + left[place(chart, u, cut)] + right[place(chart, cut, v)]
+                score = pair.straight + left[place(u, cut)] + right[place(cut, v)]
                 count = _add(edges, count, score, pack(ANY, s, split, u, cut), pack(NOT_STRAIGHT, split, t, cut, v))
         if kind != NOT_INVERTED:
             right = in_plane(chart, NOT_INVERTED, split, t)
             for cut in range(u + 1, v):
-                score = pair.inverted + left[place(chart, cut, v)] + right[place(chart, u, cut)]
+                score = pair.inverted + left[place(cut, v)] + right[place(u, cut)]
                 count = _add(edges, count, score, pack(ANY, s, split, cut, v), pack(NOT_INVERTED, split, t, u, cut))
     return count
 

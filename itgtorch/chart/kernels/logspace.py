@@ -4,8 +4,9 @@ import math
 
 from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.edges import Edges, list_edges, new_edges, root_of
-from itgtorch.chart.kernels.inside import INSIDE_PLANES, Chart, fill_matrices, in_plane, place
+from itgtorch.chart.kernels.inside import INSIDE_PLANES, Chart, fill_matrices, in_plane
 from itgtorch.chart.kernels.pair import ANY, NEVER, NOT_INVERTED, TERMINAL, Tally, box_of, credit, kind_of, pack
+from itgtorch.chart.kernels.triangles import place
 
 LOG_SPACE_PLANES = 2 * INSIDE_PLANES  # each node's log inside sum, and its posterior
 NEGLIGIBLE = 60.0  # nats below the best edge, where even a million edges stay under float64's rounding
@@ -36,7 +37,7 @@ def log_inside(chart: Chart) -> float:
                 for u in range(v):
                     for kind in range(ANY, NOT_INVERTED + 1):
                         count = list_edges(chart, pack(kind, s, t, u, v), edges)
-                        in_plane(chart, kind, s, t)[place(chart, u, v)] = to_shares(edges, count)
+                        in_plane(chart, kind, s, t)[place(u, v)] = to_shares(edges, count)
     return to_shares(edges, list_edges(chart, root_of(chart), edges))
 
 
@@ -51,7 +52,7 @@ def log_outside(chart: Chart, tally: Tally) -> None:
             for v in range(1, m + 1):
                 for u in range(v):
                     for kind in range(ANY, NOT_INVERTED + 1):
-                        posterior = in_plane(chart, kind + INSIDE_PLANES, s, t)[place(chart, u, v)]
+                        posterior = in_plane(chart, kind + INSIDE_PLANES, s, t)[place(u, v)]
                         if posterior > 0.0:
                             _hand_down(chart, pack(kind, s, t, u, v), posterior, edges, tally)
 
@@ -67,4 +68,4 @@ def _hand_down(chart: Chart, node: int, posterior: float, edges: Edges, tally: T
             for child in (edges.left[edge], edges.right[edge]):
                 if kind_of(child) != TERMINAL:
                     s, t, u, v = box_of(child)
-                    in_plane(chart, kind_of(child) + INSIDE_PLANES, s, t)[place(chart, u, v)] += amount
+                    in_plane(chart, kind_of(child) + INSIDE_PLANES, s, t)[place(u, v)] += amount

@@ -12,11 +12,12 @@ import math
 import numpy as np
 
 from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.inside import Chart, Weights, in_plane, inside, place
+from itgtorch.chart.kernels.inside import Chart, Weights, in_plane, inside
 from itgtorch.chart.kernels.outside import outside
 from itgtorch.chart.kernels.pair import ANY, NOT_INVERTED, Tally, fill
 from itgtorch.chart.kernels.scaling import Range, Scaled, to_weights
 from itgtorch.chart.kernels.simd import SumProduct
+from itgtorch.chart.kernels.triangles import place
 
 FLOORS_A_CELL = 8  # no inside or outside value takes in more floors than this
 
@@ -39,7 +40,7 @@ def scaled_sum(chart: Chart, scaled: Scaled, limits: Range, need_counts: bool, t
     linked = 0.0
     for t in range(1, n + 1):
         for v in range(1, m + 1):
-            linked += ends[t, v] * in_plane(chart, ANY, 0, t)[place(chart, 0, v)]
+            linked += ends[t, v] * in_plane(chart, ANY, 0, t)[place(0, v)]
     log_unit = scaled.source_scale[n] - scaled.source_scale[0] + scaled.target_scale[m] - scaled.bonus
     log_linked, log_unlinked = math.log(linked) + log_unit, pair.unlinked
     if not 0.0 < linked < np.inf:
@@ -55,7 +56,7 @@ def scaled_sum(chart: Chart, scaled: Scaled, limits: Range, need_counts: bool, t
     error = floors * (unweighted + outside(semiring, chart, weights, ends, tally))
     for t in range(1, n + 1):
         for v in range(1, m + 1):
-            ends[t, v] *= in_plane(chart, ANY, 0, t)[place(chart, 0, v)]
+            ends[t, v] *= in_plane(chart, ANY, 0, t)[place(0, v)]
     _count_last_nulls(ends, tally)
     error += _normalise(tally, weights, floor, to_posterior, error, math.exp(log_unlinked - log_partition))
     return log_partition if error <= limits.tolerance else np.nan
@@ -109,5 +110,5 @@ def take_logarithms(chart: Chart, scaled: Scaled) -> None:
                 matrix = in_plane(chart, plane, s, t)
                 for v in range(1, chart.pair.m + 1):
                     for u in range(v):
-                        at = place(chart, u, v)
+                        at = place(u, v)
                         matrix[at] = math.log(matrix[at]) + source + scaled.target_scale[v] - scaled.target_scale[u]

@@ -1,19 +1,13 @@
-"""Pointers, vectors and the register tile of a matrix product, as Numba intrinsics.
-
-LLVM splits a vector that is wider than the machine's, so `LANES` decides the speed and never the answer.
-"""
+"""Pointers and vectors, as Numba intrinsics. LLVM splits a vector that is wider than the machine's."""
 
 from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
-# Numba keys its cache on these features, so a cached kernel never meets another width.
-LANES = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
-TILE_ROWS = 8  # two multiply-add units, four cycles each
+LANES = 16
+CACHE_LINE = 64
 
 
 class SumProduct(NamedTuple):
@@ -42,7 +36,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
 
 
-def _vector_at(builder: Any, pointer: Any, offset: Any) -> Any:
+def vector_at(builder: Any, pointer: Any, offset: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [offset]), ir.VectorType(pointer.type.pointee, LANES).as_pointer())
 
 
@@ -60,7 +54,7 @@ def _plus(builder: Any, semiring: Any, x: Any, y: Any) -> Any:
     return builder.fadd(x, y)
 
 
-def _multiply_add(builder: Any, semiring: Any, x: Any, y: Any, total: Any) -> Any:
+def build_multiply_add(builder: Any, semiring: Any, x: Any, y: Any, total: Any) -> Any:
     if semiring.instance_class is MaxPlus:
         return _plus(builder, semiring, total, builder.fadd(x, y))
     return builder.fadd(builder.fmul(x, y, flags=["contract"]), total, flags=["contract"])
@@ -77,9 +71,17 @@ def address(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def advanced(_: Any, pointer: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.intp), build
+
+
+@intrinsic
 def load(_: Any, pointer: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_vector_at(builder, *arguments), align=4)
+        return builder.load(vector_at(builder, *arguments), align=4)
 
     return Vector(pointer.dtype)(pointer, types.intp), build
 
@@ -87,7 +89,7 @@ def load(_: Any, pointer: Any, offset: Any) -> Any:
 @intrinsic
 def store(_: Any, pointer: Any, offset: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _vector_at(builder, *arguments[:2]), align=4)
+        builder.store(arguments[2], vector_at(builder, *arguments[:2]), align=4)
 
     return types.void(pointer, types.intp, vector), build
 
@@ -129,48 +131,9 @@ def multiply_add(_: Any, semiring: Any, x: Any, y: Any, total: Any) -> Any:
     """x ⊗ y ⊕ total, of three numbers or three vectors."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _multiply_add(builder, semiring, *arguments[1:])
+        return build_multiply_add(builder, semiring, *arguments[1:])
 
     return total(semiring, total, total, total), build
-
-
-def tiled_product(stride: int) -> Any:
-    """An intrinsic `(semiring, tiles, offsets, out, scalars, vectors)` that adds one matrix product to `out`.
-
-    Each row `(o, a, b, first, steps)` of `tiles` keeps TILE_ROWS vectors of `out` in registers while it runs
-
-        out[o + r·LANES :] ⊕= scalars[a + offsets[first + k] + r·stride] ⊗ vectors[b + k·LANES :]
-
-    for r < TILE_ROWS and k < steps.
-    """
-
-    @intrinsic
-    def product(_: Any, semiring: Any, tiles: Any, offsets: Any, out: Any, scalars: Any, vectors: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            index = context.get_value_type(types.intp)
-            plan = context.make_array(tiles)(context, builder, arguments[1])
-            table = context.make_array(offsets)(context, builder, arguments[2]).data
-            with cgutils.for_range(builder, builder.extract_value(plan.shape, 0)) as tile:
-                fields = builder.gep(plan.data, [builder.mul(tile.index, index(5))])
-                o, a, b, first, steps = (builder.load(builder.gep(fields, [index(field)])) for field in range(5))
-                target, left, right, columns = (
-                    builder.gep(pointer, [offset])
-                    for pointer, offset in zip([*arguments[3:], table], [o, a, b, first], strict=True)
-                )
-                rows = [_vector_at(builder, target, index(row * LANES)) for row in range(TILE_ROWS)]
-                totals = [cgutils.alloca_once_value(builder, builder.load(row, align=4)) for row in rows]
-                with cgutils.for_range(builder, steps) as step:
-                    vector = builder.load(_vector_at(builder, right, builder.mul(step.index, index(LANES))), align=4)
-                    column = builder.gep(left, [builder.load(builder.gep(columns, [step.index]))])
-                    for row, total in enumerate(totals):
-                        scalar = _splat(builder, builder.load(builder.gep(column, [index(row * stride)])))
-                        builder.store(_multiply_add(builder, semiring, scalar, vector, builder.load(total)), total)
-                for pointer, total in zip(rows, totals, strict=True):
-                    builder.store(builder.load(total), pointer, align=4)
-
-        return types.void(semiring, tiles, offsets, out, scalars, vectors), build
-
-    return product
 
 
 @intrinsic

@@ -9,12 +9,11 @@ import torch
 
 from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.jit import thread_map
-from itgtorch.chart.kernels.simd import take_ticket
+from itgtorch.chart.kernels.simd import CACHE_LINE, take_ticket
 
 KEPT_BYTES = 64 << 20  # a fresh page costs more than the arithmetic done on it, but large charts must not linger
 SHARED_BYTES = 1 << 30  # threads are given up before their charts together pass this
 NANOSECONDS_A_THREAD = 300_000  # less work than this does not repay starting one
-CACHE_LINE = 64
 
 _spare: list[np.ndarray] = []
 

@@ -11,12 +11,12 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.kernels import cpu, dense, inside, panels, workers
+from itgtorch.chart.kernels import cpu, dense, triangles, workers
 from itgtorch.chart.kernels.whole import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE
 from tests.chart.kernels.scoring import assert_counts_close, distribution, planted_links, random_scores
 
-# Target lengths on either side of every edge of a tile or a panel, at 8 and at 16 lanes.
-EDGES = [(4, m) for m in (1, 2, 7, 8, 9, 15, 16, 17, 23, 24, 25, 31, 32, 33)] + [(0, 3), (3, 0), (1, 5), (9, 3)]
+# Target lengths on either side of every edge of a tile.
+EDGES = [(4, m) for m in (1, 2, 6, 7, 8, 9, 15, 16, 17, 23, 24, 25, 31, 32, 33)] + [(0, 3), (3, 0), (1, 5), (9, 3)]
 
 
 def assert_matches_reference(scores, tolerance, scale=1.0):
@@ -40,14 +40,12 @@ def test_every_tile_edge_matches_the_reference(dirty_memory, dtype, tolerance):
     assert_matches_reference(random_scores(EDGES, dtype=dtype, blocks=[(1, 2), (3, 1), (2, 3)]), tolerance)
 
 
-def test_blocks_of_spans_match_the_tensor_chart(dirty_memory):
-    """Source lengths at every place in a group, and one pair in groups of one."""
-    lengths = [(32, 32), (33, 31), (34, 30), (35, 29), (20, 9)]
-    assert [inside._group(*pair) for pair in lengths] == [4, 4, 4, 4, 1]
-    scores = random_scores(lengths, blocks=[(1, 2), (3, 1)])
-    twin, sums = distribution(scores, "tensor"), cpu.inside_outside(scores)
-    torch.testing.assert_close(sums.log_partition, twin.log_partition, atol=1e-5, rtol=0)
-    assert_counts_close(sums.counts, twin.expected_counts, 1e-5)
+def test_long_pairs_match_the_tensor_chart(dirty_memory):
+    for lengths in ([(32, 32), (35, 29), (20, 9)], [(9, 40), (7, 51), (6, 63)]):
+        scores = random_scores(lengths, blocks=[(1, 2), (3, 1)])
+        twin, sums = distribution(scores, "tensor"), cpu.inside_outside(scores)
+        torch.testing.assert_close(sums.log_partition, twin.log_partition, atol=1e-5, rtol=0)
+        assert_counts_close(sums.counts, twin.expected_counts, 1e-5)
     narrow = random_scores([(126, 8)])
     torch.testing.assert_close(cpu.kbest(narrow, 3).scores, distribution(narrow, "tensor").topk(3)[0])
 
@@ -56,18 +54,19 @@ def test_blocks_of_spans_match_the_tensor_chart(dirty_memory):
 def test_a_cpu_without_wide_vectors_gives_the_same():
     test = f"{__file__}::test_every_tile_edge_matches_the_reference[dtype0-1e-05]"
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "ITGTORCH_NARROW_VECTORS": "1"}
-    script = (
-        f"import pytest, itgtorch.chart.kernels.simd as s; assert s.LANES == 8; exit(pytest.main(['-q', {test!r}]))"
-    )
+    script = "import pytest; from itgtorch.chart.kernels.tiles import ROOM_FOR_TWO; assert not ROOM_FOR_TWO; "
+    script += f"exit(pytest.main(['-q', {test!r}]))"
     run = subprocess.run(
         [sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[3], capture_output=True
     )
     assert run.returncode == 0, (run.stdout + run.stderr).decode()
 
 
-def test_matrix_size_is_the_layouts():
-    lengths = np.arange(70)
-    assert panels.matrix_size(lengths).tolist() == [panels.make_layout(length).size for length in lengths]
+@pytest.mark.parametrize("place", [triangles.place, triangles.gradient_place])
+def test_every_target_span_has_its_own_place_in_the_matrix(place):
+    for m in range(1, 42):
+        places = [place(u, v) for v in range(m + 1) for u in range(v)]
+        assert len(set(places)) == len(places) and 0 <= min(places) <= max(places) < triangles.matrix_size(m)
 
 
 def test_each_precision_takes_over_where_the_last_runs_out():
