@@ -127,10 +127,8 @@ def prefetch_tile(_: Any, pointer: Any) -> Any:
         byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        start = builder.bitcast(arguments[0], byte)
+        start, to_read_soon = builder.bitcast(arguments[0], byte), [flag(0), flag(3), flag(1)]
         for offset in range(0, TILE * pointer.dtype.bitwidth // 8, CACHE_LINE):
-            builder.call(
-                prefetch, [builder.gep(start, [_INDEX(offset)]), flag(0), flag(3), flag(1)]
-            )  # to read, nearest cache
+            builder.call(prefetch, [builder.gep(start, [_INDEX(offset)]), *to_read_soon])
 
     return types.void(pointer), build

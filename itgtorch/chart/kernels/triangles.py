@@ -85,9 +85,8 @@ def make_jobs(m: int) -> Jobs:
             steps = min(m - SIDE * top, SIDE * (column + 1) - 1)
             _set(table[0, job], (*out, _tile_start(top, top), *out, steps, TILE * (top + 1)))
             out, steps = (_tile_start(before, row), _tile_start(column, row)), min(m, SIDE * (column + 1) - 1)
-            _set(
-                table[1, job], (*out, _tile_start(0, row), _tile_start(0, before), _tile_start(0, column), steps, TILE)
-            )
+            factors = _tile_start(0, row), _tile_start(0, before), _tile_start(0, column)
+            _set(table[1, job], (*out, *factors, steps, TILE))
             _set(table[2, job], (*out, _tile_start(row, row), *out, m + 1 - SIDE * row, TILE * (row + 1)))
             job += 1
     return Jobs(table[0, :job], table[1, :job], table[2, :job])
