@@ -45,17 +45,18 @@ def census(n, m, batch=2, work=lambda dist: dist.log_partition.sum().backward())
     return counted
 
 
-def test_launches_are_linear_in_the_source_length_and_depend_on_nothing_else():
-    small, middle, large = (census(n, n).launches.total() for n in (6, 12, 18))
+@pytest.mark.parametrize(("m", "longer"), [(3, 15), (16, 31), (32, 70)])  # in one, two and four tiles
+def test_launches_are_linear_in_the_source_length_and_bounded_in_the_target_length(m, longer):
+    small, middle, large = (census(n, m).launches.total() for n in (6, 12, 18))
     assert large - middle == middle - small > 0
-    assert census(6, 25, batch=5).launches.total() == small
+    assert census(6, longer, batch=4).launches.total() == small
 
 
-def test_the_host_waits_once_after_the_sweep():
-    for n in (5, 12):
-        launches = census(n, n).launches
-        assert sum(launches[name] for name in READS) == 1
-        assert launches["baddbmm_"] == (n - 1) * 4 * 3  # tiles × (inside, outside of each child)
+@pytest.mark.parametrize(("n", "m", "tiles"), [(5, 5, 1), (12, 20, 2), (7, 40, 4)])
+def test_the_host_waits_once_after_the_sweep(n, m, tiles):
+    launches = census(n, m).launches
+    assert sum(launches[name] for name in READS) == 1
+    assert launches["baddbmm_"] == (n - 1) * tiles * 3  # inside, and outside of each child
 
 
 def test_everything_but_trees_runs_on_a_device_that_cannot_be_read():
@@ -72,14 +73,15 @@ def test_memory_is_quadratic_in_both_lengths():
 
 
 @pytest.mark.parametrize("work", [lambda dist: dist.marginals, lambda dist: dist.count, lambda dist: dist.max, train])
-def test_the_size_that_is_checked_covers_the_peak(work, monkeypatch):
+@pytest.mark.parametrize(("n", "m"), [(24, 23), (20, 15), (12, 31), (12, 39), (3, 15)])
+def test_the_size_that_is_checked_covers_the_peak(n, m, work, monkeypatch):
     sizes = []
     monkeypatch.setattr(memory, "require", lambda size, *_: sizes.append(size))
-    peak = census(24, 23, batch=2, work=work).peak
+    peak = census(n, m, batch=2, work=work).peak
     assert peak <= max(sizes) <= 2 * peak
 
 
-@pytest.mark.parametrize(("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (4, 17), (3, 25), (3, 33), (9, 7)])
+@pytest.mark.parametrize(("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (4, 17), (3, 25), (4, 33), (9, 7)])
 def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
     monkeypatch.setattr("itgtorch.chart.tensor.stack._block", lambda like, size: like.new_full([size], torch.nan))
     arguments = random_pair(n, m, BLOCKS[: m % 9], batch=2, forbid=0.05)

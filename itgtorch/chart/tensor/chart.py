@@ -18,7 +18,7 @@ from itgtorch.chart.forest import EMPTY, Forest, Rule
 from itgtorch.chart.scores import Scores
 from itgtorch.chart.tensor.algebra import FirstOrderLog, Log, Max
 from itgtorch.chart.tensor.balance import Weights
-from itgtorch.chart.tensor.stack import padded_size
+from itgtorch.chart.tensor.stack import BLANKS, padded_size
 from itgtorch.chart.tensor.sweep import Sweep
 
 ROOT, X, NOT_A, NOT_B, NULLS, TERMINAL = range(6)
@@ -29,7 +29,7 @@ INSIDE_MATRICES, OUTSIDE_MATRICES, FOREST_MATRICES = 5, 7, 16
 
 def pair_bytes(scores: Scores, semiring: Log, matrices: int) -> int:
     _, shapes, n, m = scores.terminals.shape
-    sweep = matrices * n * (n + 1) // 2 * semiring.dtype.itemsize
+    sweep = matrices * (n + 1) * (n + BLANKS) // 2 * semiring.dtype.itemsize
     ends = (2 * shapes + 12) * n * 8
     return semiring.components * padded_size(m) ** 2 * (sweep + ends)
 

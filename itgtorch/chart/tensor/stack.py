@@ -15,6 +15,7 @@ Factor = Float[Tensor, "component span split_and_middle boundary"]
 
 ALIGNMENT = 8  # matrix products run fastest on rows of a multiple of this
 TILES = 4  # more would skip more of the empty triangle, in products too thin to be fast
+BLANKS = 1  # spans shorter than a word, which let the outside pass keep its shapes for so many more steps
 CACHE_LINE = 64
 
 
@@ -30,15 +31,17 @@ def padded_size(target_words: int) -> int:
     return _aligned(target_words + 1)
 
 
-def tiles(target_words: int) -> list[Tile]:
-    """The longer side of each is aligned. At 30 words they do under a third of the work of a dense product."""
-    splits = target_words - 1
-    count = min(TILES, splits)
-    cuts = [min(k * ceil(splits / TILES), splits - count + k) for k in range(count + 1)]
+def tiles(target_words: int, gemm: bool) -> list[Tile]:
+    """Two do half the work of a dense product, and four a third. A `gemm` is so quick that short pairs want fewer."""
+    splits, few = target_words - 1, gemm and target_words < TILES * ALIGNMENT
+    if few:
+        inner = [ALIGNMENT * round(target_words / 2 / ALIGNMENT)] if target_words >= 2 * ALIGNMENT else []
+    else:
+        inner = [min(k * ceil(splits / TILES), splits - TILES + k) for k in range(1, TILES)]
     result = []
-    for before, last in pairwise(cuts):
-        rows, columns = last, splits - before
-        rows, columns = (_aligned(rows), columns) if rows > columns else (rows, _aligned(columns))
+    for before, last in pairwise(sorted({0, splits, *(max(cut, 0) for cut in inner)})):
+        rows = _aligned(last) if few or last > splits - before else last
+        columns = _aligned(splits - before) if few or last <= splits - before else splits - before
         left = max(target_words + 1 - columns, 0)
         result.append(Tile(range(rows), range(before + 1, last + 1), range(left, left + columns)))
     return result
@@ -57,7 +60,7 @@ class Stack:
 
     Each span is a matrix whose rows are the tile's target splits, so a first factor is held transposed.
     First factors fill line r from its front with the spans that start at r, and second factors fill it from its back
-    with those that end at r, both shortest first. So one of each kind can share their lines.
+    with those that end at r, both shortest first, from the BLANKS on. So one of each kind can share their lines.
     """
 
     def __init__(self, lines: Float[Tensor, "component line batch place"], tile: Tile, first: bool) -> None:
@@ -72,9 +75,12 @@ class Stack:
     def spans(self, width: int) -> Matrices:
         return self._view(width, width, 1)
 
-    def children(self, width: int) -> Factor:
+    def children(self, width: int, blanks: int = 0) -> Factor:
         """The left or the right children of the spans of `width`, in the order of their source splits."""
-        return self._view(width, width - 1, width - 1)
+        return self._view(width, width - 1, width - 1 + blanks)
+
+    def blanks(self) -> Factor:
+        return self._view(1, 0, BLANKS)
 
     def widest_children(self, width: int) -> Matrices:
         return self._view(width, width - 1, 1)
@@ -83,7 +89,8 @@ class Stack:
         """For each span of `width`, `count` spans of up to `longest` words that share its start, or its end."""
         components, lines, batch, places = self.lines.shape
         component, line, pair, _ = self.lines.stride()
-        offset = (longest - count) * self.size if self.first else width * line + places - longest * self.size
+        last = longest + BLANKS
+        offset = (last - count) * self.size if self.first else width * line + places - last * self.size
         shape = components, (lines - width) * batch, count * len(self.middle), len(self.outer)
         return self.lines.as_strided(shape, (component, pair, len(self.outer), 1), self.lines.storage_offset() + offset)
 
@@ -95,7 +102,7 @@ def allocate(like: Tensor, n: int, batch: int, tiles: list[Tile]) -> list[tuple[
         max(len(own.middle) * len(own.u), len(other.middle) * len(other.v))
         for own, other in zip(tiles, reversed(tiles), strict=True)
     ]
-    places = [(n + 1) * batch * n * size for size in sizes]
+    places = [(n + 1) * batch * (n + 2 * BLANKS) * size for size in sizes]
     blocks = uninitialised(like, sum(places)).split_with_sizes(places, 1)
     lines = [block.view(len(like), n + 1, batch, -1) for block in blocks]
     return [

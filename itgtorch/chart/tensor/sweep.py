@@ -21,7 +21,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from itgtorch.chart.tensor.algebra import Log, Operation
+from itgtorch.chart.tensor.algebra import Log, Operation, Probability
 from itgtorch.chart.tensor.stack import Row, Tile, allocate, padded_size, tiles, uninitialised, window
 from itgtorch.chart.tensor.totals import Totals
 
@@ -39,7 +39,8 @@ class Sweep:
         unit[0].fill_(semiring.log_unit)
         zero[0].fill_(-inf)
         self.log_unit, self.log_zero = unit, zero
-        self.tiles = [Tile(*[range(m + 1)] * 3)] if semiring.skips_triangle else tiles(m)
+        gemm = isinstance(semiring, Probability)
+        self.tiles = [Tile(*[range(m + 1)] * 3)] if semiring.skips_triangle else tiles(m, gemm)
         new = partial(uninitialised, unit.to(semiring.dtype))
         self.words = [new(n - extra, batch, size, size) for extra in range(tallest)]
         self.source_null, self.rules = new(n, batch, 1, 1), new(1, 2 * batch, size, size)
@@ -133,7 +134,8 @@ class Sweep:
         return Totals(self.semiring, self.stacks, self.x)
 
     def _outside_pass(self) -> Iterator[Operation]:
-        yield from map(self.semiring.clear, (self.c, self.totals.uses))
+        yield self.semiring.clear(self.c)
+        yield from self.totals.clear()
         for width in range(self.n, 0, -1):
             yield from self._outside_step(width)
 

@@ -8,25 +8,27 @@ from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.chart.tensor.algebra import Log, Operation
-from itgtorch.chart.tensor.stack import Factor, Row, Stack, uninitialised, window
+from itgtorch.chart.tensor.stack import BLANKS, Factor, Row, Stack, uninitialised, window
 
 
 class Totals:
     """Plans the work on them. Each stack's totals lie as its `children` of the last parents do, but without gaps.
 
-    A CPU's batched product is fast only into contiguous memory, and every width has another shape. So before a product,
-    the totals that are still open, all but those of the widest children, move to a place of the right size.
+    A CPU's batched product is fast only into contiguous memory, and every width has another shape. So every few steps
+    the totals that are still open move to a place of the right size. In between, those that have closed keep their
+    rows, and are multiplied by blanks.
     """
 
     def __init__(self, semiring: Log, stacks: list[tuple[Stack, Stack]], words: Row) -> None:
         """`words` is any row of width 1."""
         _, self.n, self.batch, _, _ = words.shape
         self.semiring, self.stacks = semiring, stacks
-        self.held: dict[Stack, Factor] = {}
+        self.rooms: dict[Stack, Factor] = {}  # with the starts, or the ends, of every width until the next move
+        self.held: dict[Stack, Factor] = {}  # the part of a room that the last parents used
 
         # The places lie in a line, with one gap. Moving each in turn into the gap takes that to the other end.
         self.turns = [(stack, other) for both in stacks for stack, other in (both, both[::-1])]
-        sizes = [self.n**2 // 4 * self.batch * stack.size for stack, _ in self.turns]
+        sizes = [(self.n + BLANKS) ** 2 // 4 * self.batch * stack.size for stack, _ in self.turns]
         gap = max(sizes, default=0)
         memory = uninitialised(words, sum(sizes) + gap)
         self.places = {
@@ -41,21 +43,27 @@ class Totals:
         )
         self.uses_of = dict(zip(counted, self.uses.split_with_sizes([stack.size for stack in counted], 2), strict=True))
 
+    def clear(self) -> Iterator[Operation]:
+        return map(self.semiring.clear, [self.uses, *(stack.blanks() for stack, _ in self.turns)])
+
     def push(self, parents: Row, width: int) -> Iterator[Operation]:
         """Pass the outside values of the products of `width` down to their children."""
-        semiring, later = self.semiring, width % 2
-        for stack, other in self.turns[::-1] if later else self.turns:
-            siblings, rows = other.children(width), len(stack.middle)
-            _, spans, splits, _ = siblings.shape
-            totals = semiring.laid_out(self.places[stack][later], spans, splits, len(stack.outer))
-            # The last start, or the first end, had no wider parent.
-            yield semiring.clear(totals.narrow(1, -self.batch if stack.first else 0, self.batch))
-            if width < self.n:
-                continued = totals.narrow(1, 0 if stack.first else self.batch, spans - self.batch)
-                yield partial(continued.copy_, self.held[stack].narrow(2, 0 if stack.first else rows, splits))
+        moves, closed = divmod(self.n - width, BLANKS + 1)
+        for stack, other in self.turns[::-1] if moves % 2 else self.turns:
+            if not closed:
+                yield from self._move(stack, width, self.places[stack][moves % 2])
+            siblings = other.children(width, closed)
+            totals = self.held[stack] = _end(self.rooms[stack], 1, siblings.shape[1], front=stack.first)
             outside = window(parents, other.outer, stack.outer, transposed=stack.first)
-            yield from semiring.product_backward(siblings, outside, totals, stack.first)
-            self.held[stack] = totals
+            yield from self.semiring.product_backward(siblings, outside, totals, stack.first)
+
+    def _move(self, stack: Stack, width: int, place: Tensor) -> Iterator[Operation]:
+        reached, fresh = (self.n - width) * self.batch, min(BLANKS + 1, width - 1) * self.batch
+        rows = (width - 1) * len(stack.middle)
+        room = self.rooms[stack] = self.semiring.laid_out(place, reached + fresh, rows, len(stack.outer))
+        yield self.semiring.clear(_end(room, 1, fresh, front=not stack.first))  # these had no wider parent
+        if reached:
+            yield partial(_end(room, 1, reached, stack.first).copy_, _end(self.held[stack], 2, rows, stack.first))
 
     def collect(self, row: Row, width: int, first: bool) -> Iterator[Operation]:
         """Add the finished totals of the left (`first`) or right children of `width` to their row.
@@ -66,9 +74,13 @@ class Totals:
         for both in self.stacks:
             stack = both[not first]
             rows = len(stack.middle)
-            outside = self.held[stack].narrow(2, -rows if first else 0, rows)
+            outside = _end(_end(self.held[stack], 2, width * rows, first), 2, rows, not first)
             yield partial(self.semiring.add_to, stack.cells(children), outside)
             if stack in self.uses_of:
                 inside = stack.widest_children(width + 1)
                 uses = self.uses_of[stack].narrow(1, 0, inside.shape[1]).view(inside.shape)
                 yield partial(self.semiring.add_times, uses, inside, outside)
+
+
+def _end(totals: Factor, dim: int, length: int, front: bool) -> Factor:
+    return totals.narrow(dim, 0 if front else -length, length)
