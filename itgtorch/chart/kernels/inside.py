@@ -99,9 +99,7 @@ def viterbi_weights(pair: Pair) -> Weights:
 @helper(allocates=False)
 def fill_terminal_cells(semiring: Any, chart: Chart, weights: Weights, t: int) -> None:
     """Leaves(s, t) by the height t - s of their terminal, and C(s, t) for every s."""
-    shape_index, size, floors = chart.pair.shape_index, chart.size, scratch(chart, FLOORS)
-    tallest, widest = shape_index.shape[0] - 1, shape_index.shape[1] - 1
-    target_null = address(weights.target_null, 0)
+    size, floors = chart.size, scratch(chart, FLOORS)
     for s in range(t - 1, -1, -1):
         cells = in_column(chart, TERMINAL_CELLS, s)
         if s == t - 1:
@@ -110,18 +108,26 @@ def fill_terminal_cells(semiring: Any, chart: Chart, weights: Weights, t: int) -
             null, shorter = splat(cells, weights.source_null[s]), in_column(chart, TERMINAL_CELLS, s + 1)
             for at in range(0, size, LANES):
                 store(cells, at, multiply_add(semiring, null, load(shorter, at), load(floors, at)))
-        if t - s <= tallest:
+        if t - s < len(chart.pair.shape_index):
             leaves = in_column(chart, LEAVES, t - s - 1)
-            fill_matrices(chart, leaves, 1, semiring.zero)
-            for v in range(1, chart.pair.m + 1):
-                value = semiring.zero
-                for u in range(v - 1, -1, -1):
-                    value = multiply_add(semiring, target_null[u], value, semiring.floor)
-                    if v - u <= widest and shape_index[t - s, v - u] >= 0:
-                        value = plus(semiring, value, weights.terminals[shape_index[t - s, v - u], s, u])
-                    leaves[place(u, v)] = value
+            _fill_leaves(semiring, chart, weights, s, t, leaves)
             for at in range(0, size, LANES):
                 store(cells, at, plus(semiring, load(cells, at), load(leaves, at)))
+
+
+@helper(allocates=False, inline=True)
+def _fill_leaves(semiring: Any, chart: Chart, weights: Weights, s: int, t: int, leaves: Any) -> None:
+    shape_index, target_null = chart.pair.shape_index[t - s], address(weights.target_null, 0)
+    fill_matrices(chart, leaves, 1, semiring.zero)
+    for v in range(1, chart.pair.m + 1):
+        value, first = semiring.zero, max(v + 1 - len(shape_index), 0)  # where the widest terminal would start
+        for u in range(v - 1, first - 1, -1):
+            value = multiply_add(semiring, target_null[u], value, semiring.floor)
+            if shape_index[v - u] >= 0:
+                value = plus(semiring, value, weights.terminals[shape_index[v - u], s, u])
+            leaves[place(u, v)] = value
+        for u in range(first - 1, -1, -1):
+            value = leaves[place(u, v)] = multiply_add(semiring, target_null[u], value, semiring.floor)
 
 
 @helper(allocates=False)

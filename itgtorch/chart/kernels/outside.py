@@ -84,7 +84,7 @@ def _push(semiring: SumProduct, chart: Chart, s: int, t: int) -> None:
         left_gradient(semiring, of_left, d_x, b_or_c, d_straight, advanced(d_b_or_c, chart.size))
 
 
-@helper(allocates=False)
+@helper(allocates=False, inline=True)
 def _gather(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int, tally: Tally) -> float:
     """Turn what the parents of span (s, t) have sent it into the gradients of its two sums and of C."""
     d_any = in_plane(chart, D_X, s, t)
@@ -98,7 +98,9 @@ def _gather(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int
     null = splat(mask, null_weight)
 
     # A straight rule has one B + C child and an inverted rule one A + C child, which is how they are counted.
-    zero = straights = inversions = nulls = sensitivity = splat(mask, 0.0)
+    zero = sensitivity = splat(mask, 0.0)
+    straights = inversions = nulls = splat(mask, semiring.floor)  # a sum that underflows is slow
+    start = LANES * semiring.floor
     for tile in range(0, chart.size, TILE):
         not_a, not_b = transposed(load_tile(advanced(b_or_c, tile))), transposed(load_tile(advanced(a_or_c, tile)))
         c = transposed(load_tile(advanced(cells, tile)))
@@ -116,29 +118,29 @@ def _gather(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int
             inversions = multiply_add(semiring, not_b[pair], d_not_b, inversions)
             nulls = multiply_add(semiring, c[pair], d_longer, nulls)
             sensitivity = plus(semiring, sensitivity, plus(semiring, d_c, plus(semiring, not_a[pair], not_b[pair])))
-    tally.rules[0] += lane_sum(straights)
-    tally.rules[1] += lane_sum(inversions)
+    tally.rules[0] += lane_sum(straights) - start
+    tally.rules[1] += lane_sum(inversions) - start
     if s:
-        tally.source_null[s - 1] += null_weight * lane_sum(nulls)
+        tally.source_null[s - 1] += null_weight * (lane_sum(nulls) - start)
     return lane_sum(sensitivity)
 
 
 @helper(allocates=False)
 def _count_leaves(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int, tally: Tally) -> float:
     """Count the terminals over source words s to t - 1, and the null target words before them."""
-    shape_index = chart.pair.shape_index
+    shape_index = chart.pair.shape_index[t - s]
     leaves, d_cells = in_column(chart, LEAVES, t - s - 1), scratch(chart, D_CELLS)
     target_null, null_counts = address(weights.target_null, 0), address(tally.target_null, 0)
     sensitivity = 0.0
     for v in range(1, chart.pair.m + 1):
-        passed = 0.0
+        passed, total, first = 0.0, 0.0, v + 1 - len(shape_index)
         for u in range(v):
             gradient = passed + d_cells[gradient_place(u, v)]
-            sensitivity += gradient
+            total += gradient
             passed = gradient * target_null[u]
-            if u + 1 < v:
-                null_counts[u] += passed * leaves[place(u + 1, v)]
-            if v - u < shape_index.shape[1] and shape_index[t - s, v - u] >= 0:
-                k = shape_index[t - s, v - u]
+            null_counts[u] += passed * leaves[place(u + 1, v)]
+            if u >= first and shape_index[v - u] >= 0:
+                k = shape_index[v - u]
                 tally.terminals[k, s, u] += gradient * weights.terminals[k, s, u]
+        sensitivity += total
     return sensitivity

@@ -58,19 +58,19 @@ def _tile_start(row: Any, column: Any) -> Any:
 
 
 @helper(allocates=False, inline=True)
-def _in_tile(i: int, j: int) -> int:
-    return (i & SIDE - 2) * SIDE + 2 * (j & SIDE - 1) + (i & 1)
+def _of_row(i: int) -> int:
+    return (i & -2) * SIDE + (i & 1)
 
 
 @helper(allocates=False, inline=True)
 def place(u: int, v: int) -> int:
     """Where target span (u, v) is in a matrix."""
-    return _tile_start(u // SIDE, v // SIDE) + _in_tile(u, v)
+    return _tile_start(0, v // SIDE) + v % SIDE * 2 + _of_row(u)
 
 
 @helper(allocates=False, inline=True)
 def gradient_place(u: int, v: int) -> int:
-    return _tile_start(u // SIDE, v // SIDE) + _in_tile(v, u)
+    return _tile_start(u // SIDE, v // SIDE) + u % SIDE * 2 + _of_row(v % SIDE)
 
 
 @helper()
