@@ -1,5 +1,8 @@
 import itertools
+import os
 import random
+import subprocess
+import sys
 from collections import Counter
 
 import numpy as np
@@ -162,3 +165,22 @@ def test_spelling_sees_through_case_script_and_composition():
     assert spell("Москва").record == spell("moskva").record
     assert spell("Cafe\u0301").forms == spell("café\u200b").forms
     assert spell("科学家").forms == ("科学家", "科学", "科")
+
+
+DESCRIBE = """
+import hashlib, random, numpy as np
+from itgtorch import SentencePair
+from itgtorch.aligner.lexicon import Lexicon
+rng = random.Random(0)
+words = ["".join(rng.choices("abcdef", k=rng.randint(2, 9))) for _ in range(200)]
+pairs = [SentencePair(*(rng.choices(words, k=rng.randint(1, 40)) for _ in range(2))) for _ in range(300)]
+lexicon = Lexicon.train(pairs)
+print(hashlib.sha1(lexicon.describe(lexicon.encode(pairs), np.arange(300))[0].tobytes()).hexdigest())
+"""
+
+
+def test_the_run_that_compiles_gives_the_same_bits_as_the_next(tmp_path):
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
+    first, second = (subprocess.run([sys.executable, "-c", DESCRIBE], check=True, **options) for _ in range(2))
+    assert "compiling" in first.stderr and "compiling" not in second.stderr
+    assert first.stdout == second.stdout != ""

@@ -121,7 +121,7 @@ def _look_up_model1(model: Model1, source_stems: np.ndarray, target_stems: np.nd
     return planes
 
 
-@kernel(fastmath=True)
+@kernel()
 def _back_off(words: np.ndarray, tokens: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From a side's WORD_PLANES: each level's share [word, level] of a lift, with spelling's last, when the word is
     given; 1 / p(word) at each level, for when it is made; and its lift from no word."""
@@ -143,7 +143,7 @@ def _back_off(words: np.ndarray, tokens: int) -> tuple[np.ndarray, np.ndarray, n
     return shares, rarity, null
 
 
-@kernel(fastmath=True)
+@kernel()
 def _infer(counts: Counts, source: Side, target: Side, pair: int, own: int, first: bool, jumps: np.ndarray) -> tuple:
     """Run both HMMs on one pair. Forward arrays are [target, source], backward ones [source, target], both padded."""
     source_types = source.tokens[source.offsets[pair] : source.offsets[pair + 1]]
@@ -177,7 +177,7 @@ def _infer(counts: Counts, source: Side, target: Side, pair: int, own: int, firs
     return source_words, target_words, links, lift, back_lift, forward, backward
 
 
-@kernel(fastmath=True)
+@kernel()
 def expect(
     counts: Counts, source: Side, target: Side, span: tuple, first: bool, agree: bool, slots: np.ndarray
 ) -> np.ndarray:
@@ -198,7 +198,7 @@ def expect(
     return jumps
 
 
-@kernel(fastmath=True)
+@kernel()
 def describe(counts: Counts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, out: tuple) -> None:
     """Fill `out`: LINK_PLANES [plane, pair, source, target], and each side's WORD_PLANES [plane, pair, word]."""
     planes, source_planes, target_planes = out

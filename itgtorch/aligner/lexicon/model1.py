@@ -82,7 +82,7 @@ def _meetings(source: tuple, target: tuple) -> tuple[np.ndarray, np.ndarray]:
     return np.array(keys), np.array(counts)
 
 
-@kernel(fastmath=True)
+@kernel()
 def _expect(model: Model1, source: tuple, target: tuple, span: tuple) -> np.ndarray:
     """Expected counts [entry, direction], where each word picks one word of the other side or none."""
     (source_stems, source_offsets, source_null), (target_stems, target_offsets, target_null) = source, target

@@ -14,7 +14,7 @@ def _bits(_context: Any, integer: Any) -> Any:
     return integer(integer), lambda _context, builder, _signature, values: builder.ctpop(values[0])
 
 
-@kernel(fastmath=True)
+@kernel()
 def bigram_overlap(source: Side, target: Side, source_types: np.ndarray, target_types: np.ndarray) -> np.ndarray:
     """Dice's coefficient [source, target] of the words' sets of letter bigrams."""
     size = len(target_types)

@@ -35,17 +35,20 @@ def row_of(table: np.ndarray, key: int) -> np.uint64:
 def look_up(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The value of each key, or 0.
 
-    All keys take a probe together, and no branch depends on the table, so that their cache misses overlap.
+    All keys take a probe together, in a loop where no branch or address depends on the table, so that their cache
+    misses overlap.
     """
-    values, waiting = np.empty(len(keys), np.int64), np.arange(len(keys)).view(np.uint64)
+    values, met = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
+    waiting = np.arange(len(keys)).view(np.uint64)
     count, probe = np.uint64(len(keys)), 0
     while count:
+        for place in range(count):
+            row = _row(keys[waiting[place]], probe, len(table))
+            met[place], values[waiting[place]] = table[row, 0], table[row, 1]
         left = np.uint64(0)
         for place in range(count):
             waiting[left] = which = waiting[place]
-            row = _row(keys[which], probe, len(table))
-            values[which] = table[row, 1]
-            left += np.uint64((table[row, 0] != keys[which]) & (table[row, 0] != 0))
+            left += np.uint64((met[place] != keys[which]) & (met[place] != 0))
         count, probe = left, probe + 1
     return values
 

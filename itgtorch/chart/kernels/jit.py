@@ -43,7 +43,10 @@ def _digest(folder: Path) -> str:
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` without the GIL, cached beside the source or else in the user's cache folder."""
+    """`numba.njit` without the GIL, cached beside the source or else in the user's cache folder.
+
+    Do not ask for `fastmath`: with it, the run that compiles rounds differently from those that load the cache.
+    """
 
     def decorate(function: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", **options}
