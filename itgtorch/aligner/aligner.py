@@ -24,8 +24,8 @@ Pairs = Iterable[SentencePair | Sequence[Sequence[str]]]
 Result = TypeVar("Result")
 
 WEIGHTS = Path(__file__).parent / "weights"
-# Possible links in a batch. On a CPU, small batches keep their feature planes in cache.
-CELLS = {"cpu": 1 << 16, "other": 1 << 19}
+# Possible links in a batch. On a CPU, more would leave the cache, and fewer spend their time in Python.
+CELLS = {"cpu": 1 << 17, "other": 1 << 19}
 
 log = logging.getLogger("itgtorch")
 
