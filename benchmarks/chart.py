@@ -96,11 +96,11 @@ def cells(
     run(backend, query, scores(1, 4))  # compiles
     last: tuple[int, float] | None = None
     for n in sizes:
-        batch = pairs or default_pairs(backend, n)
-        expected = batch * last[1] * (n / last[0]) ** (4 if backend == "reference" else 5) if last else 0
+        a_pair = last[1] * (n / last[0]) ** (4 if backend == "reference" else 5) if last else 1e-9
+        batch = pairs or max(1, min(default_pairs(backend, n), int(patience / a_pair)))
         if backend == BASELINE and 6 * 4 * comb(n + 1, 3) * (n + 1) ** 3 > min(free_bytes(device), 8e9):
             yield n, "skipped: memory"
-        elif expected > patience and not (backend == BASELINE and n <= RATIO_SIZE):
+        elif batch * a_pair > patience and not (backend == BASELINE and n <= RATIO_SIZE):
             yield n, "skipped: time"
         else:
             try:

@@ -41,7 +41,7 @@ def speed(with_blocks: Scores, rounds: int) -> list[object]:
     # torch.mm goes apart, since its threads spin for a while after it.
     mm_one, mm_two = best_times([on_threads(1, multiply), on_threads(2, multiply)], 3)
     works = [on_threads(2, marginals), *(on_threads(1, work) for work in (marginals, *others))]
-    times = times_in_turn(works, rounds)
+    times = times_in_turn(works, rounds * min(max(40**3 // words**3, 1), 8))  # enough to outlast a neighbour's burst
     two, one, viterbi, twenty, blocks = times.min(1).tolist()
     flops = 12 * comb(words + 1, 3) ** 2 * pairs
     of_mm = (f"{flops / ours / (2 * MATRIX**3 / theirs):.0%}" for ours, theirs in ((one, mm_one), (two, mm_two)))
@@ -57,7 +57,7 @@ def fallbacks(scores: Scores) -> list[object]:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[20, 30, 40], help="words a side")
-    parser.add_argument("--rounds", type=int, default=21)
+    parser.add_argument("--rounds", type=int, default=21, help="from 40 words; shorter pairs get more")
     parser.add_argument("--text", type=int, default=100_000, help="Hansards pairs to learn from and to choose from")
     options = parser.parse_args()
     text = hansards_text(options.data, options.text)
