@@ -49,7 +49,7 @@ def census(n, m, batch=2, work=lambda dist: dist.log_partition.sum().backward())
 def test_launches_are_linear_in_the_source_length_and_bounded_in_the_target_length(m, longer):
     small, middle, large = (census(n, m).launches.total() for n in (6, 12, 18))
     assert large - middle == middle - small > 0
-    assert census(6, longer, batch=4).launches.total() == small
+    assert census(6, longer, batch=5).launches.total() == small
 
 
 @pytest.mark.parametrize(("n", "m", "tiles"), [(5, 5, 1), (12, 20, 2), (7, 40, 4)])
@@ -81,7 +81,9 @@ def test_the_size_that_is_checked_covers_the_peak(n, m, work, monkeypatch):
     assert peak <= max(sizes) <= 2 * peak
 
 
-@pytest.mark.parametrize(("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (4, 17), (3, 25), (4, 33), (9, 7)])
+@pytest.mark.parametrize(
+    ("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (4, 17), (3, 25), (3, 33), (4, 33), (9, 7)]
+)
 def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
     monkeypatch.setattr("itgtorch.chart.tensor.stack._block", lambda like, size: like.new_full([size], torch.nan))
     arguments = random_pair(n, m, BLOCKS[: m % 9], batch=2, forbid=0.05)

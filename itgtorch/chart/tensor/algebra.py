@@ -23,6 +23,7 @@ class Log:
     components = 1
     log_unit = 0.0  # chart values are held times exp(log_unit)
     skips_triangle = False  # whether `product` does so itself, or the sweep must cut the matrices into tiles
+    gemm = False  # whether `product` is a plain matrix product
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype = dtype
@@ -90,6 +91,8 @@ class Max(Log):
 
 class Probability(Log):
     """Weights of at most 1, held times a large unit, so that the exponents above zero serve too."""
+
+    gemm = True
 
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__(dtype)

@@ -34,14 +34,20 @@ def padded_size(target_words: int) -> int:
 def tiles(target_words: int, gemm: bool) -> list[Tile]:
     """Two do half the work of a dense product, and four a third. A `gemm` is so quick that short pairs want fewer."""
     splits, few = target_words - 1, gemm and target_words < TILES * ALIGNMENT
-    if few:
-        inner = [ALIGNMENT * round(target_words / 2 / ALIGNMENT)] if target_words >= 2 * ALIGNMENT else []
+    if not few:
+        count = min(TILES, splits)
+        cuts = [min(k * ceil(splits / TILES), splits - count + k) for k in range(count + 1)]
+    elif target_words >= 2 * ALIGNMENT:
+        cuts = [0, ALIGNMENT * round(target_words / 2 / ALIGNMENT), splits]
     else:
-        inner = [min(k * ceil(splits / TILES), splits - TILES + k) for k in range(1, TILES)]
+        cuts = [0, splits] if splits else []
     result = []
-    for before, last in pairwise(sorted({0, splits, *(max(cut, 0) for cut in inner)})):
-        rows = _aligned(last) if few or last > splits - before else last
-        columns = _aligned(splits - before) if few or last <= splits - before else splits - before
+    for before, last in pairwise(cuts):
+        rows, columns = last, splits - before
+        if few:
+            rows, columns = _aligned(rows), _aligned(columns)
+        else:
+            rows, columns = (_aligned(rows), columns) if rows > columns else (rows, _aligned(columns))
         left = max(target_words + 1 - columns, 0)
         result.append(Tile(range(rows), range(before + 1, last + 1), range(left, left + columns)))
     return result

@@ -21,7 +21,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from itgtorch.chart.tensor.algebra import Log, Operation, Probability
+from itgtorch.chart.tensor.algebra import Log, Operation
 from itgtorch.chart.tensor.stack import Row, Tile, allocate, padded_size, tiles, uninitialised, window
 from itgtorch.chart.tensor.totals import Totals
 
@@ -39,8 +39,7 @@ class Sweep:
         unit[0].fill_(semiring.log_unit)
         zero[0].fill_(-inf)
         self.log_unit, self.log_zero = unit, zero
-        gemm = isinstance(semiring, Probability)
-        self.tiles = [Tile(*[range(m + 1)] * 3)] if semiring.skips_triangle else tiles(m, gemm)
+        self.tiles = [Tile(*[range(m + 1)] * 3)] if semiring.skips_triangle else tiles(m, semiring.gemm)
         new = partial(uninitialised, unit.to(semiring.dtype))
         self.words = [new(n - extra, batch, size, size) for extra in range(tallest)]
         self.source_null, self.rules = new(n, batch, 1, 1), new(1, 2 * batch, size, size)
