@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -14,7 +15,10 @@ from typing import Any, TypeVar
 import numba
 from numba.core import event
 
+import itgtorch
 from itgtorch import __version__
+
+PACKAGE = Path(itgtorch.__file__).parent
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -38,8 +42,20 @@ event.register("numba:compile", _AnnounceCompilation())
 
 
 @cache
-def _digest(folder: Path) -> str:
-    return hashlib.sha1(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()
+def _sources(path: Path) -> tuple[bytes, list[Path]]:
+    """The digest of a source file, and the files beside it or in this package that it imports from."""
+    text = path.read_bytes()
+    names = (name.decode().replace(".", "/") for name in re.findall(rb"^from ([\w.]+) import", text, re.MULTILINE))
+    files = (folder / f"{name}.py" for name in names for folder in (PACKAGE.parent, path.parent))
+    return hashlib.sha1(text).digest(), [file for file in files if file.is_file()]
+
+
+def _stamp(path: Path) -> str:
+    """A digest of a kernel's file and of every file that it can reach by `from module import name`."""
+    reached = [path]
+    for file in reached:
+        reached += [other for other in dict.fromkeys(_sources(file)[1]) if other not in reached]
+    return hashlib.sha1(b"".join(_sources(file)[0] for file in reached)).hexdigest()
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -55,9 +71,8 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         except RuntimeError:  # no folder is writable: compile in every process
             return numba.njit(**settings)(function)
         # Numba watches only the kernel's own file, so after an upgrade it would load callees as they used to be.
-        with suppress(AttributeError):
-            folders = Path(function.__code__.co_filename).parent, Path(__file__).parent
-            compiled._cache._cache_file._source_stamp = (__version__, *map(_digest, folders))
+        with suppress(AttributeError, OSError):
+            compiled._cache._cache_file._source_stamp = __version__, _stamp(Path(function.__code__.co_filename))
         return compiled
 
     return decorate

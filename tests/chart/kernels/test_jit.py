@@ -9,7 +9,7 @@ from itgtorch.chart.kernels.jit import thread_map
 
 CALLER = """
 from itgtorch.chart.kernels.jit import kernel
-from callee import value
+from elsewhere.callee import value
 
 @kernel()
 def twice():
@@ -23,17 +23,18 @@ CALLEE = "from itgtorch.chart.kernels.jit import kernel\n\n@kernel()\ndef value(
 @pytest.fixture
 def run(tmp_path):
     (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "elsewhere").mkdir()
 
     def with_value(value, **environment):
         """The kernel's result, and whether it came from the cache."""
-        (tmp_path / "callee.py").write_text(CALLEE.format(value))
+        (tmp_path / "elsewhere/callee.py").write_text(CALLEE.format(value))
         environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | environment
         return subprocess.check_output([sys.executable, "-B", tmp_path / "caller.py"], env=environment, text=True)
 
     return with_value
 
 
-def test_the_cache_notices_a_changed_callee(run):
+def test_the_cache_notices_a_changed_callee_in_another_folder(run):
     assert [run(1), run(1), run(2)] == ["2 0\n", "2 1\n", "4 0\n"]
 
 
