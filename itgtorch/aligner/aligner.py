@@ -10,13 +10,13 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from itgtorch._numba.jit import thread_map
 from itgtorch.aligner import decoding, storage
 from itgtorch.aligner.batch import Batcher
 from itgtorch.aligner.encoder import ALIASES, full_name
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model, Output
 from itgtorch.aligner.words import MAX_WORDS, as_pair
-from itgtorch.chart.kernels.jit import thread_map
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.errors import InputError
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from itgtorch.chart.kernels.jit import kernel
-from itgtorch.chart.kernels.simd import LANES, SumProduct, address, lane_sum, load, multiply_add, plus, splat, store
+from itgtorch._numba.jit import kernel
+from itgtorch._numba.simd import LANES, SumProduct, address, lane_sum, load, multiply_add, plus, splat, store
 
 REACH = 7
 TAPS = 2 * REACH + 1  # jumps[REACH + d] weighs a jump of d words, and jumps[TAPS] a jump to anywhere

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon.hmm import forward_backward, padded
 from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS, remember
 from itgtorch.aligner.lexicon.model1 import BACKWARD, FORWARD, TOGETHER, Model1
 from itgtorch.aligner.lexicon.spelling import bigram_overlap
 from itgtorch.aligner.lexicon.table import look_up, look_up_grid, pair_key
 from itgtorch.aligner.words import LEVELS, STEM, Side
-from itgtorch.chart.kernels.jit import kernel
 
 # The planes that `describe` fills: for links, then for the words of either side.
 LINK_PLANES = (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
+from itgtorch._numba.jit import thread_map
 from itgtorch.aligner.lexicon import inference
 from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS
 from itgtorch.aligner.lexicon.inference import LINK_PLANES, WORD_PLANES, Counts
@@ -15,7 +16,6 @@ from itgtorch.aligner.lexicon.links import SLOTS, count_links, fingerprints, rem
 from itgtorch.aligner.lexicon.model1 import train_model1
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.words import LEVELS, Side, Vocabulary, as_pair, encode
-from itgtorch.chart.kernels.jit import thread_map
 from itgtorch.corpus.alignment import Alignment, SentencePair
 
 MODEL1_ITERATIONS = 3

@@ -6,9 +6,9 @@ WEIGHT_BITS. The counts are the sums of these weights, so a pair's own share can
 
 import numpy as np
 
+from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon.table import build_table, pair_key, row_of
 from itgtorch.aligner.words import WORD, Side
-from itgtorch.chart.kernels.jit import kernel
 
 SLOTS = 2
 WEIGHT_BITS = 6

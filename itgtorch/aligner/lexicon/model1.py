@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from itgtorch._numba.jit import kernel, thread_map
 from itgtorch.aligner.lexicon.table import build_table, look_up_grid, pair_key
 from itgtorch.aligner.shards import Shards
 from itgtorch.aligner.words import STEM, Side
-from itgtorch.chart.kernels.jit import kernel, thread_map
 
 UNIT = 1 << 20  # counts are fixed-point, so that their sum is the same in any order
 MIN_MEETINGS = 2

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numba.extending import intrinsic
 
+from itgtorch._numba.jit import kernel
 from itgtorch.aligner.words import Side
-from itgtorch.chart.kernels.jit import kernel
 
 
 @intrinsic

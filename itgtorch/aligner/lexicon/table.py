@@ -5,7 +5,7 @@ The capacity is a power of two, and key 0 marks a free row. Ids start at 1; 0 is
 
 import numpy as np
 
-from itgtorch.chart.kernels.jit import kernel
+from itgtorch._numba.jit import kernel
 
 
 @kernel(inline="always")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.jit import kernel
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.jit import kernel
 from itgtorch.chart.kernels.pair import NEVER, Batch, Tally
 from itgtorch.chart.kernels.pieces import list_words
 

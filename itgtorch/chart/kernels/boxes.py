@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import LANES, MaxPlus, SumProduct, address, load, multiply_add, plus, splat, store
 from itgtorch.chart.kernels.pair import fill
-from itgtorch.chart.kernels.simd import LANES, MaxPlus, SumProduct, address, load, multiply_add, plus, splat, store
 
 EVENNESS_WORTH = 0.4  # added to every loss, so that among cuts that lose next to nothing the most even wins
 INNER_PIECE = 64.0  # the loss that steers a cut away from parting an inner piece's two words

@@ -11,10 +11,10 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from itgtorch._numba.workers import thread_count
 from itgtorch.chart.kernels import pruned, whole
 from itgtorch.chart.kernels.assembly import Pieces
 from itgtorch.chart.kernels.pair import MAX_LENGTH, Batch, Tally
-from itgtorch.chart.kernels.workers import thread_count
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.errors import InputError
 

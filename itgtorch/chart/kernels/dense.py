@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from itgtorch._numba.jit import kernel
+from itgtorch._numba.simd import MaxPlus
+from itgtorch._numba.workers import Queue, next_pair
 from itgtorch.chart.kernels.derivations import best_derivations, draw_derivations
 from itgtorch.chart.kernels.edges import list_edges, new_edges, root_of
 from itgtorch.chart.kernels.inside import fill_matrices, in_plane, inside, new_chart, viterbi_weights
-from itgtorch.chart.kernels.jit import kernel
 from itgtorch.chart.kernels.logspace import log_inside, log_outside
 from itgtorch.chart.kernels.pair import (
     ANY,
@@ -22,8 +24,6 @@ from itgtorch.chart.kernels.pair import (
 )
 from itgtorch.chart.kernels.scaled import scaled_sum, take_logarithms
 from itgtorch.chart.kernels.scaling import Range, rescale
-from itgtorch.chart.kernels.simd import MaxPlus
-from itgtorch.chart.kernels.workers import Queue, next_pair
 
 
 @kernel()

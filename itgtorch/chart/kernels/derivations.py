@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
 from itgtorch.chart.kernels.edges import Edges, list_edges, new_edges, root_of
 from itgtorch.chart.kernels.inside import Chart
 from itgtorch.chart.kernels.logspace import to_shares

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itgtorch._numba.jit import kernel
 from itgtorch.chart.kernels.edit_bytes import FAR, LANES
 from itgtorch.chart.kernels.edit_chart import ROW_WORK, Chart, fill, span_of
 from itgtorch.chart.kernels.edit_lattice import (
@@ -17,7 +18,6 @@ from itgtorch.chart.kernels.edit_lattice import (
     levenshtein,
     write_step,
 )
-from itgtorch.chart.kernels.jit import kernel
 from itgtorch.errors import InputError
 
 EFFORT = 30.0  # millions of vector operations for one pass over the chart

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from itgtorch._numba.jit import kernel
 from itgtorch.chart.kernels.edit_bytes import (
     FAR,
     LANES,
@@ -34,7 +35,6 @@ from itgtorch.chart.kernels.edit_bytes import (
     trailing_zeros,
 )
 from itgtorch.chart.kernels.edit_lattice import Problem, supply
-from itgtorch.chart.kernels.jit import kernel
 
 PRIME, MOVABLE = 0, 1
 STRAIGHT, INVERTED, PADDED = 0, 1, 2  # PADDED: by an unlinked word at either end

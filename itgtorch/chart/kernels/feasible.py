@@ -6,8 +6,8 @@ That takes O(N³M) time, and loses nothing if any target word may be null, or if
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.jit import kernel
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.jit import kernel
 
 NARROWEST = 8  # source words: the first limit on the reach of an inversion
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import LANES, address, lane_sum, load, multiply_add, plus, splat, store
 from itgtorch.chart.kernels.pair import ANY, NOT_INVERTED, NOT_STRAIGHT, Pair
-from itgtorch.chart.kernels.simd import LANES, address, lane_sum, load, multiply_add, plus, splat, store
 from itgtorch.chart.kernels.triangles import Jobs, make_jobs, matrix_size, multiply, place
 
 # A chart's memory is a row of matrices: scratch ones, columns with one for each source word, and then planes with one

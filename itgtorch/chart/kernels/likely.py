@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
 from itgtorch.chart.kernels.matching import Matching, match
 from itgtorch.chart.kernels.pair import NEVER, Pair, box_of, fill
 

@@ -2,7 +2,7 @@
 
 import math
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
 from itgtorch.chart.kernels.edges import Edges, list_edges, new_edges, root_of
 from itgtorch.chart.kernels.inside import INSIDE_PLANES, Chart, fill_matrices, in_plane
 from itgtorch.chart.kernels.pair import ANY, NEVER, NOT_INVERTED, TERMINAL, Tally, box_of, credit, kind_of, pack

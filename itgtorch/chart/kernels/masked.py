@@ -10,9 +10,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from itgtorch._numba.jit import kernel, thread_map
 from itgtorch.chart import memory
 from itgtorch.chart.grammar import Grammar
-from itgtorch.chart.kernels.jit import kernel, thread_map
 from itgtorch.chart.kernels.masked_chart import Chart, Pair, Rules, cell, fill, terminal
 from itgtorch.chart.normal_form import LINK, LONGEST_BLOCK, SENTINEL, NormalForm, leaves, normal_form
 from itgtorch.chart.scores import Scores

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.jit import kernel
+from itgtorch._numba.jit import kernel
 
 
 class Rules(NamedTuple):

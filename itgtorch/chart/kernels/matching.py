@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
 from itgtorch.chart.kernels.pair import NEVER, TERMINAL, Pair, box_of, fill, pack, terminal_score
 
 SWEEPS = 8

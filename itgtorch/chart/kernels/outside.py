@@ -2,7 +2,19 @@
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import (
+    LANES,
+    SumProduct,
+    address,
+    advanced,
+    lane_sum,
+    load,
+    multiply_add,
+    plus,
+    splat,
+    store,
+)
 from itgtorch.chart.kernels.inside import (
     INSIDE_PLANES,
     LEAVES,
@@ -16,18 +28,6 @@ from itgtorch.chart.kernels.inside import (
     scratch,
 )
 from itgtorch.chart.kernels.pair import ANY, NOT_INVERTED, NOT_STRAIGHT, Tally
-from itgtorch.chart.kernels.simd import (
-    LANES,
-    SumProduct,
-    address,
-    advanced,
-    lane_sum,
-    load,
-    multiply_add,
-    plus,
-    splat,
-    store,
-)
 from itgtorch.chart.kernels.tiles import ROW_PAIRS, TILE, load_tile, transposed
 from itgtorch.chart.kernels.triangles import gradient_place, left_gradient, place, right_gradient
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
 
 NEVER = -np.inf
 

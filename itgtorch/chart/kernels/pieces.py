@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.jit import kernel
+from itgtorch._numba.workers import Queue, next_pair
 from itgtorch.chart.kernels.boxes import INNER_PIECE, best_box
-from itgtorch.chart.kernels.compilation import helper
 from itgtorch.chart.kernels.inside import chart_nanoseconds
-from itgtorch.chart.kernels.jit import kernel
 from itgtorch.chart.kernels.likely import best_monotone, link_probabilities
 from itgtorch.chart.kernels.pair import Batch, load_pair
-from itgtorch.chart.kernels.workers import Queue, next_pair
 
 # A pair's pieces are rows of a table, the outermost first. `box` is in the pair's own words: [side, start or end].
 # `size` counts each inner piece as one word, and `height` is the depth of nesting inside.

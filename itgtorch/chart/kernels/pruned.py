@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from itgtorch._numba.workers import run
 from itgtorch.chart.kernels import feasible, whole
 from itgtorch.chart.kernels.assembly import Choices, Pieces, Usage, gather, merge_ranks, scatter
 from itgtorch.chart.kernels.inside import chart_nanoseconds
 from itgtorch.chart.kernels.pair import Batch
 from itgtorch.chart.kernels.pieces import LEAST_LOSS, PIECE, Terms, cut_along, cut_likely, cut_monotone
 from itgtorch.chart.kernels.whole import Query, Rank, Result
-from itgtorch.chart.kernels.workers import run
 from itgtorch.chart.memory import ChartTooLarge, free_bytes
 
 PATIENCE = 60.0  # nanoseconds a link, at a beam of 0

@@ -11,12 +11,12 @@ import math
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import SumProduct
 from itgtorch.chart.kernels.inside import Chart, Weights, in_plane, inside
 from itgtorch.chart.kernels.outside import outside
 from itgtorch.chart.kernels.pair import ANY, NOT_INVERTED, Tally, fill
 from itgtorch.chart.kernels.scaling import Range, Scaled, to_weights
-from itgtorch.chart.kernels.simd import SumProduct
 from itgtorch.chart.kernels.triangles import place
 
 FLOORS_A_CELL = 8  # no inside or outside value takes in more floors than this

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import power_of_two
 from itgtorch.chart.kernels.inside import Weights
 from itgtorch.chart.kernels.matching import match
 from itgtorch.chart.kernels.pair import NEVER, Pair
-from itgtorch.chart.kernels.simd import power_of_two
 
 LOG_2 = math.log(2)
 LOG_2_HIGH, LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first times an exponent is exact

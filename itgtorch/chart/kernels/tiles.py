@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from itgtorch.chart.kernels.simd import CACHE_LINE, LANES, Vector, build_multiply_add, vector_at
+from itgtorch._numba.simd import CACHE_LINE, LANES, Vector, build_multiply_add, vector_at
 
 SIDE = LANES // 2
 ROW_PAIRS = SIDE // 2

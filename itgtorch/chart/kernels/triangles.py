@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.simd import address, advanced
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import address, advanced
 from itgtorch.chart.kernels.tiles import (
     ROOM_FOR_TWO,
     SIDE,

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from itgtorch._numba.workers import Queue, borrowed_memory, run
 from itgtorch.chart.kernels import dense
 from itgtorch.chart.kernels.inside import INSIDE_PLANES, chart_nanoseconds, chart_size
 from itgtorch.chart.kernels.logspace import LOG_SPACE_PLANES
 from itgtorch.chart.kernels.outside import OUTSIDE_PLANES
 from itgtorch.chart.kernels.pair import Batch, Tally
 from itgtorch.chart.kernels.scaling import FLOAT32, FLOAT64
-from itgtorch.chart.kernels.workers import Queue, borrowed_memory, run
 
 IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE = range(3)
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from itgtorch._numba.jit import thread_map
 from itgtorch.chart.kernels.edit import EFFORT
-from itgtorch.chart.kernels.jit import thread_map
 from itgtorch.errors import InputError
 from itgtorch.tools.combination.aligners import ALIGNERS
 from itgtorch.tools.combination.network import ConfusionNetwork, Phrase

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.jit import kernel
+from itgtorch._numba.jit import kernel
 from itgtorch.corpus.counts import LinkCounts, pair_of
 from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.tools.phrases.extraction import consistent_boxes, lexical_weight

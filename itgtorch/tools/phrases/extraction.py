@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.kernels.jit import kernel
+from itgtorch._numba.jit import kernel
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.counts import as_matrix
 from itgtorch.corpus.matrix import WeightedMatrix

@@ -11,7 +11,8 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.kernels import cpu, dense, triangles, workers
+from itgtorch._numba import workers
+from itgtorch.chart.kernels import cpu, dense, triangles
 from itgtorch.chart.kernels.whole import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE
 from tests.chart.kernels.scoring import assert_counts_close, distribution, planted_links, random_scores
 

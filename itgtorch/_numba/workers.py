@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from itgtorch.chart.kernels.compilation import helper
-from itgtorch.chart.kernels.jit import thread_map
-from itgtorch.chart.kernels.simd import CACHE_LINE, take_ticket
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.jit import thread_map
+from itgtorch._numba.simd import CACHE_LINE, take_ticket
 
 KEPT_BYTES = 64 << 20  # a fresh page costs more than the arithmetic done on it, but large charts must not linger
 SHARED_BYTES = 1 << 30  # threads are given up before their charts together pass this

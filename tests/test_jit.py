@@ -5,10 +5,10 @@ import sys
 import pytest
 import torch
 
-from itgtorch.chart.kernels.jit import thread_map
+from itgtorch._numba.jit import thread_map
 
 CALLER = """
-from itgtorch.chart.kernels.jit import kernel
+from itgtorch._numba.jit import kernel
 from elsewhere.callee import value
 
 @kernel()
@@ -17,7 +17,7 @@ def twice():
 
 print(twice(), sum(twice.stats.cache_hits.values()))
 """
-CALLEE = "from itgtorch.chart.kernels.jit import kernel\n\n@kernel()\ndef value():\n    return {}\n"
+CALLEE = "from itgtorch._numba.jit import kernel\n\n@kernel()\ndef value():\n    return {}\n"
 
 
 @pytest.fixture
