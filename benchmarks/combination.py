@@ -11,8 +11,8 @@ from sacrebleu.metrics.lib_ter import translation_edit_rate
 from sacrebleu.significance import PairedTest
 
 from benchmarks.common import argument_parser, print_table
-from itgtorch.chart.kernels.edit import EFFORT
 from itgtorch.corpus.text import read_lines
+from itgtorch.edit.search import EFFORT
 from itgtorch.tools.combination import (
     ConfusionNetwork,
     Weights,

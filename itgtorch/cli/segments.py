@@ -3,10 +3,10 @@
 import argparse
 from collections.abc import Sequence
 
-from itgtorch.chart.kernels.edit import EFFORT
 from itgtorch.cli.options import bounded
 from itgtorch.corpus.streams import display_name
 from itgtorch.corpus.text import check_one_standard_input, in_step, read_lines
+from itgtorch.edit.search import EFFORT
 
 
 def add_effort_argument(parser: argparse.ArgumentParser) -> None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from itgtorch import __version__
-from itgtorch.chart.kernels.edit import EFFORT, Derivation, fewest_edits
-from itgtorch.chart.kernels.edit_lattice import DROP, INSERT, LINK, SWAP, string_problem
 from itgtorch.corpus.alignment import Alignment, SentencePair
+from itgtorch.edit.lattice import DROP, INSERT, LINK, SWAP, string_problem
+from itgtorch.edit.search import EFFORT, Derivation, fewest_edits
 from itgtorch.errors import InputError
 
 TOKENIZERS = ("none", "tercom", "13a", "intl", "zh", "char", "ja-mecab", "ko-mecab")

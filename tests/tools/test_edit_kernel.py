@@ -8,8 +8,7 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.kernels.edit import fewest_edits, parse, trace
-from itgtorch.chart.kernels.edit_lattice import (
+from itgtorch.edit.lattice import (
     LINK,
     SWAP,
     free_reordering,
@@ -17,6 +16,7 @@ from itgtorch.chart.kernels.edit_lattice import (
     levenshtein,
     string_problem,
 )
+from itgtorch.edit.search import fewest_edits, parse, trace
 
 
 def brute_force(source, target):

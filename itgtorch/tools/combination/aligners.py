@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from itgtorch.chart.kernels.edit import fewest_edits
-from itgtorch.chart.kernels.edit_lattice import INSERT, LINK, SWAP, string_problem
+from itgtorch.edit.lattice import INSERT, LINK, SWAP, string_problem
+from itgtorch.edit.search import fewest_edits
 
 
 class Aligned(NamedTuple):

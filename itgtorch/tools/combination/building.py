@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from itgtorch._numba.jit import thread_map
-from itgtorch.chart.kernels.edit import EFFORT
+from itgtorch.edit.search import EFFORT
 from itgtorch.errors import InputError
 from itgtorch.tools.combination.aligners import ALIGNERS
 from itgtorch.tools.combination.network import ConfusionNetwork, Phrase

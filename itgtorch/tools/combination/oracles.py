@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from itgtorch.chart.kernels.edit import EFFORT, fewest_edits
-from itgtorch.chart.kernels.edit_lattice import INSERT, LINK, SWAP, lattice_problem
+from itgtorch.edit.lattice import INSERT, LINK, SWAP, lattice_problem
+from itgtorch.edit.search import EFFORT, fewest_edits
 from itgtorch.errors import InputError
 from itgtorch.tools.combination.network import ConfusionNetwork, Edge, Phrase
 from itgtorch.tools.combination.surface import words_of

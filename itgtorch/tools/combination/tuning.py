@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from itgtorch.chart.kernels.edit import EFFORT
+from itgtorch.edit.search import EFFORT
 from itgtorch.errors import InputError
 from itgtorch.tools.combination.building import Segment, build, segments_of
 from itgtorch.tools.combination.network import ConfusionNetwork

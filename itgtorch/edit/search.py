@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from itgtorch._numba.jit import kernel
-from itgtorch.chart.kernels.edit_bytes import FAR, LANES
-from itgtorch.chart.kernels.edit_chart import ROW_WORK, Chart, fill, span_of
-from itgtorch.chart.kernels.edit_lattice import (
+from itgtorch.edit.byte_vectors import FAR, LANES
+from itgtorch.edit.cost_chart import ROW_WORK, Chart, fill, span_of
+from itgtorch.edit.lattice import (
     DROP,
     INSERT,
     LINK,

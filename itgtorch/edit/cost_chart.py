@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itgtorch._numba.jit import kernel
-from itgtorch.chart.kernels.edit_bytes import (
+from itgtorch.edit.byte_vectors import (
     FAR,
     LANES,
     add,
@@ -34,7 +34,7 @@ from itgtorch.chart.kernels.edit_bytes import (
     store,
     trailing_zeros,
 )
-from itgtorch.chart.kernels.edit_lattice import Problem, supply
+from itgtorch.edit.lattice import Problem, supply
 
 PRIME, MOVABLE = 0, 1
 STRAIGHT, INVERTED, PADDED = 0, 1, 2  # PADDED: by an unlinked word at either end

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itgtorch._numba.jit import kernel
-from itgtorch.chart.kernels.edit_bytes import FAR
+from itgtorch.edit.byte_vectors import FAR
 
 # A derivation is an array of steps (kind, a, b, c, u), in target order, each swap before what it contains.
 # When a step is taken, u target words have been written.
