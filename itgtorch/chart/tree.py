@@ -8,6 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from itgtorch._svg import save_svg
+from itgtorch.chart.drawing import draw_tree
+
 _BRACKETS = {"straight": "[]", "inverted": "<>"}
 
 
@@ -94,14 +97,10 @@ class Tree:
     def save_svg(
         self, path: str | os.PathLike[str], source: Sequence[str] | None = None, target: Sequence[str] | None = None
     ) -> None:
-        from itgtorch.chart import drawing
-
-        drawing.save_svg(drawing.draw_tree(self, source, target), path)
+        save_svg(draw_tree(self, source, target), path)
 
     def _repr_svg_(self) -> str:
-        from itgtorch.chart import drawing
-
-        return drawing.draw_tree(self)
+        return draw_tree(self)
 
     def __str__(self) -> str:
         return self.format()

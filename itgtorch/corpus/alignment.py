@@ -93,7 +93,7 @@ class Alignment(Set[Link]):
 
     def save_svg(self, path: str | os.PathLike[str]) -> None:
         """Save the picture that a notebook shows."""
-        from itgtorch.chart.drawing import save_svg
+        from itgtorch._svg import save_svg
 
         save_svg(self._repr_svg_(), path)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from itgtorch.chart.drawing import (
+from itgtorch._svg import (
     ACCENT,
     FAINT,
     INK,

@@ -5,7 +5,8 @@ from copy import copy
 from importlib import resources
 from typing import NamedTuple
 
-from itgtorch.chart.drawing import Canvas, as_text, is_right_to_left, tree_canvas
+from itgtorch._svg import Canvas, as_text, is_right_to_left
+from itgtorch.chart.drawing import tree_canvas
 from itgtorch.chart.tree import Tree
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.drawing import grid_canvas, lines_canvas, sides

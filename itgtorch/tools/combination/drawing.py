@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from itgtorch.chart.drawing import ACCENT, FAINT, INK, MARGIN, MUTED, PAGE_WIDTH, Canvas, text_width
+from itgtorch._svg import ACCENT, FAINT, INK, MARGIN, MUTED, PAGE_WIDTH, Canvas, text_width
 
 STEP = 24  # between the arcs of a slot
 

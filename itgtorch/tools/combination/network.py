@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import compress, islice
 from typing import NamedTuple
 
-from itgtorch.chart.drawing import save_svg
+from itgtorch._svg import save_svg
 from itgtorch.corpus.streams import PathLike
 from itgtorch.tools.combination.drawing import draw_slots
 from itgtorch.tools.combination.surface import Restorer, Token
