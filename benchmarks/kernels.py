@@ -18,7 +18,7 @@ from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import hansards_text
 from benchmarks.real_scores import best_times, random_scores, real_scores, times_in_turn, without_blocks
 from itgtorch import Aligner
-from itgtorch.chart.kernels import cpu
+from itgtorch.chart.backends.cpu import backend as cpu
 from itgtorch.chart.scores import Scores
 
 MATRIX = 2048

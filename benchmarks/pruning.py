@@ -23,7 +23,7 @@ from benchmarks import datasets
 from benchmarks.common import argument_parser, print_table
 from benchmarks.real_scores import best_times, real_scores
 from itgtorch import Aligner
-from itgtorch.chart.kernels import cpu
+from itgtorch.chart.backends.cpu import backend as cpu
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.metrics import score_alignments
 

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
 
-from itgtorch.chart import reference
-from itgtorch.chart.backend import Best, Sums
-from itgtorch.chart.backends import choose_backend
+from itgtorch.chart.backends.choice import choose_backend
+from itgtorch.chart.backends.interface import Best, Sums
+from itgtorch.chart.backends.reference import recurrence as reference
 from itgtorch.chart.gradients import wants_gradient, with_covariance, with_gradient
 from itgtorch.chart.grammar import LGFN, Grammar
 from itgtorch.chart.inputs import checked_links, checked_scores

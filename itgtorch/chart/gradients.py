@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from itgtorch.chart.backend import Backend
+from itgtorch.chart.backends.interface import Backend
 from itgtorch.chart.scores import Counts, Scores
 
 

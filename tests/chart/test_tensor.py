@@ -85,7 +85,9 @@ def test_the_size_that_is_checked_covers_the_peak(n, m, work, monkeypatch):
     ("n", "m"), [(5, 2), (4, 8), (3, 9), (5, 15), (4, 16), (4, 17), (3, 25), (3, 33), (4, 33), (9, 7)]
 )
 def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
-    monkeypatch.setattr("itgtorch.chart.tensor.stack._block", lambda like, size: like.new_full([size], torch.nan))
+    monkeypatch.setattr(
+        "itgtorch.chart.backends.tensor.stack._block", lambda like, size: like.new_full([size], torch.nan)
+    )
     arguments = random_pair(n, m, BLOCKS[: m % 9], batch=2, forbid=0.05)
     each_tensor(torch.Tensor.requires_grad_, arguments)
     results = []
@@ -104,7 +106,7 @@ def test_groups_that_take_turns_in_one_chart_give_what_the_whole_batch_does(batc
     each_tensor(torch.Tensor.requires_grad_, arguments)
     results = []
     for cache_bytes in (2**40, 0):
-        monkeypatch.setattr("itgtorch.chart.tensor.backend.CACHE_BYTES", cache_bytes)
+        monkeypatch.setattr("itgtorch.chart.backends.tensor.backend.CACHE_BYTES", cache_bytes)
         dist = ITG(**arguments, backend="tensor")
         loss = dist.log_partition.sum() + dist.marginals.square().sum()
         results.append([dist.log_partition, dist.count, dist.entropy, *torch.autograd.grad(loss, tensors(arguments))])

@@ -9,17 +9,17 @@ import pytest
 import torch
 
 from itgtorch import ITG, InputError
-from itgtorch.chart import backends
+from itgtorch.chart import choice as backends
+from itgtorch.chart.backends.tensor.algebra import Log, Max
 from itgtorch.chart.grammar import LGFN
-from itgtorch.chart.tensor.algebra import Log, Max
 from tests.chart.brute_force import assert_close
 
 COMPILE = """
 import itertools, torch, triton
 from triton.backends.compiler import GPUTarget
 from itgtorch import ITG, InputError
-from itgtorch.chart.kernels.triton_backend import BLOCK
-from itgtorch.chart.kernels.triton_products import log_product_backward, product
+from itgtorch.chart.backends.triton.backend import BLOCK
+from itgtorch.chart.backends.triton.products import log_product_backward, product
 
 flags = [(product, "MAX"), (log_product_backward, "OF_FIRST")]
 variants = [(kernel, {flag: value}) for kernel, flag in flags for value in (True, False)]
@@ -48,7 +48,7 @@ def triangles(*shape, device, dtype):
     ("size", "splits", "dtype"), [(5, 3, torch.float64), (17, 2, torch.float32), (35, 1, torch.float64)]
 )
 def test_products_equal_their_twins(triton_device, size, splits, dtype):
-    from itgtorch.chart.kernels.triton_backend import TritonLog, TritonMax
+    from itgtorch.chart.backends.triton.backend import TritonLog, TritonMax
 
     def planned(method, *arguments, out, **options):
         for operation in method(*arguments, out, **options):

@@ -12,8 +12,9 @@ import torch
 
 from itgtorch import ITG
 from itgtorch._numba import workers
-from itgtorch.chart.kernels import cpu, dense, triangles
-from itgtorch.chart.kernels.whole import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE
+from itgtorch.chart.backends.cpu import backend as cpu
+from itgtorch.chart.backends.cpu import dense, triangles
+from itgtorch.chart.backends.cpu.whole import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE
 from tests.chart.kernels.scoring import assert_counts_close, distribution, planted_links, random_scores
 
 # Target lengths on either side of every edge of a tile.
@@ -55,7 +56,7 @@ def test_long_pairs_match_the_tensor_chart(dirty_memory):
 def test_a_cpu_without_wide_vectors_gives_the_same():
     test = f"{__file__}::test_every_tile_edge_matches_the_reference[dtype0-1e-05]"
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "ITGTORCH_NARROW_VECTORS": "1"}
-    script = "import pytest; from itgtorch.chart.kernels.tiles import ROOM_FOR_TWO; assert not ROOM_FOR_TWO; "
+    script = "import pytest; from itgtorch.chart.backends.cpu.tiles import ROOM_FOR_TWO; assert not ROOM_FOR_TWO; "
     script += f"exit(pytest.main(['-q', {test!r}]))"
     run = subprocess.run(
         [sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[3], capture_output=True

@@ -7,11 +7,13 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.backends import CpuBackend
+from itgtorch.chart.backends.choice import CpuBackend
+from itgtorch.chart.backends.cpu import backend as cpu
+from itgtorch.chart.backends.cpu import whole
+from itgtorch.chart.backends.cpu.inside import chart_nanoseconds
 from itgtorch.chart.grammar import LGFN
-from itgtorch.chart.kernels import cpu, feasible, pruned, whole
-from itgtorch.chart.kernels.inside import chart_nanoseconds
 from itgtorch.chart.links import total
+from itgtorch.chart.pruning import feasible, pruned
 from itgtorch.chart.scores import Counts
 from tests.chart.kernels.scoring import BLOCKS, assert_counts_close, distribution, planted_links, random_scores
 

@@ -1,0 +1,1 @@
+"""The back ends, the interface that they share, and the choice among them."""

@@ -1,0 +1,1 @@
+"""The plain recurrence: any grammar, any semiring."""

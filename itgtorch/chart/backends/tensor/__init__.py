@@ -1,0 +1,1 @@
+"""Batched products built from a grammar's masks: any grammar, any device."""

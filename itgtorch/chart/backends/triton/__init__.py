@@ -1,0 +1,1 @@
+"""LGFN fused in Triton."""

@@ -1,1 +1,0 @@
-"""The fused paths: Numba on the CPU, Triton on CUDA."""

@@ -1,1 +1,0 @@
-"""LGFN as batched matrix products, on any device."""
