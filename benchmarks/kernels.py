@@ -18,7 +18,8 @@ from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import hansards_text
 from benchmarks.real_scores import best_times, random_scores, real_scores, times_in_turn, without_blocks
 from itgtorch import Aligner
-from itgtorch.chart.backends.cpu import backend as cpu
+from itgtorch.chart.backends.cpu.backend import CpuBackend, sum_batch
+from itgtorch.chart.host.arrays import as_batch
 from itgtorch.chart.scores import Scores
 
 MATRIX = 2048
@@ -35,9 +36,10 @@ def on_threads(threads: int, work: Callable[[], object]) -> Callable[[], object]
 
 def speed(with_blocks: Scores, rounds: int) -> list[object]:
     scores, matrix = without_blocks(with_blocks), torch.randn(MATRIX, MATRIX)
+    cpu = CpuBackend()
     pairs, _, words, _ = scores.terminals.shape
-    multiply, marginals = partial(torch.mm, matrix, matrix), partial(cpu.inside_outside, scores)
-    others = partial(cpu.kbest, scores, 1), partial(cpu.kbest, scores, 20), partial(cpu.inside_outside, with_blocks)
+    multiply, marginals = partial(torch.mm, matrix, matrix), partial(cpu.sums, scores, True)
+    others = partial(cpu.best, scores, 1), partial(cpu.best, scores, 20), partial(cpu.sums, with_blocks, True)
     # torch.mm goes apart, since its threads spin for a while after it.
     mm_one, mm_two = best_times([on_threads(1, multiply), on_threads(2, multiply)], 3)
     works = [on_threads(2, marginals), *(on_threads(1, work) for work in (marginals, *others))]
@@ -50,7 +52,7 @@ def speed(with_blocks: Scores, rounds: int) -> list[object]:
 
 
 def fallbacks(scores: Scores) -> list[object]:
-    precision = cpu.inside_outside(scores).precision
+    precision = torch.from_numpy(sum_batch(as_batch(scores), True).precision)
     return [len(precision), *(f"{count / len(precision):.1%}" for count in precision.bincount(minlength=3).tolist())]
 
 

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
-    from itgtorch.chart.distribution import ITG
-    from itgtorch.chart.grammar import Grammar
+    from itgtorch.chart import ITG, Grammar
     from itgtorch.corpus.alignment import Alignment, SentencePair
     from itgtorch.errors import InputError
     from itgtorch.tools.invwer import invwer
@@ -16,10 +15,10 @@ __all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "SentencePair
 
 # Resolved on first use, so that commands which need no torch start at once.
 _HOMES = {
-    "ITG": "chart.distribution",
+    "ITG": "chart",
     "Aligner": "aligner.aligner",
     "Alignment": "corpus.alignment",
-    "Grammar": "chart.grammar",
+    "Grammar": "chart",
     "InputError": "errors",
     "SentencePair": "corpus.alignment",
     "invwer": "tools.invwer",
@@ -27,6 +26,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "semirings":
+        return import_module("itgtorch.semirings")
     if name not in _HOMES:
         raise AttributeError(f"module 'itgtorch' has no attribute {name!r}")
     return getattr(import_module(f"itgtorch.{_HOMES[name]}"), name)

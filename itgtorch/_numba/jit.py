@@ -78,15 +78,15 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Apply `function`, which should release the GIL, on `torch.get_num_threads()` threads.
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> list[Result]:
+    """Apply `function`, which should release the GIL, on so many `threads`, or else on as many as torch uses.
 
     The threads end with the call, so a forked DataLoader worker inherits none.
     """
     import torch  # here, so that a command which only runs kernels starts without it
 
     work = list(items)
-    threads = min(torch.get_num_threads(), len(work))
+    threads = min(threads or torch.get_num_threads(), len(work))
     if threads <= 1:
         return [function(item) for item in work]
     waiting, results = deque(enumerate(work)), {}

@@ -4,6 +4,8 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from math import inf
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,6 +19,7 @@ from itgtorch.aligner.encoder import ALIASES, full_name
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model, Output
 from itgtorch.aligner.words import MAX_WORDS, as_pair
+from itgtorch.chart import ITG
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.errors import InputError
 
@@ -26,6 +29,8 @@ Result = TypeVar("Result")
 WEIGHTS = Path(__file__).parent / "weights"
 # Possible links in a batch. On a CPU, more would leave the cache, and fewer spend their time in Python.
 CELLS = {"cpu": 1 << 17, "other": 1 << 19}
+
+MOST_BATCHES_ON_A_DEVICE = 4  # each holds its features and its charts there
 
 log = logging.getLogger("itgtorch")
 
@@ -49,6 +54,11 @@ def check_device(name: str | torch.device) -> torch.device:
     if device.type != "cpu" and (device.index or 0) >= count:
         raise InputError(f"cannot use {name}: PyTorch {torch.__version__} finds {count} such devices; use cpu")
     return device
+
+
+def check_chart(backend: str, beam: float | None, device: torch.device) -> None:
+    """Raise what the first parse would, so that it comes before any long work."""
+    ITG(torch.zeros(1, 1, 1, device=device), backend=backend, beam=beam)
 
 
 def warn_if_too_long(pair: SentencePair, where: str) -> None:
@@ -77,17 +87,24 @@ class Aligner:
         *,
         encoder: str | None = None,
         device: str | torch.device = "cpu",
+        backend: str = "auto",
+        beam: float | None = None,
     ) -> "Aligner":
         """Open a model folder, or the shipped weights: "default" (no encoder), "mbert" or "xlmr".
 
         `encoder` is one of those two, a Hugging Face name or a folder. With "default" it chooses the encoder; with a
-        model folder it says where that model's encoder is now.
+        model folder it says where that model's encoder is now. `backend` is that of `ITG`. `beam` takes the place
+        of the model's own, and `math.inf` parses every pair whole.
         """
         device, folder, lexicon = check_device(device), Path(path_or_name), None
         if path_or_name in ("default", "statistical", *ALIASES) and not (folder / storage.MANIFEST).exists():
             model = default_model(encoder or ALIASES.get(str(path_or_name)))
         else:
             model, lexicon = storage.load(folder, encoder and full_name(encoder))
+        check_chart(backend, beam, device)
+        model.backend = backend
+        if beam is not None:
+            model.settings = replace(model.settings, beam=None if beam == inf else float(beam))
         return cls(model.to(device), lexicon)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -147,21 +164,32 @@ class Aligner:
         model, device = self.model, self.model.device
         batcher = Batcher(pairs, Lexicon.train(pairs) if self.lexicon is None else self.lexicon, model.settings)
         groups = list(batcher.by_length(CELLS.get(device.type, CELLS["other"])))
-        # Small tensor operations share threads badly, so without an encoder each thread takes whole batches.
-        side_by_side = device.type == "cpu" and model.encoder is None and len(groups) > 1
+        threads = torch.get_num_threads()
+        workers = min(_batches_at_once(model, threads), len(groups))
 
         def run(chosen: np.ndarray) -> list[Result]:
-            if side_by_side:
-                torch.set_num_threads(1)
+            if workers > 1:
+                torch.set_num_threads(max(threads // workers, 1))
             with torch.inference_mode(), torch.autocast(device.type, enabled=False):
                 return read(model(batcher.batch(chosen).to(device)))
 
         with _evaluating(model):
-            outputs = thread_map(run, groups) if side_by_side else list(map(run, groups))
+            outputs = thread_map(run, groups, workers)
         results: dict[int, Result] = {}
         for chosen, output in zip(groups, outputs, strict=True):
             results.update(zip(chosen.tolist(), output, strict=True))
         return [results[index] if index in results else empty(pair) for index, pair in enumerate(pairs)]
+
+
+def _batches_at_once(model: Model, threads: int) -> int:
+    """Each batch has a thread of its own, which takes it through the lexicon, the scorers, the cuts and the chart.
+
+    On a device, the lexicon and the cuts of some batches then run on the host while the device works on another. On a
+    CPU, small tensor operations share threads badly, but an encoder's large ones share them well.
+    """
+    if model.device.type != "cpu":
+        return min(max(threads, 2), MOST_BATCHES_ON_A_DEVICE)
+    return threads if model.encoder is None else 1
 
 
 def _unaligned(pair: SentencePair) -> Alignment:

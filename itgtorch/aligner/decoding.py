@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.aligner.model import Model, Output
-from itgtorch.chart.distribution import ITG
+from itgtorch.chart import ITG
 from itgtorch.corpus.alignment import Alignment, Link
 from itgtorch.errors import InputError
 

@@ -1,6 +1,7 @@
 """Contextual states of subwords from a Hugging Face encoder."""
 
 import logging
+import threading
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,8 @@ DEPTHS = (0, 1 / 3, 1 / 2, 2 / 3)  # of the layers that features read; words are
 SUBWORDS_A_PASS = 2048
 MAX_WINDOW = 512
 CACHE_BYTES = 4 << 30
+
+_tokenizing = threading.Lock()  # a fast tokenizer refuses two threads at once
 
 Sentence = tuple[str, ...]
 Encoded = tuple[Tensor, Tensor]  # states [subword, layer, width], and each subword's word
@@ -123,7 +126,10 @@ class Encoder(nn.Module):
     def _pieces(self, sentences: list[Sentence]) -> list[list[list[int]]]:
         """Each word's subwords. A word that yields none, such as a control character, counts as the unknown one."""
         words = list({word: None for sentence in sentences for word in sentence})
-        pieces = self.tokenizer(words, add_special_tokens=False, split_special_tokens=True, verbose=False)["input_ids"]
+        with _tokenizing:
+            pieces = self.tokenizer(words, add_special_tokens=False, split_special_tokens=True, verbose=False)[
+                "input_ids"
+            ]
         found = {word: ids or [self.tokenizer.unk_token_id or 0] for word, ids in zip(words, pieces, strict=True)}
         return [[found[word] for word in sentence] for sentence in sentences]
 

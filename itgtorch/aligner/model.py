@@ -15,7 +15,7 @@ from itgtorch.aligner.layers import Named
 from itgtorch.aligner.refiner import Refiner
 from itgtorch.aligner.scorer import Inputs, Potentials, Scorer
 from itgtorch.aligner.settings import Settings
-from itgtorch.chart.distribution import ITG
+from itgtorch.chart import ITG
 from itgtorch.errors import InputError
 
 Base = TypeVar("Base")
@@ -49,6 +49,7 @@ class Model(nn.Module):
             encoder = encoder or Encoder(settings.encoder, settings.layers)
             settings = replace(settings, layers=encoder.layers)
         self.settings, self.encoder = settings, encoder
+        self.backend = "auto"  # of the chart. It belongs to the machine, so it is never stored.
         groups = [*settings.features, *["dictionary"] * bool(settings.dictionary), *["context"] * (encoder is not None)]
         if "context" in groups and encoder is None:
             raise InputError("the context features need an encoder")
@@ -86,7 +87,7 @@ class Model(nn.Module):
             batch = replace(batch, subwords=subwords)
         with torch.autocast(self.device.type, enabled=False):  # mixed precision is for the encoder alone
             inputs = self._featurize(batch)
-            potentials = self.scorer(inputs)
+            potentials = self.scorer(inputs)._replace(backend=self.backend)
         if self.settings.grammar is None:
             return Output(inputs, potentials, None, None)
         lgfn = potentials.distribution(replace(self.settings, grammar="lgfn"))

@@ -57,6 +57,7 @@ class Grammar:
         for mask in masks:
             mask.flags.writeable = False
         self._identity = (sentinels, *(mask.tobytes() for mask in masks))
+        self._text = f"{sentinels}\n{self}"  # a custom operator can take a grammar only as a string
         try:
             TopologicalSorter({parent: np.flatnonzero(row) for parent, row in enumerate(self.unary)}).prepare()
         except CycleError as error:

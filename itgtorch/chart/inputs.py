@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from itgtorch.chart.links import word_masks
-from itgtorch.chart.scores import Scores
+from itgtorch.chart.scores import PART_NAMES, Scores
+from itgtorch.chart.tracing import is_traced
 from itgtorch.errors import InputError
 
+WITHOUT_FLOAT64 = ("mps",)
 BLOCK_SHAPES = tuple((a, b) for a in (1, 2, 3) for b in (1, 2, 3) if (a, b) != (1, 1))
 
 
@@ -24,11 +26,14 @@ def checked_scores(
     inverted: float | Tensor,
     blocks: Mapping[tuple[int, int], Tensor] | None,
 ) -> Scores:
-    """Copy the arguments, so that neither the chart nor the caller can change what the other holds."""
+    """Copy the arguments, so that neither the chart nor the caller can change what the other holds.
+
+    The chart needs float64. From a device that has none, the copies go to the CPU.
+    """
     if not isinstance(link, Tensor) or link.dim() != 3:
         raise InputError(f"link must be a tensor of shape [batch, source, target], not {_describe(link)}")
     batch, n, m = link.shape
-    device = link.device
+    device = torch.device("cpu") if link.device.type in WITHOUT_FLOAT64 else link.device
     blocks = _checked_blocks(blocks)
     given = (link, source_null, target_null, *blocks.values())
     wide = any(isinstance(part, Tensor) and part.dtype == torch.float64 for part in given)
@@ -38,14 +43,28 @@ def checked_scores(
         if len(shape) < 3 and isinstance(value, Real):
             return torch.full(shape, float(value), dtype=dtype, device=device)
         if len(shape) == 1 and isinstance(value, Tensor) and value.shape in ((), (1,)):
-            value = value.to(device).expand(shape)
+            value = value.to(link.device).expand(shape)
         if not isinstance(value, Tensor) or value.shape != shape or value.is_complex():
             raise InputError(
                 f"{name} must be a real tensor of shape {list(shape)} to go with link, not {_describe(value)}"
             )
-        if value.device != device:
-            raise InputError(f"{name} is on {value.device}, but link is on {device}")
-        return value.to(dtype)
+        if value.device != link.device:
+            raise InputError(f"{name} is on {value.device}, but link is on {link.device}")
+        return value.to(device).to(dtype)
+
+    def checked_rule(name: str, value: object) -> Tensor:
+        if not isinstance(value, Tensor) or value.dim() < 2:
+            return checked(name, value, batch).clone()
+        by_source, by_both = (batch, n + 1, n + 1), (batch, n + 1, n + 1, m + 1, m + 1)
+        if value.shape not in (by_source, by_both):
+            raise InputError(
+                f"{name} must be a float, or a tensor of shape [{batch}], {list(by_source)} or {list(by_both)} "
+                f"to go with link, not {_describe(value)}"
+            )
+        real = _real_spans(source_room)
+        if value.dim() == len(by_both):
+            real = real[..., None, None] & _real_spans(target_room)[:, None, None]
+        return torch.where(real, checked(name, value, *value.shape), -inf)
 
     source_lengths = _checked_lengths("source_lengths", source_lengths, batch, n, device)
     target_lengths = _checked_lengths("target_lengths", target_lengths, batch, m, device)
@@ -60,14 +79,22 @@ def checked_scores(
         torch.where(fits, torch.stack(terminals, 1), -inf),
         torch.where(source_room > 0, checked("source_null", 0 if source_null is None else source_null, batch, n), 0),
         torch.where(target_room > 0, checked("target_null", 0 if target_null is None else target_null, batch, m), 0),
-        checked("straight", straight, batch).clone(),
-        checked("inverted", inverted, batch).clone(),
+        checked_rule("straight", straight),
+        checked_rule("inverted", inverted),
+        torch.zeros(batch, dtype=dtype, device=device),
         source_lengths,
         target_lengths,
         shapes,
     )
-    _check_values(scores, names)
+    if not is_traced():  # otherwise the operator checks, once the values are there
+        check_values(scores)
     return scores
+
+
+def checked_beam(beam: float | None) -> float | None:
+    if beam is not None and not (isinstance(beam, Real) and beam >= 0):
+        raise InputError(f"beam must be a width in nats, 0 or more, or None for the whole chart, not {beam!r}")
+    return None if beam is None or beam == inf else float(beam)
 
 
 def checked_links(links: Tensor, scores: Scores) -> Tensor:
@@ -78,9 +105,16 @@ def checked_links(links: Tensor, scores: Scores) -> Tensor:
         raise InputError(f"links must be a tensor of shape [..., {batch}, {n}, {m}], not {_describe(links)}")
     source_words, target_words = word_masks(scores)
     links = torch.where(source_words[:, :, None] & target_words[:, None], links.to(source_words.device), 0)
-    if not links.is_meta and ((links != 0) & (links != 1)).any():
+    if not links.is_meta and not is_traced() and ((links != 0) & (links != 1)).any():
         raise InputError("links must hold only 0 and 1")
     return links != 0
+
+
+def _real_spans(room: Tensor) -> Tensor:
+    """[batch, start, end]: the spans of two words or more within the sentence, which are all that a rule can have."""
+    boundaries = torch.arange(room.shape[1] + 1, device=room.device)
+    within = torch.nn.functional.pad(room > 0, (1, 0), value=True)
+    return (boundaries[:, None] + 2 <= boundaries) & within[:, None]
 
 
 def _describe(value: object) -> str:
@@ -108,21 +142,28 @@ def _checked_lengths(
     lengths = torch.as_tensor(lengths)
     if lengths.shape != (batch,) or (batch and (lengths.is_floating_point() or lengths.dtype == torch.bool)):
         raise InputError(f"{name} must be integers of shape [{batch}], not {_describe(lengths)}")
-    for pair, length in enumerate([] if lengths.is_meta else lengths.tolist()):
-        if not 0 <= length <= limit:
-            raise InputError(f"{name}[{pair}] is {length}, but link has room for 0 to {limit} words on that side")
-    return lengths.to(device, torch.int64, copy=True)
+    return lengths.to(device).to(torch.int64, copy=True)
 
 
-def _check_values(scores: Scores, terminal_names: Sequence[str]) -> None:
-    if scores.terminals.is_meta:
+def check_values(scores: Scores) -> None:
+    """Raise for a length out of range, a NaN or a +inf. This waits for the device once."""
+    if scores.terminals.is_meta or not len(scores.terminals):
         return
+    sides = zip(("source_lengths", "target_lengths"), scores.lengths, scores.terminals.shape[-2:], strict=True)
+    ranges = [(name, lengths, limit, lengths != lengths.clamp(0, limit)) for name, lengths, limit in sides]
     # A maximum is NaN if any entry is, so one comparison finds both faults.
-    peaks = [part.detach().max() for part in scores[:5] if part.numel()]
-    if not peaks or torch.stack(peaks).max().item() < inf:
+    peak = torch.stack([part.detach().max() for part in scores.parts if part.numel()]).max()
+    if (peak < inf) & ~torch.cat([wrong for *_, wrong in ranges]).any():
         return
-    names = [*terminal_names, *Scores._fields[1:5]]
-    for name, part in zip(names, (*scores.terminals.unbind(1), *scores[1:5]), strict=True):
+    for name, lengths, limit, wrong in ranges:
+        for (pair,) in wrong.nonzero().tolist():
+            raise InputError(
+                f"{name}[{pair}] is {int(lengths[pair])}, but link has room for 0 to {limit} words on that side"
+            )
+    names = ["link", *(f"blocks[{shape}]" for shape in scores.shapes[1:])]
+    named = dict(zip(names, scores.terminals.unbind(1), strict=True))
+    named |= {name: getattr(scores, name) for name in PART_NAMES if name != "terminals"}
+    for name, part in named.items():
         for index in (~(part < inf)).nonzero()[:1].tolist():
             value = "NaN" if part[tuple(index)].isnan() else "+inf"
             raise InputError(f"{name}{index} is {value}: a score must be finite, or -inf to forbid")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import inf
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -14,12 +15,16 @@ def spread(
     terminals: Float[Tensor, "*batch shape source target"], shapes: Sequence[tuple[int, int]]
 ) -> Float[Tensor, "*batch source target"]:
     """Add each terminal's count to every link inside it."""
+    n, m = terminals.shape[-2:]
     links = terminals[..., 0, :, :].clone()
-    n, m = links.shape[-2:]
-    for shape, (a, b) in enumerate(shapes[1:], 1):
-        for i in range(min(a, n)):
-            for j in range(min(b, m)):
-                links[..., i:, j:] += terminals[..., shape, : n - i, : m - j]
+    for height in sorted({a for a, _ in shapes[1:]}):
+        # Along the target first, so that the shapes of one height go down the source together.
+        rows = links if height == 1 else torch.zeros_like(links)
+        for shape, (a, b) in enumerate(shapes[1:], 1):
+            for j in range(min(b, m) if a == height else 0):
+                rows[..., j:].add_(terminals[..., shape, :, : m - j])
+        for i in range(min(height, n) if height > 1 else 0):
+            links[..., i:, :].add_(rows[..., : n - i, :])
     return links
 
 
@@ -30,32 +35,59 @@ def word_masks(scores: Scores) -> tuple[Bool[Tensor, "batch source"], Bool[Tenso
     return positions[:n] < scores.source_lengths[:, None], positions[:m] < scores.target_lengths[:, None]
 
 
-def total(counts: Sequence[Tensor], parts: Sequence[Tensor]) -> Float[Tensor, "*draw batch"]:
-    """Σ count · score over the five kinds of part. A part that is not used adds nothing, even if it is -inf."""
-    terms = [count * torch.where(count != 0, part, 0) for count, part in zip(counts, parts, strict=True)]
-    return terms[0].sum((-3, -2, -1)) + terms[1].sum(-1) + terms[2].sum(-1) + terms[3] + terms[4]
+def total_score(counts: Sequence[Tensor], parts: Sequence[Tensor]) -> Float[Tensor, "*draw batch"]:
+    """Σ count · score over the kinds of part. A part that is not used adds nothing, even if it is -inf."""
+    terms = []
+    for count, part in zip(counts, parts, strict=True):
+        products = count * torch.where(count != 0, part, 0)
+        terms.append(products.flatten(1 - part.dim()).sum(-1) if part.dim() > 1 else products)
+    return sum(terms[1:], terms[0])
 
 
-def only(counts: Counts, scores: Scores) -> Scores:
-    """One pair for each draw of each pair, in which just the parts that `counts` uses are allowed."""
-    dims = counts.straight.dim()
-    parts = (torch.where(count > 0, 0, count - inf).flatten(0, dims - 1) for count in counts)
-    lengths = (side.expand(counts.straight.shape).flatten() for side in scores[5:7])
-    return Scores._make((*parts, *lengths, scores.shapes))
+def restricted_to(counts: Counts, scores: Scores) -> Scores:
+    """One pair for each draw of each pair, in which only the terminals and nulls that `counts` uses are allowed."""
+    draws = counts.straight.shape[:-1].numel()
+    repeated = scores.mapped(lambda field: field.expand(counts.straight.shape[-1], *field.shape[1:]))
+    repeated = repeated.mapped(lambda field: field.repeat(draws, *[1] * (field.dim() - 1)))
+
+    def used(name: str) -> Tensor:
+        part = getattr(repeated, name)
+        return torch.where(getattr(counts, name).reshape(part.shape) > 0, part, -inf)
+
+    source_words, target_words = word_masks(repeated)
+    return repeated._replace(
+        terminals=used("terminals"),
+        source_null=torch.where(source_words, used("source_null"), 0),
+        target_null=torch.where(target_words, used("target_null"), 0),
+    )
+
+
+def covers(lengths: Sequence[int], words: int, device: torch.device) -> Bool[Tensor, "shape start word"]:
+    """Whether a terminal with so many words on this side, from this start, covers this word."""
+    distance = np.arange(words) - np.arange(words)[:, None]
+    return torch.from_numpy((distance >= 0) & (distance < np.array(lengths)[:, None, None])).to(device)
 
 
 def coverage(
     terminals: Float[Tensor, "*batch shape source target"], shapes: Sequence[tuple[int, int]]
 ) -> tuple[Float[Tensor, "*batch source"], Float[Tensor, "*batch target"]]:
     """The total count of the terminals over each source word, and over each target word."""
-    rows = spread(terminals.sum(-1, keepdim=True), [(a, 1) for a, _ in shapes])
-    return rows[..., 0], spread(terminals.sum(-2, keepdim=True), [(1, b) for _, b in shapes])[..., 0, :]
+
+    def side(by_start: Tensor, lengths: list[int]) -> Tensor:
+        if len(lengths) == 1:
+            return by_start[..., 0, :]
+        return (by_start[..., None] * covers(lengths, by_start.shape[-1], by_start.device)).sum((-3, -2))
+
+    return side(terminals.sum(-1), [a for a, _ in shapes]), side(terminals.sum(-2), [b for _, b in shapes])
 
 
 def counts_of_terminals(
     terminals: Float[Tensor, "*draw batch shape source target"], exists: Bool[Tensor, "*draw batch"], scores: Scores
 ) -> Counts:
-    """The counts of any derivation that has these terminals. Where none `exists`, the terminals are to be zero."""
+    """The counts of any derivation that has these terminals, with one count a pair for each rule.
+
+    Where no derivation `exists`, the terminals must be zero.
+    """
     sides = zip(coverage(terminals, scores.shapes), word_masks(scores), strict=True)
     nulls = [words & (covered == 0) & exists[..., None] for covered, words in sides]
     # Two terminals that are neighbours in the source meet at one join, which is straight if they rise in the target.

@@ -19,13 +19,16 @@ class ChartTooLarge(InputError, MemoryError):
 
 def require(size: float, scores: Scores, remedy: str) -> None:
     """Raise unless `size` bytes are free on the device of `scores`."""
-    device = scores.terminals.device
-    if size > ALWAYS_FITS and size > (free := free_bytes(device)):
-        batch, _, n, m = scores.terminals.shape
-        raise ChartTooLarge(
-            f"the chart for {batch} pair{'s' * (batch != 1)} of {n} × {m} words needs {size / 1e9:,.1f} GB, "
-            f"and {free / 1e9:,.1f} GB are free on {device}: {remedy}"
-        )
+    if size > ALWAYS_FITS and size > free_bytes(scores.terminals.device):
+        raise too_large(size, scores, remedy)
+
+
+def too_large(size: float, scores: Scores, remedy: str) -> ChartTooLarge:
+    device, (batch, _, n, m) = scores.terminals.device, scores.terminals.shape
+    return ChartTooLarge(
+        f"the chart for {batch} pair{'s' * (batch != 1)} of {n} × {m} words needs {size / 1e9:,.1f} GB, "
+        f"and {free_bytes(device) / 1e9:,.1f} GB are free on {device}: {remedy}"
+    )
 
 
 def free_bytes(device: torch.device) -> float:

@@ -10,15 +10,11 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from itgtorch.chart.grammar import TERMINALS, Grammar
-from itgtorch.chart.links import word_masks
-from itgtorch.chart.scores import Scores
 
-LINK, SOURCE_NULL, TARGET_NULL, SENTINEL = range(4)
+LEAF_KINDS = LINK, SOURCE_NULL, TARGET_NULL, OPENING, CLOSING = range(5)  # the last two are the sentinels
+ROOTS = LINKED_ROOT, UNLINKED_ROOT = range(2)  # operands that are no join's child
 LONGEST_BLOCK = 3
 
 
@@ -32,21 +28,32 @@ class Join(NamedTuple):
 
 
 class Operand(NamedTuple):
-    """A sum of terminals and joins, which covers from `fewest` to `most` source words. Members may repeat."""
+    """A sum of leaves and joins, which covers from `fewest` to `most` source words. Members may repeat.
 
-    terminals: tuple[int, ...]
+    In an anchored form, one that `opens` starts at the first source boundary, and one that `closes` ends at the last.
+    """
+
+    leaves: tuple[int, ...]
     joins: tuple[int, ...]
-    fewest: float
-    most: float
+    opens: bool = False
+    closes: bool = False
+    fewest: float = inf
+    most: float = 0
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it can cover any number of source words."""
+        return self.most == inf
 
 
 class NormalForm(NamedTuple):
-    """`operands[0]` is the root. `before` and `after` count the sentinel pairs around the sentences."""
+    """The derivations are those of the two `ROOTS`. `before` and `after` count the sentinels around a sentence."""
 
     operands: tuple[Operand, ...]
     joins: tuple[Join, ...]
     before: int
     after: int
+    anchored: bool
 
 
 class _Content(NamedTuple):
@@ -59,66 +66,88 @@ class _Content(NamedTuple):
 
 _Group = tuple[int, ...]  # symbols that stand in one place of a rule, after unary rules
 _Product = tuple[_Group, _Group, bool]
+_LEAVES = {
+    (LINK, _Content(linked=True)): LINK,
+    (LINK, _Content(opens=True)): OPENING,
+    (LINK, _Content(closes=True)): CLOSING,
+    (SOURCE_NULL, _Content()): SOURCE_NULL,
+    (TARGET_NULL, _Content()): TARGET_NULL,
+}
 
 
 @lru_cache(maxsize=64)
-def normal_form(grammar: Grammar) -> NormalForm:
-    before, after = grammar.sentinels == "both", grammar.sentinels != "none"
-    root = _expand(grammar, [len(TERMINALS)])
-    products = [_products(grammar, parent) for parent in range(len(grammar.symbols))]
-    sentinels = [_Content(opens=True)] * before + [_Content(closes=True)] * after
-    holds = _contents(products, sentinels)
+def normal_form(grammar: Grammar, anchored: bool = False) -> NormalForm:
+    """An `anchored` form also splits each symbol by the sentinels that it holds.
 
-    # Walk down from the root, so that only the rules of complete derivations are kept.
-    useful: dict[tuple[int, bool], dict[tuple[_Product, bool, bool], None]] = {}
-    agenda = [(symbol, _Content(linked, before, after)) for symbol in root for linked in (True, False)]
-    seen = set(agenda)
+    That gives more operands, but most of them have only one source span of each width. For this to hold in a padded
+    batch, its closing sentinel takes in the padding.
+    """
+    before, after = grammar.sentinels == "both", grammar.sentinels != "none"
+    products = [_products(grammar, parent) for parent in range(len(grammar.symbols))]
+    holds = _contents(products, [_Content(opens=True)] * before + [_Content(closes=True)] * after)
+
+    def kind(content: _Content) -> _Content:
+        return content if anchored else _Content(content.linked)
+
+    def key(group: _Group, content: _Content) -> tuple[_Group, _Content]:
+        return tuple(symbol for symbol in group if kind(content) in map(kind, holds[symbol])), kind(content)
+
+    # Walk down from the root, so that only the members of complete derivations are kept.
+    start, whole = _expand(grammar, [len(TERMINALS)]), [_Content(linked, before, after) for linked in (True, False)]
+    leaves: dict[tuple[int, _Content], dict[int, None]] = {}
+    branches: dict[tuple[int, _Content], dict[tuple[_Product, _Content, _Content], None]] = {}
+    agenda = list(dict.fromkeys(itertools.product(start, whole)))
     for symbol, content in agenda:
+        if (symbol, content) in _LEAVES and content in holds[symbol]:
+            leaves.setdefault((symbol, kind(content)), {})[_LEAVES[symbol, content]] = None
         for product in products[symbol]:
             for left, right, joined in _combinations(product, holds):
                 if joined == content:
-                    useful.setdefault((symbol, content.linked), {})[product, left.linked, right.linked] = None
+                    branches.setdefault((symbol, kind(content)), {})[product, kind(left), kind(right)] = None
                     children = {(child, left) for child in product[0]} | {(child, right) for child in product[1]}
-                    agenda += sorted(children - seen)
-                    seen |= children
+                    agenda += sorted(children - set(agenda))
 
-    keys: list[tuple[_Group, tuple[bool, ...]]] = [(root, (True, False))]
+    children_keys: list[tuple[_Group, _Content]] = []
     joins: list[Join] = []
-    members = []
-    for group, kinds in keys:
-        terminals, own = [], []
-        for symbol, linked in itertools.product(group, kinds):
-            if symbol == LINK and (linked or after):
-                terminals.append(LINK if linked else SENTINEL)
-            elif symbol in (SOURCE_NULL, TARGET_NULL) and not linked:
-                terminals.append(symbol)
-            for (lefts, rights, inverted), left_linked, right_linked in useful.get((symbol, linked), ()):
-                sides = _number(keys, (lefts, (left_linked,))), _number(keys, (rights, (right_linked,)))
-                own.append(_number(joins, Join(*sides, inverted, left_linked and right_linked)))
-        members.append((tuple(terminals), tuple(own)))
-    return NormalForm(_with_widths(members, joins), tuple(joins), int(before), int(after))
+    operands = []
+    for group, content in itertools.chain([key(start, content) for content in whole], children_keys):
+        own = []
+        for (lefts, rights, inverted), left, right in (b for s in group for b in branches.get((s, content), ())):
+            sides = (len(ROOTS) + _number(children_keys, key(*side)) for side in ((lefts, left), (rights, right)))
+            own.append(_number(joins, Join(next(sides), next(sides), inverted, left.linked and right.linked)))
+        own_leaves = tuple(leaf for symbol in group for leaf in leaves.get((symbol, content), ()))
+        operands.append(Operand(own_leaves, tuple(own), content.opens, content.closes))
+    return with_widths(NormalForm(tuple(operands), tuple(joins), int(before), int(after), anchored))
 
 
-def leaves(scores: Scores, form: NormalForm) -> dict[tuple[int, int, int], Float[Tensor, "batch start start"]]:
-    """For (terminal, source width, target width), its score at each pair of starts, sentinels counted as words."""
-    n, m = scores.terminals.shape[-2:]
-    margin = (form.before, form.after + 1)  # one more than the words: a null starts at the other side's end too
+def source_starts(form: NormalForm, n: int, width: int, opens: bool = False, closes: bool = False) -> range:
+    """Where a chart of n source words has spans of `width` that hold these sentinels.
 
-    def padded(score: Tensor) -> Tensor:
-        return torch.nn.functional.pad(score, margin * (score.dim() - 1), value=-inf)
+    In an anchored form, the spans with no source word are all the same, so the first stands for them.
+    """
+    if not form.anchored:
+        return range(n - width + 1)
+    if width == 0:
+        return range(1)
+    first, last = 0 if opens else form.before, n - width if closes else n - width - form.after
+    return range(max(first, last) if closes else first, (min(first, last) if opens else last) + 1)
 
-    table = {
-        (LINK, *shape): padded(part) for shape, part in zip(scores.shapes, scores.terminals.unbind(1), strict=True)
-    }
-    size = table[LINK, 1, 1].shape
-    source_words, target_words = word_masks(scores)
-    table[SOURCE_NULL, 1, 0] = padded(scores.source_null.masked_fill(~source_words, -inf))[:, :, None].expand(size)
-    table[TARGET_NULL, 0, 1] = padded(scores.target_null.masked_fill(~target_words, -inf))[:, None, :].expand(size)
-    i = torch.arange(-form.before, n + margin[1], device=source_words.device)[:, None]
-    j = torch.arange(-form.before, m + margin[1], device=source_words.device)
-    closing = (i == scores.source_lengths[:, None, None]) & (j == scores.target_lengths[:, None, None])
-    table[SENTINEL, 1, 1] = scores.terminals.new_zeros(size).masked_fill(~(closing | ((i < 0) & (j < 0))), -inf)
-    return table
+
+def with_widths(form: NormalForm) -> NormalForm:
+    """The form with each operand's `fewest` and `most` worked out."""
+    widths = {LINK: (1, LONGEST_BLOCK), SOURCE_NULL: (1, 1), TARGET_NULL: (0, 0), OPENING: (1, 1)}
+    widths[CLOSING] = 1, inf if form.anchored else 1  # type: ignore[assignment]
+    operands = [operand._replace(fewest=inf, most=0) for operand in form.operands]
+    while True:
+        previous = list(operands)
+        for number, operand in enumerate(operands):
+            pairs = [(operands[form.joins[join].left], operands[form.joins[join].right]) for join in operand.joins]
+            options = [(a.fewest + b.fewest, a.most + b.most) for a, b in pairs]
+            options += [widths[leaf] for leaf in operand.leaves]
+            fewest, most = min((low for low, _ in options), default=inf), max((high for _, high in options), default=0)
+            operands[number] = operand._replace(fewest=fewest, most=most if most <= LONGEST_BLOCK else inf)
+        if operands == previous:
+            return form._replace(operands=tuple(operands))
 
 
 def _number(known: list, item: object) -> int:
@@ -173,18 +202,3 @@ def _combinations(product: _Product, holds: list[set[_Content]]) -> list[tuple[_
         if not misplaced:
             found.append((left, right, _Content(*(a or b for a, b in zip(left, right, strict=True)))))
     return found
-
-
-def _with_widths(members: list[tuple[tuple[int, ...], tuple[int, ...]]], joins: list[Join]) -> tuple[Operand, ...]:
-    widths = {LINK: (1, LONGEST_BLOCK), SOURCE_NULL: (1, 1), TARGET_NULL: (0, 0), SENTINEL: (1, 1)}
-    bounds: list[tuple[float, float]] = [(inf, 0)] * len(members)
-    while True:
-        previous = list(bounds)
-        for operand, (terminals, own) in enumerate(members):
-            pairs = [(bounds[joins[join].left], bounds[joins[join].right]) for join in own]
-            options = [widths[kind] for kind in terminals] + [(a[0] + b[0], a[1] + b[1]) for a, b in pairs]
-            most = max((option[1] for option in options), default=0)
-            fewest = min((option[0] for option in options), default=inf)
-            bounds[operand] = (fewest, most if most <= LONGEST_BLOCK else inf)
-        if bounds == previous:
-            return tuple(Operand(*own, *bound) for own, bound in zip(members, bounds, strict=True))

@@ -39,7 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--encoder", metavar="NAME", help="mbert, xlmr, or a Hugging Face name or folder")
     model.add_argument("--relearn", action="store_true", help="learn a lexicon from the input, though --model has one")
     model.add_argument("--save-model", metavar="DIR", help="store the model with its lexicon, for --model")
-    model.add_argument("--device", metavar="D", default="cpu", help="for the encoder and the scorers (%(default)s)")
+    model.add_argument("--device", metavar="D", default="cpu", help="for the encoder, the scorers and the chart (cpu)")
+    backends = ("auto", "cpu", "tensor", "triton", "reference")
+    model.add_argument("--backend", choices=backends, default="auto", help="of the chart; auto suits the device")
+    model.add_argument(
+        "--beam", metavar="X", type=options.bounded(float, 0), help="in nats (the model's); inf is exact"
+    )
     model.add_argument(
         "--import", dest="modules", metavar="MODULE", action="append", default=[], help="holds a model's own classes"
     )
@@ -74,7 +79,7 @@ def _kbest_lines(aligner: "Aligner", k: int, as_json: bool, pairs: Sequence[Sent
 
 def _job(args: argparse.Namespace) -> object:
     """The options that the lines depend on, with the age of each file that they name."""
-    unimportant = ("input", "target", "output", "device", "save_model")
+    unimportant = ("input", "target", "output", "device", "backend", "save_model")
     chosen = {name: value for name, value in vars(args).items() if name not in unimportant}
     files = filter(None, (args.source_stems, args.target_stems, args.tune))
     return [chosen, [os.path.getmtime(path) for path in files if os.path.isfile(path)]]
@@ -99,7 +104,7 @@ def run(args: argparse.Namespace) -> None:
         if extras.needs_every_pair and shards.size > 1:
             raise InputError("--dictionary, --filter and --rejected need a single process")
         device = f"cuda:{os.environ['LOCAL_RANK']}" if args.device == "cuda" and shards.size > 1 else args.device
-        aligner = Aligner.load(args.model, encoder=args.encoder, device=device)
+        aligner = Aligner.load(args.model, encoder=args.encoder, device=device, backend=args.backend, beam=args.beam)
         if args.relearn:
             aligner.lexicon = None
 

@@ -24,6 +24,7 @@ COMMANDS = {
     "redundant": "find and remove words that the other language lacks",
     "invwer": "count edits and nested block swaps against a reference",
     "combine": "merge several systems' translations into a consensus",
+    "check": "test and time the back ends on this machine, for a report",
 }
 
 

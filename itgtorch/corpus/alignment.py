@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from itgtorch.chart.tree import Tree
+    from itgtorch.chart import Tree
 
 Link = tuple[int, int]
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
-from itgtorch.chart.tree import Tree
+from itgtorch.chart import Tree
 from itgtorch.corpus.alignment import Alignment, Link
 from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.text import is_blank

@@ -6,8 +6,7 @@ from importlib import resources
 from typing import NamedTuple
 
 from itgtorch._svg import Canvas, as_text, is_right_to_left
-from itgtorch.chart.drawing import tree_canvas
-from itgtorch.chart.tree import Tree
+from itgtorch.chart import Tree, tree_canvas
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.drawing import grid_canvas, lines_canvas, sides
 from itgtorch.corpus.metrics import Statistics, corpus_statistics, total

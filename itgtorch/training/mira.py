@@ -41,7 +41,7 @@ def mira_loss(
         ranks = violations[:, pair].isfinite().nonzero()[:, 0]
         features = _jacobian(margin[ranks, pair], parameters).cpu().double()
         solution = solve_dual((features @ features.T).numpy(), violations[ranks, pair].cpu().double().numpy(), limit)
-        weights[ranks, pair] = torch.from_numpy(solution).to(weights)
+        weights[ranks, pair] = torch.from_numpy(solution).to(weights.dtype).to(weights.device)
     return violations.amax(0).relu() - (weights * (margin - margin.detach())).sum(0)
 
 

@@ -13,7 +13,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from itgtorch.aligner import storage
-from itgtorch.aligner.aligner import Aligner
+from itgtorch.aligner.aligner import Aligner, check_chart
 from itgtorch.aligner.batch import Batcher
 from itgtorch.aligner.encoder import full_name
 from itgtorch.aligner.lexicon import Lexicon
@@ -48,7 +48,7 @@ class AlignerModule(LightningModule):
         network: `module.Class` of an `nn.Module`, built as `Class(features, 1)`, to score links instead.
         blocks: Whether the grammar has terminals that link one word with two or three.
         grammar: The grammar of the loss and of k-best lists, or null to score each link on its own.
-            The others are for comparison with LGFN, and slow.
+            The others are for comparison with LGFN: they are slower, and have no pruned chart.
         beam: Width of the pruned chart in nats, or null for the exact chart.
         refiner: Width of the second scorer; 0 for none.
         decode: The saved model's default decoder, which validation uses too.
@@ -63,6 +63,7 @@ class AlignerModule(LightningModule):
         learning_rate: AdamW's peak rate, which falls linearly to 0.
         encoder_learning_rate: The same for the encoder.
         weight_decay: AdamW's.
+        backend: The chart's back end; "auto" suits the device. Neither the model nor a checkpoint stores it.
     """
 
     model: Model
@@ -90,9 +91,11 @@ class AlignerModule(LightningModule):
         learning_rate: float = 5e-3,
         encoder_learning_rate: float = 3e-5,
         weight_decay: float = 0.1,
+        backend: Literal["auto", "cpu", "tensor", "triton", "reference"] = "auto",
     ) -> None:
         super().__init__()
-        self.save_hyperparameters()
+        self.save_hyperparameters(ignore="backend")
+        self.backend = backend
         if finetune and (encoder is None or loss == "mira"):
             raise InputError("--model.finetune needs an encoder, and the likelihood or hinge loss")
         if grammar is None and (loss != "likelihood" or decode != "posterior"):
@@ -142,6 +145,7 @@ class AlignerModule(LightningModule):
 
     def _adopt(self, model: Model, lexicon: Lexicon | None) -> None:
         self.model, self.lexicon = model.train(), lexicon
+        model.backend = self.backend
         if self.hparams["finetune"] and model.encoder is not None:
             model.encoder.unfreeze()
         self.average = copy.deepcopy(model.scorer).requires_grad_(False) if self.hparams["loss"] == "mira" else None
@@ -158,6 +162,7 @@ class AlignerModule(LightningModule):
         return Aligner(model, self.lexicon)
 
     def on_fit_start(self) -> None:
+        check_chart(self.backend, self.model.settings.beam, self.device)
         if self.model.encoder is not None:
             splits = self.trainer.datamodule.splits  # type: ignore[attr-defined]
             sentences = (words for pair in pairs_of(splits["train"] + splits["val"]) for words in pair if words)

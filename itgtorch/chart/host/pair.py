@@ -1,6 +1,6 @@
 """One sentence pair as the kernels see it: its scores, the nodes of its derivations, and their counts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,10 @@ class Batch(NamedTuple):
     target_null: np.ndarray
     straight: np.ndarray
     inverted: np.ndarray
+    unlinked: np.ndarray
     source_lengths: np.ndarray
     target_lengths: np.ndarray
     shapes: np.ndarray  # [shape, 2]
-    must_link: np.ndarray  # whether a pair goes without the derivation that leaves every word null
 
 
 class Tally(NamedTuple):
@@ -52,6 +52,14 @@ class Pair(NamedTuple):
     shape_index: np.ndarray  # [source words, target words]; -1 where there is no such terminal
 
 
+@helper(allocates=False)
+def chart_nanoseconds(n: Any, m: Any) -> Any:
+    """A rough time for inside + outside. It decides where pairs are cut, so it follows no machine or release."""
+    a_word, a_span = m * (100.0 + 2.8 * m), 140.0 + m * (8.0 + 1.15 * m)
+    a_split = 60.0 + m * (8.0 + m * (0.9 + 0.014 * m))
+    return 6000.0 + n * (a_word + (n + 1.0) * (a_span / 2 + (n - 1.0) * a_split / 6))
+
+
 @helper()
 def load_pair(batch: Batch, b: int) -> Pair:
     n, m, shapes = batch.source_lengths[b], batch.target_lengths[b], batch.shapes
@@ -68,7 +76,7 @@ def load_pair(batch: Batch, b: int) -> Pair:
         shape_index[shapes[k, 0], shapes[k, 1]] = k
     source_run, target_run = _null_runs(batch.source_null[b], n), _null_runs(batch.target_null[b], m)
     straight, inverted = np.float64(batch.straight[b]), np.float64(batch.inverted[b])
-    unlinked = NEVER if batch.must_link[b] else source_run[0, n] + target_run[0, m]
+    unlinked = batch.unlinked[b] + source_run[0, n] + target_run[0, m]
     return Pair(n, m, terminals, source_run, target_run, straight, inverted, unlinked, shapes, shape_index)
 
 

@@ -13,7 +13,6 @@ from itgtorch.chart.pruning.assembly import Pieces
 from itgtorch.chart.pruning.pieces import list_words
 from itgtorch.chart.scores import Scores
 
-NEGLIGIBLE = 50.0  # nats: far under float64's rounding
 SIZE_STEP = 8  # pieces within so many words of each other are padded together
 
 
@@ -24,27 +23,9 @@ def log_partition(scores: Scores, pieces: Pieces, whole: Callable[[Scores], Tens
     for key in np.unique(keys, axis=0):
         chosen = np.flatnonzero((keys == key).all(1))
         part, rows = _scores_of(scores, pieces, chosen, linked, unlinked), (torch.from_numpy(chosen),)
-        inner = torch.from_numpy(pieces.table["parent"][chosen] >= 0)
-        bonus = _linking_bonus(part) * inner
-        favoured = part._replace(
-            terminals=part.terminals + bonus[:, None, None, None],
-            straight=part.straight - bonus,
-            inverted=part.inverted - bonus,
-        )
-        can_link = (part.terminals > -inf).flatten(1).any(1) | ~inner
-        linked = linked.index_put(rows, torch.where(can_link, whole(favoured) - bonus, -inf))
+        linked = linked.index_put(rows, whole(part))
         unlinked = unlinked.index_put(rows, part.source_null.sum(1) + part.target_null.sum(1))
     return linked[torch.from_numpy(pieces.starts[:-1])]
-
-
-def _linking_bonus(part: Scores) -> Float[Tensor, " piece"]:
-    """Enough to drown the derivation with no link, which an inner piece leaves to the piece around it.
-
-    Every other derivation has one more terminal than rules, so it gains once what terminals gain and rules lose.
-    """
-    best = part.terminals.detach().flatten(1).amax(1)
-    nulls = torch.cat([part.source_null, part.target_null], 1).detach().relu().sum(1)
-    return torch.where(best > -inf, NEGLIGIBLE + nulls - best, 0).relu()
 
 
 def _scores_of(scores: Scores, pieces: Pieces, chosen: np.ndarray, linked: Tensor, unlinked: Tensor) -> Scores:
@@ -64,7 +45,8 @@ def _scores_of(scores: Scores, pieces: Pieces, chosen: np.ndarray, linked: Tenso
     source_null = torch.where(rows, scores.source_null[pair[:, None], i], torch.where(source < 0, unlinked[inner], 0))
     target_null = torch.where(columns, scores.target_null[pair[:, None], j], 0)
     rules = scores.straight[pair], scores.inverted[pair]
-    return Scores._make((terminals, source_null, target_null, *rules, *lengths.T, scores.shapes))
+    no_link = scores.unlinked[pair].masked_fill(torch.from_numpy(pieces.table["parent"][chosen] >= 0), -inf)
+    return Scores._make((terminals, source_null, target_null, *rules, no_link, *lengths.T, scores.shapes))
 
 
 def _words(pieces: Pieces, chosen: np.ndarray, side: int) -> Int[Tensor, "piece word"]:

@@ -11,8 +11,7 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch._numba.workers import Queue, next_pair
-from itgtorch.chart.backends.cpu.inside import chart_nanoseconds
-from itgtorch.chart.host.pair import Batch, load_pair
+from itgtorch.chart.host.pair import Batch, chart_nanoseconds, load_pair
 from itgtorch.chart.pruning.boxes import INNER_PIECE, best_box
 from itgtorch.chart.pruning.likely import best_monotone, link_probabilities
 

@@ -9,23 +9,19 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from itgtorch._numba.workers import run
-from itgtorch.chart.backends.cpu import whole
-from itgtorch.chart.backends.cpu.inside import chart_nanoseconds
-from itgtorch.chart.backends.cpu.whole import Query, Rank, Result
-from itgtorch.chart.host.pair import Batch
-from itgtorch.chart.memory import ChartTooLarge, free_bytes
+from itgtorch.chart.host.pair import Batch, chart_nanoseconds
+from itgtorch.chart.memory import ChartTooLarge
 from itgtorch.chart.pruning import feasible
 from itgtorch.chart.pruning.assembly import Choices, Pieces, Usage, gather, merge_ranks, scatter
 from itgtorch.chart.pruning.pieces import LEAST_LOSS, PIECE, Terms, cut_along, cut_likely, cut_monotone
+from itgtorch.chart.pruning.queries import Answer, Query
 
 PATIENCE = 60.0  # nanoseconds a link, at a beam of 0
 SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 5.0  # in units of the patience: a pair left whole, and a piece of a longer one
 QUICKEST_CUT = 50_000.0  # nanoseconds: a pair that takes less is parsed sooner than it is cut
-SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps any chart under LARGEST_BYTES
-LARGEST_BYTES = 3 << 29
+SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps a chart on `cpu` under 1.6 GB
 FORBIDDEN = -1e3  # a null score this low stands in for -inf
 
 
@@ -43,7 +39,7 @@ class Cuts(NamedTuple):
         return Pieces(self.table[pair, piece], pair.copy(), np.concatenate([[0], self.counts.cumsum()]))
 
 
-def answer(query: Query, batch: Batch, beam: float) -> tuple[Result, Cuts | None]:
+def answer(query: Query, batch: Batch, beam: float) -> tuple[Answer, Cuts | None]:
     """Also gives the cuts, unless every pair is too short for any."""
     time = chart_nanoseconds(batch.source_lengths, batch.target_lengths)
     patience = PATIENCE * math.exp(min(beam, 100.0))
@@ -74,15 +70,19 @@ def answer(query: Query, batch: Batch, beam: float) -> tuple[Result, Cuts | None
         for b in np.flatnonzero(stuck & (time > SLOWEST)).tolist():
             stuck[b] = _cut_to_keep_any(batch, b, slowest[b], others)
             result.exact[b] = not stuck[b]
-        redo(stuck, others)
+        try:
+            redo(stuck, others)
+        except ChartTooLarge as error:
+            raise ChartTooLarge(
+                f"a pair forbids so much that no pruned chart with a derivation was found, and {str(error).partition(':')[0]}"
+                ": allow the nulls of one side, at a low score"
+            ) from None
     return result, cuts
 
 
-def pair_bytes(n: np.ndarray, m: np.ndarray) -> np.ndarray:
-    """The most that a pair takes at any beam: the tables that guide the cuts, or its largest piece."""
-    tables = 8.0 * (n**2 + m**2 + 48 * n * m)
-    uncuttable = whole.pair_bytes(np.minimum(n, 2), m)  # a cut needs source words on both sides
-    return np.maximum.reduce([tables, uncuttable, np.minimum(whole.pair_bytes(n, m), LARGEST_BYTES)])
+def guide_bytes(n: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """The memory of the tables that guide a pair's cuts."""
+    return 8.0 * (n**2 + m**2 + 48 * n * m)
 
 
 def _uncut(batch: Batch) -> Cuts:
@@ -117,11 +117,6 @@ def _cut_to_keep_any(batch: Batch, b: int, slowest: float, cuts: Cuts) -> bool:
         cuts.counts[b] = cut_along(np.ascontiguousarray(links), slowest, cuts.table[b])
     elif straight and feasible.search_is_complete(allowed, *nulls):
         return False
-    elif (size := whole.pair_bytes(n, m)) > free_bytes(torch.device("cpu")):
-        raise ChartTooLarge(
-            f"pair {b}, of {n} × {m} words, forbids so much that no pruned chart with a derivation was "
-            f"found, and its whole chart needs {size / 1e9:,.1f} GB: allow the nulls of one side, at a low score"
-        )
     return True
 
 
@@ -132,7 +127,7 @@ def _rounds(pieces: Pieces) -> Iterator[np.ndarray]:
     return (np.flatnonzero(keys == key) for key in np.unique(keys))
 
 
-def _parse(query: Query, batch: Batch, pieces: Pieces) -> Result:
+def _parse(query: Query, batch: Batch, pieces: Pieces) -> Answer:
     outermost = pieces.starts[:-1]
     if len(pieces.table) == len(outermost):
         return query.answer(batch)
@@ -147,9 +142,8 @@ def _parse(query: Query, batch: Batch, pieces: Pieces) -> Result:
         gather(batch, pieces, chosen, totals[:, 0].copy(), part, offsets)
         found = query.answer(part)
         totals[chosen] = (found.totals + offsets).T
-        if isinstance(query, Rank) and query.k > 1:
+        if query.kind == "best" and query.draws > 1:
             merge_ranks(pieces, chosen, found.counts, totals, choices)
-        np.maximum.at(result.precision, pieces.pair[chosen], found.precision)
         parsed.append((chosen, found.counts))
     result.totals[:] = totals[outermost].T
     if draws:
@@ -165,16 +159,15 @@ def _blank_pieces(batch: Batch, pieces: Pieces, chosen: np.ndarray) -> Batch:
     n, m = table["size"].T.copy()
     shapes = ((len(batch.shapes), n.max(), m.max()), (n.max(),), (m.max(),))
     scores = (np.empty((len(chosen), *shape), batch.terminals.dtype) for shape in shapes)
-    return Batch._make(
-        (*scores, batch.straight[pairs], batch.inverted[pairs], n, m, batch.shapes, table["parent"] >= 0)
-    )
+    unlinked = np.where(table["parent"] >= 0, -np.inf, batch.unlinked[pairs])  # the piece around it has that derivation
+    return Batch._make((*scores, batch.straight[pairs], batch.inverted[pairs], unlinked, n, m, batch.shapes))
 
 
 def _select(batch: Batch, chosen: np.ndarray) -> Batch:
     return Batch._make(part if part is batch.shapes else part[chosen] for part in batch)
 
 
-def _replace(result: Result, chosen: np.ndarray, better: Result) -> None:
+def _replace(result: Answer, chosen: np.ndarray, better: Answer) -> None:
     for old, new in zip((result.totals, *result.counts), (better.totals, *better.counts), strict=True):
         old[:, chosen] = new
-    result.exact[chosen], result.precision[chosen] = better.exact, better.precision
+    result.exact[chosen] = better.exact

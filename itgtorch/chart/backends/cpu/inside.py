@@ -48,14 +48,6 @@ def chart_size(n: np.ndarray, m: np.ndarray, planes: int) -> np.ndarray:
     return matrix_size(m) * (SCRATCH + COLUMNS * n + planes / 2 * n * (n + 1))
 
 
-@helper(allocates=False)
-def chart_nanoseconds(n: Any, m: Any) -> Any:
-    """A rough time for inside + outside. It decides where pairs are cut, so it follows no machine or release."""
-    a_word, a_span = m * (100.0 + 2.8 * m), 140.0 + m * (8.0 + 1.15 * m)
-    a_split = 60.0 + m * (8.0 + m * (0.9 + 0.014 * m))
-    return 6000.0 + n * (a_word + (n + 1.0) * (a_span / 2 + (n - 1.0) * a_split / 6))
-
-
 @helper()
 def new_chart(pair: Pair, memory: np.ndarray) -> Chart:
     return Chart(pair, memory, matrix_size(pair.m), make_jobs(pair.m))

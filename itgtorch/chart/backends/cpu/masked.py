@@ -1,4 +1,8 @@
-"""Viterbi, k-best and counting for any grammar, on the compiled chart."""
+"""Viterbi, k-best and counting for any grammar, on the compiled chart.
+
+The sweep of `tensor` gives the same results. This stays because a CPU has no fast max-plus product, and because it skips
+the empty cells of a sparse chart: `python -m benchmarks.grammars` times both.
+"""
 
 import heapq
 from collections.abc import Callable
@@ -12,65 +16,76 @@ from torch import Tensor
 
 from itgtorch._numba.jit import kernel, thread_map
 from itgtorch.chart import memory
-from itgtorch.chart.backends.cpu.masked_chart import Chart, Pair, Rules, cell, fill, terminal
+from itgtorch.chart.backends.cpu.masked_chart import MaskedChart, MaskedPair, Rules, cell, fill_chart, terminal
+from itgtorch.chart.backends.interface import Best
+from itgtorch.chart.backends.leaves import leaf_table
 from itgtorch.chart.grammar import Grammar
-from itgtorch.chart.normal_form import LINK, LONGEST_BLOCK, SENTINEL, NormalForm, leaves, normal_form
+from itgtorch.chart.links import counts_of_terminals
+from itgtorch.chart.normal_form import (
+    LEAF_KINDS,
+    LINK,
+    LINKED_ROOT,
+    LONGEST_BLOCK,
+    UNLINKED_ROOT,
+    NormalForm,
+    normal_form,
+)
 from itgtorch.chart.scores import Scores
 
 Result = TypeVar("Result")
 
 
 def count(scores: Scores, grammar: Grammar) -> Float[Tensor, " batch"]:
-    def read(_: int, rules: Rules, pair: Pair, chart: Chart) -> float:
+    def read(_: int, rules: Rules, pair: MaskedPair, chart: MaskedChart) -> float:
         return cell(chart, 0, 0, pair.n, 0, pair.m, 0.0) if pair.n + pair.m else 1.0
 
-    return torch.tensor(_parse(scores, normal_form(grammar), read, counting=True), dtype=torch.float64)
+    counts = _parse(scores, normal_form(grammar), read, counting=True)
+    return torch.tensor(counts, dtype=torch.float64, device=scores.terminals.device)
 
 
-def kbest(
-    scores: Scores, grammar: Grammar, k: int
-) -> tuple[Float[Tensor, "k batch"], Float[Tensor, "k batch shape source target"]]:
-    """The scores and terminals of the k best derivations; -inf and zeros past the last one."""
+def best(scores: Scores, grammar: Grammar, k: int) -> Best:
     form, batch = normal_form(grammar), len(scores.terminals)
-    best = np.full((batch, k), -np.inf)
+    totals = np.full((batch, k), -np.inf)
     terminals = np.zeros((batch, k, *scores.terminals.shape[1:]), np.float32)
 
-    def read(number: int, rules: Rules, pair: Pair, chart: Chart) -> None:
+    def read(number: int, rules: Rules, pair: MaskedPair, chart: MaskedChart) -> None:
         if pair.n + pair.m:
-            _enumerate(rules, pair, chart, form.before, best[number], terminals[number])
+            _enumerate(rules, pair, chart, form.before, totals[number], terminals[number])
         else:
-            best[number, 0] = 0
+            totals[number, 0] = 0
 
     _parse(scores, form, read, counting=False)
-    return torch.from_numpy(best).T, torch.from_numpy(terminals).transpose(0, 1).to(scores.terminals.dtype)
+    ranked = torch.from_numpy(totals).T.to(scores.terminals.device)
+    used = torch.from_numpy(terminals).transpose(0, 1).to(scores.terminals)
+    return Best(ranked, counts_of_terminals(used, ranked > -np.inf, scores))
 
 
 def _parse(
-    scores: Scores, form: NormalForm, read: Callable[[int, Rules, Pair, Chart], Result], counting: bool
+    scores: Scores, form: NormalForm, read: Callable[[int, Rules, MaskedPair, MaskedChart], Result], counting: bool
 ) -> list[Result]:
     """Fill each pair's chart and `read` it."""
-    rules = _rules(form)
-    ends = (torch.stack(scores[5:7], 1) + form.before + form.after).tolist()
+    rules, scores = _rules(form), scores.mapped(lambda field: field.detach().cpu())
+    ends = (torch.stack(scores.lengths, 1) + form.before + form.after).tolist()
     largest = max(len(form.operands) * (n + 1) * (n + 2) * (m + 1) * (m + 2) * 2 for n, m in ends)
     remedy = "only grammar='lgfn' can be pruned, with beam="
     memory.require(largest * min(len(ends), torch.get_num_threads()), scores, remedy)
-    table = leaves(scores, form)  # links and blocks come first, in the order of their shapes
-    leaf_of = np.full((SENTINEL + 1, LONGEST_BLOCK + 1, LONGEST_BLOCK + 1), -1)
+    table = leaf_table(scores, form)  # links and blocks come first, in the order of their shapes
+    leaf_of = np.full((len(LEAF_KINDS), LONGEST_BLOCK + 1, LONGEST_BLOCK + 1), -1)
     leaf_of[tuple(zip(*table, strict=True))] = range(len(table))
-    parts = (torch.stack(list(table.values()), 1), torch.stack(scores[3:5], 1))
+    parts = (torch.stack(list(table.values()), 1), torch.stack(scores.rules, 1))
     values, rule_scores = ((part > -np.inf if counting else part).double().contiguous().numpy() for part in parts)
 
     def parse(number: int) -> Result:
         n, m = ends[number]
-        pair = Pair(values[number], leaf_of, rule_scores[number], n, m)
+        pair = MaskedPair(values[number], leaf_of, rule_scores[number], n, m)
         slots, starts = len(form.operands) * (n + 1) * (n + 2) // 2, np.arange(m + 1)
-        chart = Chart(
+        chart = MaskedChart(
             np.full((len(form.operands), n + 1, n + 1), -1),
             starts * (m + 1) - starts * (starts + 1) // 2,
             np.empty((slots, (m + 1) * (m + 2) // 2)),  # pages that no slot takes are never touched
             np.zeros((slots, m + 1), bool),
         )
-        fill(rules, pair, chart, counting)
+        fill_chart(rules, pair, chart, counting)
         return read(number, rules, pair, chart)
 
     return thread_map(parse, range(len(ends)))
@@ -78,14 +93,18 @@ def _parse(
 
 @lru_cache(maxsize=64)
 def _rules(form: NormalForm) -> Rules:
-    lists = [[*own.joins, *(-1 - kind for kind in own.terminals)] for own in form.operands]
+    lists = [[*own.joins, *(-1 - kind for kind in own.leaves)] for own in form.operands]
+    lists[LINKED_ROOT] += lists[UNLINKED_ROOT]  # so that operand 0 has all the derivations
+    lists[UNLINKED_ROOT] = []
     sizes = np.array([len(own) for own in lists])
-    members = np.array([own + [0] * (sizes.max() - len(own)) for own in lists], np.int64)
+    members = np.array([own + [0] * (max(sizes.max(), 1) - len(own)) for own in lists], np.int64)
     return Rules(np.array(form.joins, np.int64).reshape(-1, 4), members, sizes)
 
 
 @kernel()
-def _next_edge(rules: Rules, pair: Pair, chart: Chart, node: np.ndarray, bound: float, after: int) -> tuple[float, int]:
+def _next_edge(
+    rules: Rules, pair: MaskedPair, chart: MaskedChart, node: np.ndarray, bound: float, after: int
+) -> tuple[float, int]:
     """The best edge of a node that ranks behind edge `after`, whose score is `bound`. Ties rank by number."""
     operand, s, t, u, v = node[0], node[1], node[2], node[3], node[4]
     best, chosen = -np.inf, -1
@@ -112,7 +131,9 @@ def _next_edge(rules: Rules, pair: Pair, chart: Chart, node: np.ndarray, bound: 
 
 
 @kernel()
-def _enumerate(rules: Rules, pair: Pair, chart: Chart, offset: int, scores: np.ndarray, terminals: np.ndarray) -> None:
+def _enumerate(
+    rules: Rules, pair: MaskedPair, chart: MaskedChart, offset: int, scores: np.ndarray, terminals: np.ndarray
+) -> None:
     """Lawler's enumeration, as in `Forest.best`, but with only the next-best edge of each step kept waiting."""
     steps = 2 * (pair.n + pair.m)
     edges, nodes = np.zeros((len(scores), steps), np.int64), np.zeros((steps + 2, 5), np.int64)

@@ -13,7 +13,7 @@ class Rules(NamedTuple):
     sizes: np.ndarray  # [operand]: how many members it has
 
 
-class Pair(NamedTuple):
+class MaskedPair(NamedTuple):
     """One pair with its sentinels, as log scores, or as 0 and 1 for counting."""
 
     leaves: np.ndarray  # [leaf, s, u]
@@ -23,7 +23,7 @@ class Pair(NamedTuple):
     m: int
 
 
-class Chart(NamedTuple):
+class MaskedChart(NamedTuple):
     """Operand o over source words s..t-1 and target words u..v-1 is cells[slots[o, s, t], rows[u] + v].
 
     A slot is -1 for a source span with no derivation. Only the rows that are `filled` are ever written or read.
@@ -36,7 +36,7 @@ class Chart(NamedTuple):
 
 
 @kernel(inline="always")
-def terminal(pair: Pair, kind: int, s: int, t: int, u: int, v: int, zero: float) -> float:
+def terminal(pair: MaskedPair, kind: int, s: int, t: int, u: int, v: int, zero: float) -> float:
     if t - s >= pair.leaf_of.shape[1] or v - u >= pair.leaf_of.shape[2] or pair.leaf_of[kind, t - s, v - u] < 0:
         return zero
     return pair.leaves[pair.leaf_of[kind, t - s, v - u], s, u]
@@ -54,7 +54,9 @@ def _add_row(sums: np.ndarray, weight: float, values: np.ndarray, counting: bool
 
 
 @kernel()
-def _multiply(chart: Chart, first: int, second: int, sums: np.ndarray, touched: np.ndarray, counting: bool) -> None:
+def _multiply(
+    chart: MaskedChart, first: int, second: int, sums: np.ndarray, touched: np.ndarray, counting: bool
+) -> None:
     """Add the product of two finished source spans to `sums`."""
     _, rows, cells, filled = chart
     size, zero = len(rows), 0.0 if counting else -np.inf
@@ -71,7 +73,7 @@ def _multiply(chart: Chart, first: int, second: int, sums: np.ndarray, touched: 
 @kernel()
 def _widen(
     joins: np.ndarray,
-    chart: Chart,
+    chart: MaskedChart,
     operand: int,
     u: int,
     v: int,
@@ -103,8 +105,8 @@ def _widen(
 @kernel()
 def _finish(
     rules: Rules,
-    pair: Pair,
-    chart: Chart,
+    pair: MaskedPair,
+    chart: MaskedChart,
     s: int,
     t: int,
     sums: np.ndarray,
@@ -152,7 +154,7 @@ def _finish(
 
 
 @kernel()
-def fill(rules: Rules, pair: Pair, chart: Chart, counting: bool) -> None:
+def fill_chart(rules: Rules, pair: MaskedPair, chart: MaskedChart, counting: bool) -> None:
     joins, slots = rules.joins, chart.slots
     # Each join over the source span at hand, and the rows in which any of them has a value.
     sums = np.full((len(joins), chart.cells.shape[1]), 0.0 if counting else -np.inf)
@@ -175,6 +177,6 @@ def fill(rules: Rules, pair: Pair, chart: Chart, counting: bool) -> None:
 
 
 @kernel(inline="always")
-def cell(chart: Chart, operand: int, s: int, t: int, u: int, v: int, zero: float) -> float:
+def cell(chart: MaskedChart, operand: int, s: int, t: int, u: int, v: int, zero: float) -> float:
     slot = chart.slots[operand, s, t]
     return chart.cells[slot, chart.rows[u] + v] if slot >= 0 and chart.filled[slot, u] else zero

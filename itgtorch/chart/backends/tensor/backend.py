@@ -1,171 +1,171 @@
-"""The `tensor` back end: LGFN in scaled probability space, redone more widely for the pairs that leave its range."""
+"""The `tensor` back end: the sweep in probability space, redone more widely for the pairs that leave its range."""
 
 from collections.abc import Callable
-from math import ceil, inf, log
+from functools import partial
+from math import inf, nan
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from itgtorch.chart.backends.balance import balanced, in_range
+from itgtorch.chart.backends.buckets import Cost, in_buckets
+from itgtorch.chart.backends.differentiation import gradient, recording
 from itgtorch.chart.backends.forest import Forest
-from itgtorch.chart.backends.interface import Backend, Best, Sums
-from itgtorch.chart.backends.tensor.algebra import Counting, FirstOrderLog, FirstOrderProbability, Log, Max, Probability
-from itgtorch.chart.backends.tensor.balance import Weights, as_given, balanced
-from itgtorch.chart.backends.tensor.chart import (
-    FOREST_MATRICES,
-    INSIDE_MATRICES,
-    OUTSIDE_MATRICES,
-    Chart,
-    pair_bytes,
-    require_memory,
-)
+from itgtorch.chart.backends.interface import Best, Draws, Sums
+from itgtorch.chart.backends.tensor.plan import plan_of
 from itgtorch.chart.backends.tensor.precision import full_precision
-from itgtorch.chart.links import counts_of_terminals, coverage, word_masks
+from itgtorch.chart.backends.tensor.probability import FirstOrderProbability, Probability
+from itgtorch.chart.backends.tensor.sweep import Sweep
+from itgtorch.chart.grammar import Grammar
 from itgtorch.chart.scores import Counts, Scores
+from itgtorch.semirings import Expectation, Log, Max, Semiring
 
-# Gives Z, or its log, and then any other results, each with the pairs in its second dimension.
-Job = Callable[[Chart, Scores], tuple[Tensor, ...]]
-
-CACHE_BYTES = 64 << 20
-SMALLEST_GROUP = 4  # fewer pairs would not repay the calls
+LOG_SPACE = None  # the last precision, after the dtypes of probability space
+LIFT = 40.0  # nats, shared among a pair's source words: balanced weights alone would leave the upper exponents unused
 
 
-class TensorBackend(Backend):
-    log_semiring: type[Log] = Log
+class TensorBackend:
+    name = "tensor"
+
+    def __init__(self, grammar: Grammar) -> None:
+        self.plan = plan_of(grammar)
 
     def sums(self, scores: Scores, outside: bool) -> Sums:
-        weights, taken = balanced(scores)
-        job, matrices = (_inside_outside, OUTSIDE_MATRICES) if outside else (_inside, INSIDE_MATRICES)
-        log_partition, *expected = _in_range(self._ladder(scores, weights), job, matrices, weights, scores)
-        counts = None
-        if outside:
-            terminals, rules = expected
-            counts = _with_nulls(terminals[0].clamp(max=1), rules[0], (log_partition[0] > -inf)[:, None], scores)
-            counts = Counts(*(count.clamp(min=0) for count in counts))
-        return Sums(log_partition[0] + taken, counts)
+        """The outside pass runs in any case, since it is what vouches for probability space."""
+        weights, taken = _in_range_of_floats(scores)
+        log_partition, _, counts = self._differentiated(scores.terminals.dtype, weights)
+        for probabilities in (counts.terminals, counts.source_null, counts.target_null):
+            probabilities.clamp_(max=1)  # rounding
+        return Sums(log_partition + taken, counts.mapped(lambda count: count.to(scores.terminals.dtype)))
 
     def covariance(self, scores: Scores, direction: Counts) -> Counts:
-        if torch.is_grad_enabled():  # a third derivative is on its way
-            return super().covariance(scores, direction)
-        weights, _ = balanced(scores)
-        along = as_given(scores.with_parts(part.to(weights.rules.dtype) for part in direction))
-        *_, terminals, rules = self._differentiated(_inside_outside, OUTSIDE_MATRICES, weights, along, scores)
-        return _with_nulls(terminals, rules, False, scores)
+        along = scores.with_parts(direction)._replace(unlinked=torch.zeros_like(scores.unlinked))
+        counts = self._along(scores.terminals.dtype, _in_range_of_floats(scores)[0], along)[2]
+        return counts.mapped(lambda count: count.to(scores.terminals.dtype))
 
-    def refined_entropy(self, scores: Scores, estimate: Tensor) -> Tensor:
-        """The entropy semiring: the derivative of log Z along the scores themselves is the expected score."""
-        weights, _ = balanced(scores)
-        along = Weights(*(part.masked_fill(part == -inf, 0) for part in weights))
-        log_partition, expected = self._differentiated(_inside, INSIDE_MATRICES, weights, along, scores)
+    def entropy(self, scores: Scores) -> Tensor:
+        """The derivative of log Z along the scores themselves is the expected score."""
+        weights, _ = _in_range_of_floats(scores)
+        along = weights.mapped(lambda field: field.masked_fill(field == -inf, 0))
+        log_partition, expected, _ = self._along(torch.float64, weights, along)
         return torch.where(log_partition > -inf, log_partition - expected, 0)
 
     def best(self, scores: Scores, k: int) -> Best:
-        require_memory(scores, Max(scores.terminals.dtype), FOREST_MATRICES)
-        best, terminals = self._viterbi_forest(scores, k).best(k)
-        return Best(best, counts_of_terminals(terminals, best > -inf, scores))
+        def parse(bucket: Scores) -> Best:
+            sweep = Sweep(Max(), self.plan, bucket, keep=True)
+            sweep.inside()
+            return self._forest(sweep, bucket, lambda row: row).best(k)
 
-    def sample(self, scores: Scores, draws: int) -> Tensor:
-        def job(chart: Chart, pairs: Scores) -> tuple[Tensor, ...]:
-            forest, prefixes = chart.forest(pairs)
-            return chart.log_partition(prefixes), forest.sample(draws)
+        cost = self._cost(scores.terminals.dtype.itemsize, keep=True)
+        return in_buckets(parse, partial(Best.blank, scores, k), cost, scores.mapped(Tensor.detach), batch_dim=1)
 
-        weights, _ = balanced(scores)
-        return _in_range(self._ladder(scores, weights)[-2:], job, FOREST_MATRICES, weights, scores)[1]
+    def sample(self, scores: Scores, draws: int) -> Draws:
+        def parse(dtype: torch.dtype | None, bucket: Scores) -> Draws:
+            sweep, (log_partition, _, _) = self._sweep_both_ways(dtype, bucket, keep=True)
+            forest = self._forest(sweep, bucket, (lambda row: row) if dtype is LOG_SPACE else Tensor.log)
+            return Draws(log_partition[None], forest.sample(draws).to(scores.terminals.dtype))
 
-    def count(self, scores: Scores) -> Tensor:
-        allowed = Weights(*(torch.where(part > -inf, 0, part) for part in as_given(scores.widened())))
-        return _by_groups(Counting(allowed.terminals.dtype), _count, INSIDE_MATRICES, allowed, scores)[0][0]
+        def attempt(dtype: torch.dtype | None, pairs: Scores) -> Draws:
+            cost = self._cost(8, outside=True, keep=True)
+            return in_buckets(partial(parse, dtype), partial(Draws.blank, pairs, draws), cost, pairs, batch_dim=1)
 
-    def _viterbi_forest(self, scores: Scores, k: int) -> Forest:
-        return Chart(Max(scores.terminals.dtype), as_given(scores), scores.shapes).forest(scores)[0]
+        weights, taken = _in_range_of_floats(scores)
+        drawn = in_range([partial(attempt, dtype) for dtype in _precisions(torch.float64)], weights, batch_dim=1)
+        return Draws(drawn.log_partition + taken, drawn.terminals.to(scores.terminals.dtype))
 
-    def _differentiated(
-        self, job: Job, matrices: int, weights: Weights, along: Weights, scores: Scores
-    ) -> list[Tensor]:
-        """log Z, then the derivative of each result of `job` in the direction `along`."""
-        size = torch.cat([part[0].reshape(part.shape[1], -1) for part in along], 1).abs().amax(1)
-        size = size.masked_fill(size == 0, 1)  # a direction is scaled to at most 1, to stay in range
+    def evaluate(self, semiring: Semiring, *scores: Scores) -> Tensor:
+        def parse(*bucket: Scores) -> Tensor:
+            with full_precision(scores[0].terminals.device):
+                return Sweep(semiring, self.plan, *bucket, plain=recorded).inside()
 
-        def per_pair(part: Tensor) -> Tensor:
-            return size.view(-1, *[1] * (part.dim() - 2))
+        zero = semiring.convert(*(each.totals() for each in scores))
+        given = [*(part for each in scores for part in each.parts), zero, semiring.sum(zero[..., None])]
+        recorded = torch.is_grad_enabled() and any(part.requires_grad for part in given)
+        return in_buckets(parse, zero.clone, self._cost(8 * len(zero), plain=recorded), *scores, batch_dim=1)
 
-        both = Weights(*(torch.cat([own, part / per_pair(part)]) for own, part in zip(weights, along, strict=True)))
-        *scaled, widest = (semiring.dtype for semiring in self._ladder(scores, weights))
-        results = _in_range([*map(FirstOrderProbability, scaled), FirstOrderLog(widest)], job, matrices, both, scores)
-        return [results[0][0], *(result[-1] * per_pair(result) for result in results)]
+    def _along(self, dtype: torch.dtype, weights: Scores, direction: Scores) -> tuple[Tensor, Tensor, Counts]:
+        """`_differentiated`, with the direction scaled to at most 1 meanwhile, to stay in range."""
+        fields = [field.reshape(len(field), -1) for field in (*direction.widened().parts, direction.unlinked.double())]
+        size = torch.cat(fields, 1).abs().amax(1)
+        size = size.masked_fill(size == 0, 1)
 
-    def _ladder(self, scores: Scores, weights: Weights) -> list[Log]:
-        widest = weights.terminals.dtype
-        return [*map(Probability, dict.fromkeys([scores.terminals.dtype, widest])), self.log_semiring(widest)]
+        def per_pair(field: Tensor) -> Tensor:
+            return size.view(-1, *[1] * (field.dim() - 1))
 
+        unit = direction.mapped(lambda field: field.detach() / per_pair(field) if field.is_floating_point() else field)
+        log_partition, derivative, counts = self._differentiated(dtype, weights, unit.widened())
+        return log_partition, derivative * size, counts.mapped(lambda count: count * per_pair(count))
 
-def _inside(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
-    return (chart.log_partition(chart.prefixes()),)
+    def _differentiated(self, dtype: torch.dtype, *scores: Scores) -> tuple[Tensor, Tensor, Counts]:
+        """log Z, a total, and that total's gradient. The total is log Z, or its derivative along a second `scores`."""
 
+        def attempt(dtype: torch.dtype | None, *pairs: Scores) -> tuple[Tensor, Tensor, Counts]:
+            cost = self._cost(len(pairs) * (dtype or torch.float64).itemsize, outside=True)
+            return in_buckets(
+                lambda *bucket: self._sweep_both_ways(dtype, *bucket)[1],
+                lambda: (pairs[0].totals(), pairs[0].totals(), pairs[0].zero_counts()),
+                cost,
+                *pairs,
+            )
 
-def _count(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
-    return ((chart.prefixes() * chart.suffixes.exp()).sum((1, 3)) + chart.unlinked.exp(),)
+        return in_range([partial(attempt, precision) for precision in _precisions(dtype)], *scores)
 
+    def _sweep_both_ways(
+        self, dtype: torch.dtype | None, weights: Scores, *direction: Scores, keep: bool = False
+    ) -> tuple[Sweep, tuple[Tensor, Tensor, Counts]]:
+        """The inside pass, and autograd back through it. log Z is NaN where `dtype` has not sufficed."""
+        device = weights.terminals.device
+        with recording(weights) as inputs, full_precision(device):
+            others = [each.mapped(torch.clone) for each in direction]
+            if dtype is LOG_SPACE:
+                sweep = Sweep(Expectation() if others else Log(), self.plan, inputs, *others, keep=keep)
+                totals = sweep.inside()
+                counts = gradient(totals[-1].masked_fill(totals[0] == -inf, -inf), inputs.parts)
+                return sweep, (totals[0].detach(), totals[-1].detach(), Counts(*counts))
+            semiring = (FirstOrderProbability if others else Probability)(dtype, len(weights.terminals), device)
+            sweep = Sweep(semiring, self.plan, inputs, *others, keep=keep)
+            totals = semiring.logarithm(sweep.inside())
+            gradients = gradient(totals[-1] * semiring.gradient_scale, [semiring.floors, *inputs.parts])
+        floors, *counts = (each / semiring.gradient_scale for each in gradients)
+        everything = sum(
+            (count.reshape(len(count), -1).sum(1) for count in counts), totals.detach().clamp(min=0).sum(0)
+        )
+        log_partition = torch.where(semiring.is_accurate(floors) & everything.isfinite(), totals[0].detach(), nan)
+        return sweep, (log_partition, totals[-1].detach(), Counts(*counts))
 
-def _inside_outside(chart: Chart, _: Scores) -> tuple[Tensor, ...]:
-    log_partition = chart.log_partition(chart.prefixes())
-    return log_partition, *chart.expectations(log_partition)
+    def _forest(self, sweep: Sweep, scores: Scores, to_logs: Callable[[Tensor], Tensor]) -> Forest:
+        rows = [{width: to_logs(row.detach()[0]) for width, row in own.items()} for own in sweep.rows]
+        return Forest(scores, self.plan.form, rows)
 
+    def _cost(self, cell_bytes: int, outside: bool = False, keep: bool = False, plain: bool = False) -> Cost:
+        """Memory is counted in matrices for each (s, t), with factors that the tests hold against the measured peak."""
+        form = self.plan.form
+        operands = [form.operands[operand] for group in self.plan.groups for operand in group]
+        everywhere = [own for own in operands if own.is_wide and not (own.opens or own.closes)]
+        joins = {form.joins[join] for own in everywhere for join in own.joins}
+        stacks = 0.8 * len(joins & self.plan.wide_joins) + 0.1 * len(self.plan.wide_joins - joins)
+        matrices = stacks + outside * (stacks + 1.2 * len(joins)) + keep * 1.6 * len(everywhere)
 
-def _in_range(ladder: list[Log], job: Job, matrices: int, weights: Weights, scores: Scores) -> tuple[Tensor, ...]:
-    """Do `job` in the first semiring, and in the next for the pairs that this one cannot vouch for."""
-    semiring, *wider = ladder
-    with full_precision(scores.terminals.device):
-        results = _by_groups(semiring, job, matrices, weights, scores)
-    if wider and not scores.terminals.is_meta:
-        again = (~(results[0][0] >= _least_trusted(semiring, weights))).nonzero()[:, 0]
-        if len(again):
-            redone = _in_range(wider, job, matrices, *_chosen(weights, scores, again))
-            for result, better in zip(results, redone, strict=True):
-                result[:, again] = better
-    return results
+        def pair_bytes(n: Any, m: Any) -> Any:
+            n, m = n + form.before + form.after + 1, m + form.before + form.after + 1
+            copies = plain * (len(joins) * 2 + len(self.plan.wide_joins) * n / 3)
+            leaves = 8 * (4 + 16 * outside) + 4 * cell_bytes * len(operands)
+            return m * m * n * (cell_bytes * n * (matrices + copies) + leaves)
 
-
-def _by_groups(semiring: Log, job: Job, matrices: int, weights: Weights, scores: Scores) -> tuple[Tensor, ...]:
-    """On a CPU, a few pairs at a time take turns in one chart, which then stays in the cache."""
-    batch = len(scores.terminals)
-    fitting = CACHE_BYTES // pair_bytes(scores, semiring, matrices) if scores.terminals.is_cpu else batch
-    size = ceil(batch / ceil(batch / max(fitting, SMALLEST_GROUP)))
-    results, chart = [], None
-    for start in range(0, batch, size):
-        own_weights, pairs = _chosen(weights, scores, slice(start, start + size))
-        if start == 0 or start + size > batch:
-            chart = None  # the last group is smaller, and may need this memory
-            require_memory(pairs, semiring, matrices)
-        with torch.inference_mode():  # which makes views and small operations cheaper
-            chart = Chart(semiring, own_weights, scores.shapes, chart.sweep if chart else None)
-            chart.sweep.keeps_plans = size < batch
-            results.append(job(chart, pairs))
-    return tuple(torch.cat(parts, 1) for parts in zip(*results, strict=True))
-
-
-def _chosen(weights: Weights, scores: Scores, pairs: Tensor | slice) -> tuple[Weights, Scores]:
-    return Weights(*(part[:, pairs] for part in weights)), scores.mapped(lambda part: part.detach()[pairs])
-
-
-def _least_trusted(semiring: Log, weights: Weights) -> Tensor:
-    """The log Z above which all that can have been flushed to zero is less than one rounding error.
-
-    Balancing keeps every outside value under 1, so a flushed value takes no more than itself from Z.
-    """
-    limits = torch.finfo(semiring.dtype)
-    least = log(limits.tiny)
-    nulls, rules = weights.source_null[0], weights.rules[0]
-    factors = torch.cat([nulls, rules], -1)  # these are not held times the unit, and the rules are divided by it
-    flushed = least + 1 + torch.cat([torch.zeros_like(nulls), torch.full_like(rules, semiring.log_unit)], -1)
-    whole = flushed - (semiring.components - 1) * log(limits.eps)  # a derivative may be far smaller than its weight
-    lost = torch.minimum(factors, flushed).masked_fill(factors > whole, -inf)
-    largest_lost = lost.amax(-1).clamp(min=least - semiring.log_unit)
-    n, m = weights.terminals.shape[-2:]
-    return largest_lost + 2 * log((n + 1) * (m + 1)) - log(limits.eps)
+        return Cost(pair_bytes)
 
 
-def _with_nulls(terminals: Tensor, rules: Tensor, whole: Tensor | bool, scores: Scores) -> Counts:
-    """A word is a null to the extent that no terminal covers it."""
-    sides = zip(coverage(terminals, scores.shapes), word_masks(scores), scores[1:3], strict=True)
-    nulls = [torch.where(words & (null > -inf), whole * 1 - covered, 0) for covered, words, null in sides]
-    return Counts(*(count.to(scores.terminals.dtype) for count in (terminals, *nulls, *rules.unbind(-1))))
+def _precisions(dtype: torch.dtype) -> list[torch.dtype | None]:
+    return [*dict.fromkeys([dtype, torch.float64]), LOG_SPACE]
+
+
+def _in_range_of_floats(scores: Scores) -> tuple[Scores, Tensor]:
+    """Balanced and lifted scores, and how much lower their log Z is."""
+    weights, taken = balanced(scores)
+    lift = LIFT / weights.source_lengths.clamp(min=1).double()
+    heights = lift.new_tensor([a for a, _ in weights.shapes])
+    words = torch.arange(weights.source_null.shape[1], device=lift.device) < weights.source_lengths[:, None]
+    terminals = weights.terminals + (lift[:, None] * heights)[..., None, None]
+    lifted = weights._replace(terminals=terminals, source_null=weights.source_null + lift[:, None] * words)
+    return lifted, taken - lift * weights.source_lengths

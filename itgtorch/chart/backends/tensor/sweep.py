@@ -1,166 +1,167 @@
-"""LGFN's inside and outside passes, one step for each source width.
+"""The inside pass of any grammar in any semiring: CKY over the source, with the target inside the matrices.
 
-A source span (s, t) is an upper-triangular matrix over target boundaries (u, v), and X = A + B + C:
+A source span (s, t) is an upper-triangular matrix over target boundaries (u, v). With S running from s to t:
 
-    A(s,t) = straight · Σ_S X(s,S) @ (B + C)(S,t)
-    B(s,t) = inverted · Σ_S X(S,t) @ (A + C)(s,S)
-    C(s,t) = null(s) · C(s+1,t) + word(s,t)
+    operand(s,t)       = Σ its leaves(s,t) + Σ its joins(s,t)
+    straight join(s,t) = rule(s,t) · Σ_S left(s,S) @ right(S,t)
+    inverted join(s,t) = rule(s,t) · Σ_S right(S,t) @ left(s,S)
 
-B is A with the source read backwards. So each pair goes into the batch twice, as it is and mirrored, and one product
-gives A for the first half of the batch and B for the second.
-
-A pass is planned as operations in place on views of the sweep's own memory, so the plan can run again on other scores
-of that size. Nothing here reads a value back from the device.
+A *row* holds all the spans of one source width, so there is one step for each width. Autograd is the outside pass.
+Nothing here reads a value back from the device.
 """
 
-from collections.abc import Iterable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import reduce
 from math import inf
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from itgtorch.chart.backends.tensor.algebra import Log, Operation
-from itgtorch.chart.backends.tensor.stack import Row, Tile, allocate, padded_size, tiles, uninitialised, window
-from itgtorch.chart.backends.tensor.totals import Totals
+from itgtorch.chart.backends.leaves import chart_words, leaf_rows, root_ends, rule_rows
+from itgtorch.chart.backends.tensor.loops import Term, solve_loop
+from itgtorch.chart.backends.tensor.plan import Plan
+from itgtorch.chart.backends.tensor.products import Row, matmul
+from itgtorch.chart.backends.tensor.splits import InPlaceSplits, StackedSplits
+from itgtorch.chart.normal_form import LONGEST_BLOCK, ROOTS, SOURCE_NULL, Join
+from itgtorch.chart.scores import Scores
+from itgtorch.semirings import Semiring
 
 
 class Sweep:
-    """The chart of `batch` pairs of n × m words, with terminals of up to `tallest` source words.
+    """The chart of a batch. Several `scores` go to the semiring's `convert` side by side.
 
-    It takes values in log space, with the dtype and device of `like`, and gives them in the semiring, times its unit.
+    `keep` keeps every row, to read derivations from. A sweep allows one backward pass, unless it is `plain`.
     """
 
-    def __init__(self, semiring: Log, batch: int, n: int, m: int, tallest: int, like: Tensor) -> None:
-        self.semiring, self.batch, self.n = semiring, batch, n
-        size, device = padded_size(m), like.device
-        unit, zero = like.new_zeros(2, semiring.components, 1, 1, 1, 1)
-        unit[0].fill_(semiring.log_unit)
-        zero[0].fill_(-inf)
-        self.log_unit, self.log_zero = unit, zero
-        self.tiles = [Tile(*[range(m + 1)] * 3)] if semiring.skips_triangle else tiles(m, semiring.gemm)
-        new = partial(uninitialised, unit.to(semiring.dtype))
-        self.words = [new(n - extra, batch, size, size) for extra in range(tallest)]
-        self.source_null, self.rules = new(n, batch, 1, 1), new(1, 2 * batch, size, size)
-        self.prefixes, self.c = new(n, batch, size), new(n, batch, size, size)  # C is held by its end
-        self.x, self.right, self.spare = (new(n, 2 * batch, size, size) for _ in range(3))
-        self.stacks = allocate(self.x, n, 2 * batch, self.tiles)
-        self.backwards = torch.arange(2 * n - 1, -1, -1, device=device)
-        self.keeps_plans = False  # which pays only if it runs again
-        self.plans: dict[int | str, list[Operation]] = {}
-
-    def lifted(self, logs: Row) -> Row:
-        return self.semiring.lift(logs + self.log_unit)
-
-    def load(
-        self,
-        words: Iterable[Row],
-        source_null: Float[Tensor, "component source batch"],
-        rules: Float[Tensor, "component 2 batch"],
+    def __init__(
+        self, semiring: Semiring, plan: Plan, *scores: Scores, keep: bool = False, plain: bool = False
     ) -> None:
-        """`words` are the terminals of each shape with the target nulls before them, already `lifted`."""
-        semiring = self.semiring
-        for own in self.words:
-            semiring.clear(own)()
-        for word in words:
-            semiring.add_to(self.words[self.n - word.shape[1]], word)
-        self.source_null.copy_(semiring.lift(source_null)[..., None, None])
-        # A product holds two units, and outside values arise below the diagonal too: the rule's factor removes both.
-        upper = torch.ones(self.rules.shape[-2:], dtype=torch.bool, device=rules.device).triu(1)
-        rules = rules.flatten(1)[:, None, :, None, None] - self.log_unit
-        self.rules.copy_(semiring.lift(torch.where(upper, rules, self.log_zero)))
+        self.semiring, self.plan, self.form, self.scores, self.keep = semiring, plan, plan.form, scores, keep
+        self.n, self.m = chart_words(scores[0], self.form)
+        self.leaves = [
+            {width: semiring.convert(*(rows[width] for rows in kind)) for width in kind[0]}
+            for kind in zip(*(leaf_rows(each, self.form) for each in scores), strict=True)
+        ]
+        self.rules = [[rule_rows(each.rules[inverted], each, self.form) for each in scores] for inverted in range(2)]
+        self.zero = self._constant(-inf).detach().expand(-1, -1, -1, self.m + 1, self.m + 1)
+        self.rows: list[dict[int, Row]] = [{} for _ in self.form.operands]  # by operand, then by width
+        self.splits = (StackedSplits if plain else InPlaceSplits)(semiring, plan, self.n)
+        self.done: dict[tuple[Join, int | None], Row | None] = {}  # this width's products, which operands share
 
-    def inside(self) -> Iterator[int]:
-        """Yields each source width from 1 when its spans are done. `prefixes` gathers X(0,t)[0,v]."""
-        for width in range(1, self.n + 1):
-            self._run(width, self._inside_step(width))
-            yield width
+    def inside(self) -> Float[Tensor, "component batch"]:
+        """Fill the chart, and give the sum over each pair's derivations."""
+        for width in range(self.n + 1):
+            self.done.clear()
+            for group in self.plan.groups:
+                operands = [operand for operand in group if self._starts(operand, width)]
+                rows, loop = {}, []
+                for operand in operands:
+                    own = self.form.operands[operand]
+                    terms = [self.leaves[kind].get(width) for kind in own.leaves]
+                    for join in (self.form.joins[number] for number in own.joins):
+                        terms.append(self._inner_splits(join, width))
+                        for split, children in self._edge_splits(join, width, operands):
+                            if any(isinstance(child, int) for child in children):
+                                loop.append(Term(operand, (join, split), *children))
+                            else:
+                                terms.append(self._one_split(join, width, split))
+                    rows[operand] = self._sum(terms, len(self._starts(operand, width)))
+                if loop:
+                    rows = solve_loop(self.semiring, rows, loop, self.zero)
+                for operand, row in rows.items():
+                    self._store(operand, width, row)
+        return self._total()
 
-    def spans(self, width: int) -> tuple[Row, Row, Row]:
-        """X, B + C and A + C of the width just done, until the next overwrites them."""
-        x, right, _ = self._rows(width)
-        return x[:, :, : self.batch], right[:, :, : self.batch], right[:, :, self.batch :].flip(1)
+    def _inner_splits(self, join: Join, width: int) -> Row | None:
+        """The join's sum over s < S < t, where both children are narrower than the parent, times its rule."""
+        if (join, None) not in self.done:
+            if join in self.plan.wide_joins:
+                row = self.splits.product(join, width)
+            else:  # one child has at most a few words
+                splits = (k for k in self.rows[join.left] if 0 < k < width and width - k in self.rows[join.right])
+                terms = [self._one_split(join, width, split) for split in splits]
+                row = self._sum(terms) if any(term is not None for term in terms) else None
+            if row is not None and join.scored:
+                starts = self.plan.join_starts(join, self.n, width)
+                rules = (rows[width] for rows in self.rules[join.inverted])
+                rule = self.semiring.convert(*(r if len(r) == 1 else r[starts.start : starts.stop] for r in rules))
+                row = self.semiring._settled(self.semiring.times(row, rule))
+            self.done[join, None] = row
+        return self.done[join, None]
 
-    def outside(self, prefixes: Float[Tensor, "component source batch v"]) -> tuple[list[Row], Tensor]:
-        """Given log outside values of X(0,t)[0,v]: those of the words, and Z times each rule's count, in units².
+    def _one_split(self, join: Join, width: int, split: int) -> Row | None:
+        """The join's product where the left child has `split` source words."""
+        if (join, split) not in self.done:
+            starts = self.plan.join_starts(join, self.n, width)
+            left = self._spans(join.left, split, starts)
+            right = self._spans(join.right, width - split, range(starts.start + split, starts.stop + split))
+            if left is None or right is None:
+                return None
+            if self._is_source_null(join.left):  # its matrix is a multiple of the identity
+                product = self.semiring.times(left[..., :1, :1], right)
+            elif self._is_source_null(join.right):
+                product = self.semiring.times(left, right[..., :1, :1])
+            else:
+                product = matmul(self.semiring, *((right, left) if join.inverted else (left, right)))
+            self.done[join, split] = self.semiring._settled(product)
+        return self.done[join, split]
 
-        The outside values take the place of `words` and `prefixes`.
+    def _edge_splits(self, join: Join, width: int, unknown: list[int]) -> Iterator[tuple[int, list[Row | int]]]:
+        """The splits S = s and S = t, where one child has no source word, with the children in target order.
+
+        A child is given by its row, or by its number if it is one of the `unknown` operands of this very width.
         """
-        semiring = self.semiring
-        self.prefixes.copy_(self.lifted(prefixes[..., None])[..., 0])
-        self._run("outside", self._outside_pass())
-        by_start = semiring.sum(self.totals.uses, 2).unflatten(1, (self.n, 2, self.batch))
-        return self.words, semiring.sum(by_start, 1)
+        for split in {0, width}:
+            sides = (join.left, split), (join.right, width - split)
+            found = [
+                child if size == width and child in unknown else self.rows[child].get(size) for child, size in sides
+            ]
+            children = [child for child in found if child is not None]
+            if len(children) == 2:
+                yield split, children[::-1] if join.inverted else children
 
-    def _run(self, name: int | str, operations: Iterable[Operation]) -> None:
-        if self.keeps_plans and name not in self.plans:
-            self.plans[name] = list(operations)
-        for operation in self.plans.get(name, operations):
-            operation()
+    def _is_source_null(self, operand: int) -> bool:
+        own = self.form.operands[operand]
+        return own.leaves == (SOURCE_NULL,) and not own.joins
 
-    def _rows(self, width: int) -> tuple[Row, Row, Row]:
-        starts = self.n - width + 1
-        return self.x[:, :starts], self.right[:, :starts], self.spare[:, :starts]
+    def _starts(self, operand: int, width: int) -> range:
+        own, starts = self.form.operands[operand], self.plan.starts(operand, self.n, width)
+        if not own.fewest <= width <= own.most:
+            return range(0)
+        return range(starts.start, min(starts.stop, 1)) if operand in ROOTS else starts
 
-    def _inside_step(self, width: int) -> Iterator[Operation]:
-        semiring, (x, right, _), c = self.semiring, self._rows(width), self.c[:, width - 1 :]
-        yield semiring.clear(x)
-        if width == 1:
-            yield partial(c.copy_, self.words[0])
-        else:
-            yield partial(semiring.multiply, c, self.source_null[:, : self.n - width + 1])
-            if width <= len(self.words):
-                yield partial(semiring.add_to, c, self.words[width - 1])
-            for tile, (first, second) in zip(self.tiles, self.stacks, strict=True):
-                total = window(x, tile.u, tile.v)
-                product = semiring.laid_out(self.spare, *total.shape[1:])
-                yield from semiring.product(first.children(width), second.children(width), product)
-                yield partial(semiring.add_to, total, product)
-            yield partial(semiring.multiply, x, self.rules)
-        # From x = (A, B), by way of x = (A + C, B) and right = (B, A + C), to x = (X, X) and right = (B + C, A + C).
-        yield partial(semiring.add_to, x[:, :, : self.batch], c)
-        yield from self._mirror(x, right)
-        yield partial(semiring.add_to, x, right)
-        yield partial(semiring.add_to, right[:, :, : self.batch], c)
-        yield partial(self.prefixes[:, width - 1].copy_, x[:, 0, : self.batch, 0])
-        for first, second in self.stacks:
-            yield partial(first.spans(width).copy_, first.cells(x))
-            yield partial(second.spans(width).copy_, second.cells(right))
+    def _spans(self, operand: int, width: int, starts: range) -> Row | None:
+        """The part of a finished row that has these starts."""
+        row, own = self.rows[operand].get(width), self.plan.starts(operand, self.n, width)
+        if row is None or width == 0 or starts == own:
+            return row
+        return row.narrow(1, starts.start - own.start, len(starts)) if starts.start in own else None
 
-    @cached_property
-    def totals(self) -> Totals:
-        return Totals(self.semiring, self.stacks, self.x)
+    def _sum(self, terms: list[Row | None], starts: int | None = None) -> Row:
+        """Of the first so many starts of the terms that exist."""
+        rows = [row if starts in (None, row.shape[1]) else row[:, :starts] for row in terms if row is not None]
+        return reduce(self.semiring.plus, rows) if rows else self.zero.expand(-1, starts or 1, -1, -1, -1)
 
-    def _outside_pass(self) -> Iterator[Operation]:
-        yield self.semiring.clear(self.c)
-        yield from self.totals.clear()
-        for width in range(self.n, 0, -1):
-            yield from self._outside_step(width)
+    def _store(self, operand: int, width: int, row: Row) -> None:
+        self.rows[operand][width] = row
+        self.splits.store(operand, width, row)
+        if not self.keep and operand not in ROOTS and width > LONGEST_BLOCK:  # from here on only `splits` needs it
+            self.rows[operand].pop(width - LONGEST_BLOCK, None)
 
-    def _outside_step(self, width: int) -> Iterator[Operation]:
-        semiring, (x, right, mirrored), c = self.semiring, self._rows(width), self.c[:, width - 1 :]
-        yield semiring.clear(x)
-        yield partial(x[:, 0, : self.batch, 0].copy_, self.prefixes[:, width - 1])
-        if width < self.n:
-            yield from self.totals.collect(x, width, first=True)
-        yield partial(right.copy_, x)
-        if width < self.n:
-            yield from self.totals.collect(right, width, first=False)
-            yield partial(semiring.multiply, c[:, 1:], self.source_null[:, : self.n - width])
-        yield from self._mirror(right, mirrored)
-        yield partial(semiring.add_to, c, right[:, :, : self.batch])
-        yield partial(semiring.add_to, c, mirrored[:, :, : self.batch])
-        if width <= len(self.words):
-            yield partial(self.words[width - 1].copy_, c)
-        if width > 1:
-            yield partial(semiring.add_to, x, mirrored)
-            yield partial(semiring.multiply, x, self.rules)
-            yield from self.totals.push(x, width)
+    def _total(self) -> Float[Tensor, "component batch"]:
+        source_end, target_end = root_ends(self.scores[0], self.form)
+        pairs = torch.arange(len(source_end), device=source_end.device)
+        prefixes = (
+            torch.stack([self.rows[root].get(width, self.zero)[:, 0, :, 0] for width in range(self.n + 1)], 1)
+            for root in ROOTS
+        )
+        linked, unlinked = (each[:, source_end, pairs, target_end][:, None, :, None, None] for each in prefixes)
+        unlinked = torch.where((source_end + target_end == 0)[:, None, None], self._constant(0), unlinked)
+        extra = self.semiring.convert(*(each.unlinked[None, :, None, None] for each in self.scores))
+        return self.semiring.plus(linked, self.semiring.times(unlinked, extra)).flatten(1)
 
-    def _mirror(self, row: Row, out: Row) -> Iterator[Operation]:
-        """Swap the halves of the batch and reverse the starts, which takes each span to its mirror image."""
-        halves = 2 * row.shape[1]
-        order = self.backwards[-halves:]
-        for own, other in zip(row.unbind(), out.unbind(), strict=True):
-            yield partial(torch.index_select, own.view(halves, -1), 0, order, out=other.view(halves, -1))
+    def _constant(self, score: float) -> Row:
+        return self.semiring.convert(
+            *(each.unlinked.new_full((1, len(each.unlinked), 1, 1), score) for each in self.scores)
+        )

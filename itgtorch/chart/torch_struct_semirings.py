@@ -1,58 +1,18 @@
-"""Semirings for the reference recurrence: three with a true zero, and a guard that admits any of torch-struct's.
-
-As in torch-struct, a value has a leading dimension of components, and `sum` reduces the last dimension.
-"""
+"""Running the semirings of torch-struct, whose zero is a finite number that real scores can pass."""
 
 from math import inf
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-STAND_IN = 1e5  # the size of torch-struct's finite "zero", which real scores can pass
+from itgtorch.semirings import Semiring
+
+STAND_IN = 1e5  # the size of torch-struct's finite "zero"
 FAR = 1e30  # what replaces it: finite, because its semirings make NaN of -inf
 
 
-class Semiring(Protocol):
-    def convert(self, scores: Tensor, /) -> Tensor:
-        """From log-potentials: -inf gives the semiring's zero, and 0 its one."""
-
-    def times(self, a: Tensor, b: Tensor, /) -> Tensor: ...
-
-    def sum(self, values: Tensor, /) -> Tensor: ...
-
-
-class MaxSemiring:
-    def convert(self, scores: Tensor) -> Tensor:
-        return scores[None]
-
-    def times(self, a: Tensor, b: Tensor) -> Tensor:
-        return a + b
-
-    def sum(self, values: Tensor) -> Tensor:
-        return values.amax(-1)
-
-
-class LogSemiring(MaxSemiring):
-    def sum(self, values: Tensor) -> Tensor:
-        """logsumexp, but with derivatives of every order 0, not NaN, where all the values are -inf."""
-        peak = values.detach().amax(-1)
-        empty = peak == -inf
-        return peak + (values - peak.masked_fill(empty, 0)[..., None]).exp().sum(-1).masked_fill(empty, 1).log()
-
-
-class CountingSemiring:
-    def convert(self, scores: Tensor) -> Tensor:
-        return (scores > -inf).to(scores.dtype)[None]
-
-    def times(self, a: Tensor, b: Tensor) -> Tensor:
-        return a * b
-
-    def sum(self, values: Tensor) -> Tensor:
-        return values.sum(-1)
-
-
-class Guarded:
+class Guarded(Semiring):
     """A torch-struct semiring with one more component, which is 1 where a value has a derivation.
 
     Values without one are put back to zero after every operation, so that no stand-in leaks into a result.
@@ -78,12 +38,14 @@ class Guarded:
         return self._guard(values, (scores[0] > -inf).to(values.dtype)[None])
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
+        a, b = torch.broadcast_tensors(a, b)
         return self._guard(self.semiring.times(a[:-1], b[:-1]), (a[-1:] * b[-1:]).detach())
 
     def sum(self, values: Tensor) -> Tensor:
         return self._guard(self.semiring.sum(values[:-1]), values[-1:].detach().amax(-1))
 
-    def result(self, values: Tensor, raw: bool) -> Tensor:
+    def unguarded(self, values: Tensor, raw: bool) -> Tensor:
+        """The semiring's own result, with true infinities."""
         values = values[:-1]
         values = torch.where(values.abs() > FAR**0.5, values.detach() * inf, values)
         return values if raw else self.semiring.unconvert(values)

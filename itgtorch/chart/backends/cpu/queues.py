@@ -11,8 +11,8 @@ from itgtorch.chart.backends.cpu.derivations import best_derivations, draw_deriv
 from itgtorch.chart.backends.cpu.edges import list_edges, new_edges, root_of
 from itgtorch.chart.backends.cpu.inside import fill_matrices, in_plane, inside, new_chart, viterbi_weights
 from itgtorch.chart.backends.cpu.logspace import log_inside, log_outside
-from itgtorch.chart.backends.cpu.scaled import scaled_sum, take_logarithms
-from itgtorch.chart.backends.cpu.scaling import Range, rescale
+from itgtorch.chart.backends.cpu.probability import scaled_sum, take_logarithms
+from itgtorch.chart.backends.cpu.weights import Range, rescale
 from itgtorch.chart.host.pair import (
     ANY,
     NEVER,

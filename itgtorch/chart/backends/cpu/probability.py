@@ -15,8 +15,8 @@ from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import SumProduct
 from itgtorch.chart.backends.cpu.inside import Chart, Weights, in_plane, inside
 from itgtorch.chart.backends.cpu.outside import outside
-from itgtorch.chart.backends.cpu.scaling import Range, Scaled, to_weights
 from itgtorch.chart.backends.cpu.triangles import place
+from itgtorch.chart.backends.cpu.weights import Range, Scaled, to_weights
 from itgtorch.chart.host.pair import ANY, NOT_INVERTED, Tally, fill
 
 FLOORS_A_CELL = 8  # no inside or outside value takes in more floors than this

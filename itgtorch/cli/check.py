@@ -1,0 +1,35 @@
+"""Check every back end against the reference on a device, time them and `align`, and print a report in Markdown.
+
+It needs no data and no download. The exit status is 1 if a back end gives a wrong result or fails.
+
+example:
+  itgtorch check --device cuda -o report.md
+"""
+
+import argparse
+
+from itgtorch.cli import options
+from itgtorch.corpus.output import check_output, open_output
+from itgtorch.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", metavar="D", help="cuda where there is one, or else cpu")
+    parser.add_argument("--backends", metavar="NAME", nargs="+", choices=("cpu", "tensor", "triton"), help="all")
+    parser.add_argument(
+        "--sizes", metavar="N", nargs="+", type=options.bounded(int, 1), default=[10, 20, 30], help="words"
+    )
+    parser.add_argument("--pairs", type=options.bounded(int, 1), default=32, help="in a timed batch (%(default)s)")
+    options.add_output_argument(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from itgtorch.tools.selfcheck import Report
+
+    check_output(args.output, [])
+    report = Report(args.device, args.backends, args.sizes, args.pairs)
+    with open_output(args.output) as stream:
+        for line in report.lines():
+            print(line, file=stream, flush=True)
+    if report.faults:
+        raise InputError(f"the check failed in {', '.join(report.faults)}; please paste the report into an issue")
