@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_gold_arguments(parser)
     options.add_links_arguments(parser, "the hypotheses")
     options.add_encoding_argument(parser)
+    options.add_columns_argument(parser)
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:

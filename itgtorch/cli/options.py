@@ -4,12 +4,14 @@ import argparse
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from itgtorch.corpus.gold import Gold
 from itgtorch.corpus.links import LinkFile
 from itgtorch.corpus.pairs import BadLineError, Corpus
 from itgtorch.corpus.text import TextFile, check_one_standard_input
+from itgtorch.errors import InputError
 
 _REVERSED = {None: None, "source-target": False, "target-source": True}
 
@@ -31,6 +33,16 @@ def add_encoding_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--encoding", metavar="NAME", help="of input that is not UTF-8 or UTF-16, such as cp1252")
 
 
+def add_columns_argument(parser: argparse.ArgumentParser) -> None:
+    meaning = "the columns, JSON keys or languages that hold the sentences: names, or numbers from 1"
+    parser.add_argument("--columns", nargs=2, metavar=("SOURCE", "TARGET"), help=meaning)
+
+
+def add_import_argument(parser: "argparse._ActionsContainer") -> None:
+    meaning = "holds a model's own classes"
+    parser.add_argument("--import", dest="modules", metavar="MODULE", action="append", default=[], help=meaning)
+
+
 def add_output_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="write here, not to standard output; .gz, .xz, .bz2 pack"
@@ -39,10 +51,11 @@ def add_output_argument(parser: argparse.ArgumentParser) -> None:
 
 def add_corpus_arguments(parser: argparse.ArgumentParser, *, tags: bool = True, required: bool = True) -> None:
     """INPUT [TARGET], --encoding, --skip-bad-lines, --tokenize, and with `tags` the two files of tags."""
-    layouts = "'source ||| target' lines, TSV or JSON Lines, or the source side alone; - is standard input"
+    layouts = "'source ||| target' lines, a table, JSON, TMX, XLIFF, Parquet, or the source side; - is standard input"
     parser.add_argument("input", metavar="INPUT", nargs=None if required else "?", help=layouts)
     parser.add_argument("target", metavar="TARGET", nargs="?", help="the target side, if INPUT is the source side")
     add_encoding_argument(parser)
+    add_columns_argument(parser)
     parser.add_argument("--skip-bad-lines", action="store_true", help="treat a malformed line as an empty pair")
     parser.add_argument("--tokenize", action="store_true", help="split raw text into words and punctuation")
     for side in ("source", "target") if tags else ():
@@ -57,6 +70,7 @@ def corpus_from(args: argparse.Namespace) -> Corpus:
         encoding=args.encoding,
         skip_bad_lines=args.skip_bad_lines,
         tokenize=args.tokenize,
+        columns=args.columns,
         source_tags=getattr(args, "source_tags", None),
         target_tags=getattr(args, "target_tags", None),
     )
@@ -79,7 +93,11 @@ def add_links_arguments(parser: argparse.ArgumentParser, subject: str = "the lin
 
 
 def links_from(args: argparse.Namespace, path: str | TextFile) -> LinkFile:
-    return LinkFile(path, encoding=args.encoding, base=args.links_base, reverse=_REVERSED[args.links_order])
+    """--columns applies where the file is INPUT itself."""
+    columns = args.columns if isinstance(path, TextFile) or path == getattr(args, "input", None) else None
+    return LinkFile(
+        path, encoding=args.encoding, base=args.links_base, reverse=_REVERSED[args.links_order], columns=columns
+    )
 
 
 def add_aligned_corpus_arguments(parser: argparse.ArgumentParser, links_help: str) -> None:
@@ -92,9 +110,9 @@ def add_aligned_corpus_arguments(parser: argparse.ArgumentParser, links_help: st
 def aligned_corpus_from(args: argparse.Namespace) -> tuple[Corpus, LinkFile | None]:
     """The corpus and --links. A TARGET that holds links is taken for --links, as in `COMMAND corpus links`."""
     if args.links is None and args.target and os.path.isfile(args.target):
-        second = links_from(args, args.target)
-        if second.holds_links:
-            args.links, args.target = args.target, None
+        with suppress(InputError):  # then it is a side of the text, and any fault shows when that is read
+            if links_from(args, args.target).holds_links:
+                args.links, args.target = args.target, None
     check_one_standard_input([args.input, args.target, args.links])
     corpus = corpus_from(args)
     return corpus, None if args.links is None else links_from(args, args.links)
@@ -109,4 +127,13 @@ def add_gold_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def gold_from(args: argparse.Namespace, path: str) -> Gold:
-    return Gold(path, args.text, encoding=args.encoding, base=args.gold_base, reverse=_REVERSED[args.gold_order])
+    """--columns applies unless INPUT is another file."""
+    columns = args.columns if getattr(args, "input", path) == path else None
+    return Gold(
+        path,
+        args.text,
+        encoding=args.encoding,
+        base=args.gold_base,
+        reverse=_REVERSED[args.gold_order],
+        columns=columns,
+    )

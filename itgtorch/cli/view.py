@@ -17,10 +17,10 @@ from itertools import islice
 from itgtorch.cli import options
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.gold import find_text
-from itgtorch.corpus.layouts import LINKS_CELL
 from itgtorch.corpus.links import LinkFile
 from itgtorch.corpus.output import check_output, open_output
 from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.readers.columns import LINKS_CELL
 from itgtorch.corpus.streams import display_name
 from itgtorch.corpus.text import check_one_standard_input, is_blank, read_lines
 from itgtorch.errors import InputError

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from operator import index
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from itgtorch.errors import InputError
 
 if TYPE_CHECKING:
     from itgtorch.chart import Tree
@@ -42,6 +45,24 @@ class SentencePair:
         return SentencePair(self.target, self.source, self.target_tags, self.source_tags, spans)
 
 
+def _as_links(given: Any) -> frozenset[Link]:
+    """Also from the rows of a tensor, of an array or of a list of lists, which do not compare as tuples of ints do."""
+    if isinstance(given, str):
+        raise InputError(f"links are (source, target) pairs, not the string {given!r:.60}; read_alignments reads those")
+    links = given.tolist() if hasattr(given, "tolist") else given if isinstance(given, Collection) else list(given)
+    for first in links:
+        if type(first) is tuple and len(first) == 2 and type(first[0]) is type(first[1]) is int:
+            return frozenset(links)
+        break
+    try:
+        return frozenset((index(i), index(j)) for i, j in links)
+    except (TypeError, ValueError):
+        message = (
+            "each link is two whole numbers, (source, target); for a 0/1 matrix, give matrix.nonzero() of a tensor"
+        )
+        raise InputError(f"{message} or numpy.argwhere(matrix)") from None
+
+
 class Alignment(Set[Link]):
     """A set of 0-based (source, target) links, which iterates in order and prints in Pharaoh format.
 
@@ -66,8 +87,8 @@ class Alignment(Set[Link]):
         tree: Tree | None = None,
         exact: bool | None = None,
     ) -> None:
-        self._links = frozenset(links)
-        self.possible = frozenset(possible) - self._links
+        self._links = _as_links(links)
+        self.possible = _as_links(possible) - self._links
         self.pair = pair
         self.probabilities = probabilities
         self.score = score

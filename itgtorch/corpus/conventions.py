@@ -1,7 +1,7 @@
 """Whether a file counts from 0 or from 1, and which side it names first."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from itgtorch.corpus.alignment import Alignment, Link, SentencePair
 
@@ -39,6 +39,24 @@ def detect_base(sample: Sequence[Alignment], reverse: bool | None, name: str, fl
         return 1
     log.warning("%s: no index is 0, but the links are read as 0-based; if they are 1-based, give %s 1", name, flag)
     return 0
+
+
+def detect_naacl_base(rows: Iterable[Alignment], text: Iterable[SentencePair] | None, name: str, flag: str) -> int:
+    """NAACL counts from 1, with 0 for the null word. But some files in its layout count from 0."""
+    sentences = [row.all_links for row in rows]
+    if not any(0 in link for links in sentences for link in links):
+        return 1
+    sizes = [(links, pair) for links, pair in zip(sentences, text or (), strict=False) if links]
+    reaches_the_end = [
+        any(link[side] == len(words) for link in links for side, words in enumerate(pair)) for links, pair in sizes
+    ]
+    links_null_to_null = any((0, 0) in links and len(links) > 1 for links in sentences)
+    if not any(reaches_the_end) and (links_null_to_null or len(sizes) >= _LINES_TO_TRUST_DIRECTION):
+        log.info("%s: position 0 is a word here, so the links are read as 0-based (%s 1 overrides this)", name, flag)
+        return 0
+    if not any(reaches_the_end):
+        log.warning("%s: links to position 0 are dropped as links to no word; if it is a word, give %s 0", name, flag)
+    return 1
 
 
 def detect_direction(sample: Sequence[Alignment], base: int, name: str, flag: str) -> bool:

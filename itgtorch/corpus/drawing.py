@@ -1,6 +1,9 @@
 """Pictures of an alignment: its sentences joined by lines, and its grid of links."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from itgtorch._svg import (
     ACCENT,
@@ -17,7 +20,9 @@ from itgtorch._svg import (
     text_width,
     tree_canvas,
 )
-from itgtorch.corpus.alignment import Alignment, Link
+
+if TYPE_CHECKING:
+    from itgtorch.corpus.alignment import Alignment, Link
 
 CELL = 18
 GAP = 64  # between the two sentences

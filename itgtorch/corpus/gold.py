@@ -61,9 +61,10 @@ class Gold:
         reverse: bool | None = None,
         source_tags: PathLike | None = None,
         target_tags: PathLike | None = None,
+        columns: Sequence[str | int] | None = None,
     ) -> None:
         def open_links(name: PathLike) -> LinkFile:
-            return LinkFile(name, encoding=encoding, base=base, reverse=reverse, flag_prefix="--gold-")
+            return LinkFile(name, encoding=encoding, base=base, reverse=reverse, flag_prefix="--gold-", columns=columns)
 
         self.paths: list[PathLike] = [path]
         self.file, is_a_guess = open_links(path), False
@@ -78,7 +79,8 @@ class Gold:
             names = [text] if isinstance(text, str | os.PathLike) else list(text)
             if not 1 <= len(names) <= 2:
                 raise InputError(f"the text is one file or two, not {len(names)}")
-            text = Corpus(*names, encoding=encoding, source_tags=source_tags, target_tags=target_tags)
+            tags = {"source_tags": source_tags, "target_tags": target_tags}
+            text = Corpus(*names, encoding=encoding, columns=columns if len(names) == 1 else None, **tags)
         if text is not None:
             self.paths += text.paths
         self._text = text if text is not None else self.file.corpus
@@ -101,8 +103,8 @@ class Gold:
         gold, numbers = self.alignments, self.file.numbers
         if hypotheses.format != "naacl":
             count = hypotheses.count()
-            if self._text is not None and self._text.has_header and count == len(gold) - 1:
-                gold = gold[1:]  # aligned from a copy without the header row
+            if self._text is not None and self._text.has_header and count == len(gold) - self._text.reader.header_rows:
+                gold = gold[len(gold) - count :]  # aligned from a copy without the header
             elif numbers and not self.has_text and count == sum(bool(each.all_links) for each in gold):
                 gold = [each for each in gold if each.all_links]  # NAACL numbers with gaps, a line for each number
         elif numbers is None and not self.has_text:
@@ -152,10 +154,11 @@ def read_gold(
     reverse: bool | None = None,
     source_tags: PathLike | None = None,
     target_tags: PathLike | None = None,
+    columns: Sequence[str | int] | None = None,
 ) -> list[Alignment]:
     """0-based gold alignments, each with its `pair`. `text` is one file, a source and a target file, or a `Corpus`."""
     tags = {"source_tags": source_tags, "target_tags": target_tags}
-    gold = Gold(path, text, encoding=encoding, base=base, reverse=reverse, **tags)
+    gold = Gold(path, text, encoding=encoding, base=base, reverse=reverse, columns=columns, **tags)
     if not gold.has_text:
         raise InputError(f"{gold.file.name} holds links but no text, and none was found beside it; name the text too")
     for index, link in gold.file.excused.items():

@@ -2,30 +2,44 @@
 
 import json
 import math
+import re
+from functools import lru_cache
 from typing import Any
 
 from itgtorch.corpus.alignment import Alignment
 
-_ALIASES = {"src": "source", "tgt": "target", "trg": "target", "alignment": "links", "alignments": "links"}
-_ALIASES |= {"sure": "links", "source_tokens": "source", "target_tokens": "target"}
+_ALIASES = {
+    "links": r"(word_?|gold_?|sure_?)?(links?|align(s|ments?)?)|gold|sure",
+    "possible": r"possibles?_?(links|align\w*)?",
+}
+_ALIASES |= {"source_tags": r"(source|src)_(tags|u?pos)", "target_tags": r"(target|tgt|trg)_(tags|u?pos)"}
 
 
-def parse_object(line: str) -> dict[str, Any]:
-    """The object on a line, under our names for its keys. Raises ValueError with the cause."""
+def load_json(line: str) -> Any:
+    """Raises ValueError with the cause."""
     try:
-        written = json.loads(line)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"not valid JSON ({getattr(error, 'msg', 'nested too deeply')})") from None
+        return json.loads(line)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"not valid JSON ({getattr(error, 'msg', 'too large or too deep')})") from None
+
+
+@lru_cache(maxsize=1024)
+def _our_key(key: str) -> str:
+    return next((ours for ours, pattern in _ALIASES.items() if re.fullmatch(pattern, key)), key)
+
+
+def with_our_keys(written: Any) -> dict[str, Any]:
+    """The object with its keys in lower case, and with links and tags under our names for them."""
     if not isinstance(written, dict):
         raise ValueError("expected a JSON object")
     record = {key.strip().lower(): value for key, value in written.items()}
-    for alias, key in _ALIASES.items():
-        if alias in record:
-            record.setdefault(key, record[alias])
-    translation = record.get("translation")
-    if "source" not in record and isinstance(translation, dict) and len(translation) == 2:
-        record["source"], record["target"] = translation.values()
-    return record
+    # A "link" that is an address, or a "gold" that is a sentence, holds no links.
+    kept = (
+        key
+        for key, value in record.items()
+        if not isinstance(value, str) or _our_key(key) != "links" or not value.strip()[:1].isalpha()
+    )
+    return record | {_our_key(key): record[key] for key in reversed(list(kept)) if _our_key(key) not in record}
 
 
 def alignment_record(alignment: Alignment) -> dict[str, Any]:
@@ -54,6 +68,9 @@ def alignment_record(alignment: Alignment) -> dict[str, Any]:
 
 def format_json(alignment: Alignment, **extra: Any) -> str:
     """One line of JSON Lines, without its end. `extra` adds keys."""
-    line = json.dumps(alignment_record(alignment) | extra, ensure_ascii=False)
-    # Python's `splitlines`, among others, would break the line at these.
+    return one_line(json.dumps(alignment_record(alignment) | extra, ensure_ascii=False))
+
+
+def one_line(line: str) -> str:
+    """JSON without the characters at which Python's `splitlines`, among others, would break it."""
     return line.replace("\u2028", "\\u2028").replace("\u2029", "\\u2029").replace("\x85", "\\u0085")

@@ -6,10 +6,8 @@ from itertools import chain, islice
 from typing import Any
 
 from itgtorch.corpus.alignment import Alignment, Link, SentencePair
-from itgtorch.corpus.conventions import detect_base, detect_direction, outside, standardized
-from itgtorch.corpus.giza import A3_HEADER, parse_a3
-from itgtorch.corpus.jsonl import parse_object
-from itgtorch.corpus.layouts import JSON_START, LINKS_CELL, detect_layout, sample
+from itgtorch.corpus.conventions import detect_base, detect_direction, detect_naacl_base, outside, standardized
+from itgtorch.corpus.giza import parse_a3
 from itgtorch.corpus.notation import (
     KBEST_CELL,
     NAACL_LINE,
@@ -20,7 +18,12 @@ from itgtorch.corpus.notation import (
     parse_record,
 )
 from itgtorch.corpus.pairs import Corpus
-from itgtorch.corpus.streams import PathLike
+from itgtorch.corpus.readers.columns import LINKS_CELL
+from itgtorch.corpus.readers.detect import detect_format
+from itgtorch.corpus.readers.numbering import BEFORE_LINKS, Unnumbered
+from itgtorch.corpus.readers.objects import Objects
+from itgtorch.corpus.readers.reader import SAMPLE_LINES, BadRecord, Reader, most, sample
+from itgtorch.corpus.streams import PathLike, is_parquet
 from itgtorch.corpus.text import TextFile, in_step, is_blank
 from itgtorch.errors import InputError
 
@@ -30,21 +33,16 @@ _PAIRS_TO_DETECT_FROM = 2000
 _LINKS_FOR_EACH_EXCUSE = 1000
 
 
-def _detect_format(head: Sequence[str]) -> str:
-    def most(matches: Iterable[object]) -> bool:
-        return 2 * sum(map(bool, matches)) >= len(head) > 0
-
-    if head and A3_HEADER.match(head[0]):
-        return "a3"
-    if most(map(JSON_START.match, head)):
-        return "json"
+def _format_of_links_alone(head: Sequence[str]) -> str | None:
     if most(KBEST_CELL.fullmatch(line.partition("\t")[0]) for line in head):
         return "kbest"
     if most(map(NAACL_LINE.fullmatch, head)):
         return "naacl"
-    if most(("\t" in line or "|||" in line) and not LINKS_CELL.fullmatch(line) for line in head):
-        return "text" if detect_layout(head).links is None else "table"
-    return "pharaoh"
+    numbers = [BEFORE_LINKS.match(line) for line in head]
+    rests = [line[match.end() :] for line, match in zip(head, numbers, strict=True) if match]
+    if all(numbers) and any(rests) and most(LINKS_CELL.fullmatch(rest) for rest in rests if rest):
+        return "numbered"
+    return "pharaoh" if most(map(LINKS_CELL.fullmatch, head)) else None
 
 
 class LinkFile:
@@ -62,34 +60,41 @@ class LinkFile:
         base: int | None = None,
         reverse: bool | None = None,
         flag_prefix: str = "--links-",
+        columns: Sequence[str | int] | None = None,
     ) -> None:
         if base not in (None, 0, 1):
             raise InputError(f"the index base must be 0 or 1, not {base!r}")
         self._file = path if isinstance(path, TextFile) else TextFile(path, encoding)
         self.name, self.base, self.reverse, self._flag = self._file.name, base, reverse, flag_prefix
-        head = sample(self._file)
-        self.format = _detect_format(head)
-        has_text = self.format == "table"
-        if self.format == "json":
-            keys = {key for line in head for key in self._keys(line)}
-            has_text = {"source", "target"} <= keys
-            self.format = "json" if "links" in keys else "text"
-            if base is None and keys & {"probabilities", "score", "exact"}:  # written by `align`
-                self.base = 0
+        head = [] if is_parquet(self._file.path) else sample(self._file)
+        self._lines: Iterable[str] = self._file
+        self._objects: Reader | None = None  # of a JSON file that has links and no text
+        self.corpus: Corpus | None = None
+        self.format = _format_of_links_alone(head) or self._open_text(columns)
         # Pharaoh is also the format of last resort, so it takes a look at the lines to be sure.
         self.holds_links = any(map(LINKS_CELL.fullmatch, head)) if self.format == "pharaoh" else self.format != "text"
-        if self.format in ("a3", "kbest") or (self.format == "naacl" and base is None):
-            self.base = int(self.format == "naacl")
-        self.corpus = Corpus(self._file) if has_text or self.format in ("a3", "text") else None
+        if self.format == "numbered":
+            self.format, self._lines = "pharaoh", Unnumbered(self._file, BEFORE_LINKS, self.name)
+        if self.format in ("a3", "kbest"):
+            self.base = 0
         self.numbers: list[int] | None = None  # NAACL's number for each pair, once it is read
         self.excused: dict[int, Link] = {}  # by pair, a 0-based link that is outside it and yet no error
 
-    @staticmethod
-    def _keys(line: str) -> Iterable[str]:
-        try:
-            return parse_object(line)
-        except ValueError:  # reported with its line number when the file is read
-            return ()
+    def _open_text(self, columns: Sequence[str | int] | None) -> str:
+        """The format of a file that may hold sentences."""
+        kind = detect_format(self._file)
+        if kind is None:
+            return "pharaoh"
+        corpus = Corpus(self._file, columns=columns)
+        reader = corpus.reader
+        if not isinstance(reader, Objects):
+            self.corpus = corpus
+            return "a3" if kind == "a3" else "table" if reader.has_links else "text"
+        self.corpus, self._objects = (corpus, None) if reader.has_text or not reader.has_links else (None, reader)
+        head = (record for record in islice(reader, SAMPLE_LINES) if isinstance(record, dict))
+        if self.base is None and any(record.keys() & {"probabilities", "exact", "score"} for record in head):
+            self.base = 0  # written by `align`
+        return "json" if reader.has_links else "text"
 
     def read(
         self,
@@ -107,6 +112,9 @@ class LinkFile:
         if self.format == "text":
             raise InputError(f"{self.name} holds text but no links")
         lines: dict[int, dict[Link, int]] = {}
+        text = list(text) if self.format == "naacl" and isinstance(text, Iterator) else text  # it is read again
+        if self.format == "naacl" and self.base is None:
+            self.base = detect_naacl_base(self._naacl(text, numbers, {}), text, self.name, f"{self._flag}base")
         rows = self._naacl(text, numbers, lines) if self.format == "naacl" else self._rows(pool)
         if text is not None:
             rows = self._with_text(rows, text, text_name or getattr(text, "name", "the text"))
@@ -139,8 +147,8 @@ class LinkFile:
         return self.excused.get(index) == link and not outside(rest, 0, False)
 
     def count(self) -> int:
-        """The number of lines, or of pairs in an A3 file."""
-        return sum(1 for _ in (self.nbest() if self.format == "a3" else self._file))
+        """The number of lines, or of records."""
+        return sum(1 for _ in (self.nbest() if self.format == "a3" else self._items()))
 
     def nbest(self) -> Iterator[list[Alignment]]:
         """Every alignment of each pair of an A3 file, as GIZA++ wrote them."""
@@ -154,17 +162,19 @@ class LinkFile:
             f"and {self._flag}order"
         )
 
+    def _items(self) -> Iterable[Any]:
+        return self.corpus.records() if self.corpus is not None else self._objects or self._lines
+
     def _rows(self, pool: bool) -> Iterator[Alignment]:
         if self.format == "a3":
             yield from (best_or_pooled(group, pool) for group in self.nbest())
             return
-        items: Iterable[Any] = self._file if self.corpus is None else self.corpus.records()
-        for number, item in enumerate(items, 1):
+        for number, item in enumerate(self._items(), 1):
+            if isinstance(item, BadRecord):
+                raise InputError(f"{self.name}, {item}")
             try:
                 if isinstance(item, dict):
                     row = parse_record(item, pool)
-                elif self.format == "json" and not is_blank(item):
-                    row = parse_record(parse_object(item), pool)
                 elif self.format == "kbest" and not is_blank(item):
                     row = best_or_pooled(parse_kbest(item), pool)
                 else:
@@ -229,9 +239,10 @@ def read_alignments(
     encoding: str | None = None,
     base: int | None = None,
     reverse: bool | None = None,
+    columns: Sequence[str | int] | None = None,
 ) -> list[Alignment]:
     """One 0-based alignment for each pair in a Pharaoh, NAACL, A3, TSV or JSON Lines file.
 
     With `text` (a `Corpus` or a list of pairs), each gets its pair, and a link outside it is an error.
     """
-    return list(LinkFile(path, encoding=encoding, base=base, reverse=reverse).read(text))
+    return list(LinkFile(path, encoding=encoding, base=base, reverse=reverse, columns=columns).read(text))

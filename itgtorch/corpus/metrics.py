@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from itgtorch.corpus.alignment import Alignment, Link
+from itgtorch.corpus.notation import parse_pharaoh
 from itgtorch.errors import InputError
 
 
@@ -41,6 +42,11 @@ def total(statistics: Iterable[Statistics]) -> Statistics:
 
 
 def _as_alignment(links: Collection[Link]) -> Alignment:
+    if isinstance(links, str):
+        try:
+            return parse_pharaoh(links)
+        except ValueError as cause:
+            raise InputError(str(cause)) from None
     return links if isinstance(links, Alignment) else Alignment(links)
 
 
@@ -52,13 +58,15 @@ def pair_statistics(gold: Collection[Link], hypothesis: Collection[Link]) -> Sta
 
 
 def corpus_statistics(gold: Sequence[Collection[Link]], hypotheses: Sequence[Collection[Link]]) -> list[Statistics]:
+    if isinstance(gold, str | Alignment) or isinstance(hypotheses, str | Alignment):
+        raise InputError("give a list with one alignment for each pair, as in score_alignments([gold], [hypothesis])")
     if len(gold) != len(hypotheses):
         raise InputError(f"there are {len(gold)} gold alignments but {len(hypotheses)} hypotheses")
     return list(map(pair_statistics, gold, hypotheses))
 
 
 def score_alignments(gold: Sequence[Collection[Link]], hypotheses: Sequence[Collection[Link]]) -> Statistics:
-    """The corpus's `aer`, `precision`, `recall` and `f1`.
+    """The corpus's `aer`, `precision`, `recall` and `f1`. A pair's links may be a Pharaoh string.
 
     >>> score_alignments([Alignment([(0, 0), (1, 1)])], [{(0, 0), (1, 0)}]).aer
     50.0
@@ -81,7 +89,7 @@ def score_by_unit(gold: Sequence[Alignment], hypotheses: Sequence[Alignment]) ->
     Gold units are made of sure links. A predicted unit is right if it has no wrong link and splits no gold unit.
     """
     parts: tuple[list[Statistics], list[Statistics]] = ([], [])
-    for truth, guess in zip(gold, hypotheses, strict=True):
+    for truth, guess in zip(map(_as_alignment, gold), map(_as_alignment, hypotheses), strict=True):
         wanted, allowed, right = units(truth), truth.all_links, set[Link]()
         for unit in units(guess.all_links):
             is_right = unit <= allowed and all(other <= unit or not other & unit for other in wanted)

@@ -9,10 +9,10 @@ from unicodedata import normalize
 
 from itgtorch.corpus import tokenizer
 from itgtorch.corpus.alignment import SentencePair, Spans
-from itgtorch.corpus.giza import A3_HEADER, parse_a3
-from itgtorch.corpus.layouts import SAMPLE_LINES, Record, detect_layout, sample
+from itgtorch.corpus.readers.detect import open_pairs
+from itgtorch.corpus.readers.reader import SAMPLE_LINES, BadRecord, Record, empty_record
 from itgtorch.corpus.streams import PathLike
-from itgtorch.corpus.text import TextFile, check_one_standard_input, in_step, is_blank, split_words
+from itgtorch.corpus.text import TextFile, check_one_standard_input, in_step, split_words
 from itgtorch.errors import InputError
 
 log = logging.getLogger("itgtorch")
@@ -20,7 +20,6 @@ log = logging.getLogger("itgtorch")
 Item = TypeVar("Item")
 
 _SIDES = ("source", "target")
-_NUMBERED = re.compile(r"""\s*<s\s+snum\s*=\s*["']?(\d+)["']?\s*>(.*?)(?:</s>)?\s*""", re.DOTALL | re.IGNORECASE)
 _JOINED_WORDS = re.compile(r"[^\W\d]\xa0[^\W\d]")
 _SKIPPED_LINES_SHOWN = 5
 
@@ -36,14 +35,11 @@ def chunks(items: Iterable[Item], size: int = 2000) -> Iterator[list[Item]]:
         yield chunk
 
 
-def _empty() -> Record:
-    return {"source": "", "target": ""}
-
-
 class Corpus:
-    """One `SentencePair` for each line of a file, or of two parallel files. It can be read any number of times.
+    """One `SentencePair` for each record of a file, or of two parallel files. It can be read any number of times.
 
     An empty line, a header row and a skipped line each give an empty pair. `len` checks the whole input.
+    `columns` chooses the source and the target among columns, keys or languages: by name, or by number from 1.
     """
 
     def __init__(
@@ -56,6 +52,7 @@ class Corpus:
         tokenize: bool = False,
         source_tags: PathLike | None = None,
         target_tags: PathLike | None = None,
+        columns: Sequence[str | int] | None = None,
     ) -> None:
         given = [None if isinstance(path, TextFile) else path, target_path, source_tags, target_tags]
         check_one_standard_input(given)
@@ -67,15 +64,12 @@ class Corpus:
         tags = {"source_tags": source_tags, "target_tags": target_tags}
         self._tags = {key: TextFile(each, encoding) for key, each in tags.items() if each is not None}
         self.name = self.file.name
-        head = sample(self.file)
-        self._is_a3 = bool(head and A3_HEADER.match(head[0]))
-        self._layout = detect_layout(head)
-        self._header = None if self._target else getattr(self._layout, "header", None)
+        self.reader = open_pairs(self.file, self._target, columns)
         self._length: int | None = None
 
     @property
     def has_header(self) -> bool:
-        return self._header is not None
+        return self.reader.header_rows > 0
 
     def __len__(self) -> int:
         if self._length is None:
@@ -96,14 +90,7 @@ class Corpus:
 
     def records(self) -> Iterator[Record]:
         """Each line's fields before they are split into words: source, target, and whatever else the line holds."""
-        if self._target:
-            records = self._two_files(self._target)
-        elif self._is_a3:
-            pairs = (best.pair for best, *_ in parse_a3(self.file, self.name))
-            records = ({"source": pair.source, "target": pair.target} for pair in pairs if pair)
-        else:
-            records = self._one_file()
-        return self._with_tags(records) if self._tags else records
+        return self._with_tags(self._checked()) if self._tags else self._checked()
 
     def pair(self, record: Record, number: int) -> SentencePair:
         """The words and tags of the record on line `number`."""
@@ -134,37 +121,18 @@ class Corpus:
             raise InputError(f"{name}, line {number}: {len(tags)} {key.replace('_', ' ')} for {len(words)} words")
         return [normalize("NFC", tag) for tag in tags] if words else []
 
-    def _one_file(self) -> Iterator[Record]:
-        layout, header, skipped = self._layout, self._header, []
-        for number, line in enumerate(self.file, 1):
-            try:
-                yield layout(line) if line != header else _empty()
-            except ValueError as cause:
-                if not is_blank(line):
-                    if not self.skip_bad_lines:
-                        raise BadLineError(f"{self.name}, line {number}: {cause}") from None
-                    skipped.append(number)
-                yield _empty()
-        if skipped and self._length is None:
-            shown = ", ".join(map(str, skipped[:_SKIPPED_LINES_SHOWN])) + ", ..." * (
-                len(skipped) > _SKIPPED_LINES_SHOWN
-            )
-            log.warning("%s: skipped %d bad line(s), whose output is empty: line %s", self.name, len(skipped), shown)
-
-    def _two_files(self, target_file: TextFile) -> Iterator[Record]:
-        lines = in_step((self.name, self.file), (target_file.name, target_file))
-        for number, (source, target) in enumerate(lines, 1):
-            if "<" not in source and "<" not in target:
-                yield {"source": source, "target": target}
-                continue
-            record: Record = {"source": source, "target": target}
-            for side in _SIDES:
-                if match := _NUMBERED.fullmatch(record[side]):
-                    record[side] = match[2].strip(" ")
-                    if record.setdefault("snum", int(match[1])) != int(match[1]):
-                        cause = f"sentence {match[1]} stands beside sentence {record['snum']} of {self.name}"
-                        raise InputError(f"{target_file.name}, line {number}: {cause}")
+    def _checked(self) -> Iterator[Record]:
+        skipped = []
+        for record in self.reader:
+            if isinstance(record, BadRecord):
+                if not self.skip_bad_lines:
+                    raise BadLineError(f"{self.name}, {record}")
+                skipped.append(record.place)
+                record = empty_record()
             yield record
+        if skipped and self._length is None:
+            shown = ", ".join(skipped[:_SKIPPED_LINES_SHOWN]) + ", ..." * (len(skipped) > _SKIPPED_LINES_SHOWN)
+            log.warning("%s: skipped %d bad line(s), whose output is empty: %s", self.name, len(skipped), shown)
 
     def _with_tags(self, records: Iterable[Record]) -> Iterator[Record]:
         files = [(tags.name, tags) for tags in self._tags.values()]
@@ -172,12 +140,16 @@ class Corpus:
             yield record | dict(zip(self._tags, lines, strict=True))
 
     def _hint_at_tokenizing(self, head: list[Record]) -> None:
-        if self.has_header:
-            log.info("%s: the first row names the columns, so it counts as an empty pair", self.name)
+        for note in self.reader.notes:
+            log.info("%s: %s", self.name, note)
         for side in () if self.tokenize else _SIDES:
-            sentences = [record[side] for record in head if isinstance(record[side], str)]
+            texts = [record for record in head if isinstance(record[side], str)]
+            sentences = [record[side] for record in texts]
+            others = [record["target" if side == "source" else "source"] for record in texts]
             if any(_JOINED_WORDS.search(sentence) for sentence in sentences):
                 log.warning("%s: no-break spaces join some %s words into one; --tokenize splits there", self.name, side)
-            if tokenizer.looks_untokenized(sentences):
-                log.warning("%s: the %s text looks untokenised; --tokenize splits off punctuation", self.name, side)
+            if tokenizer.looks_untokenized(
+                sentences, [len(each.split() if isinstance(each, str) else each) for each in others]
+            ):
+                log.warning("%s: the %s text looks untokenised; --tokenize splits it into words", self.name, side)
                 return

@@ -21,6 +21,8 @@ CHUNK = 1 << 18
 
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"\xfd7zXZ\x00": "lzma", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2"}
 _ARCHIVES = {b"PK\x03\x04": "a zip archive or a spreadsheet", b"\x28\xb5\x2f\xfd": "compressed with zstd"}
+_PARQUET = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")
+_DECLARED = re.compile(rb"""<\?xml[^>]*encoding=["']([\w.-]+)["']""")
 # UTF-32's mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -65,11 +67,19 @@ class _Rejoined(io.RawIOBase):
         return len(data)
 
 
+def is_parquet(path: PathLike) -> bool:
+    """`path` is a regular file. Text could start with these four letters, but not go on with a control character."""
+    with open_bytes(path) as stream:
+        return bool(_PARQUET.match(stream.read(5)))
+
+
 def _chunks(path: PathLike, name: str) -> Iterator[bytes]:
     with open_bytes(path) as raw:
         head = raw.read(16)
         if kind := _ARCHIVES.get(head[:4]):
             raise InputError(f"{name}: this is {kind}; give plain text, or gz, xz or bz2")
+        if _PARQUET.match(head):
+            raise InputError(f"{name}: this is Parquet, which holds both sides; give it as the only input")
         stream: IO[bytes] = io.BufferedReader(_Rejoined(head, raw))
         for magic, module in _COMPRESSIONS.items():
             if re.match(magic, head):
@@ -103,6 +113,8 @@ def _choose_encoding(head: bytes, given: str | None, name: str) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
+    if given is None and (declared := _DECLARED.match(head)) and not declared[1].lower().startswith(b"utf"):
+        given = check_encoding(declared[1].decode())
     if given and given.startswith(("utf-16", "utf-32")) and b"\n" in head and b"\0" not in head:
         return "utf-8"  # the option is for another of the command's files
     if given in (None, "utf-16"):

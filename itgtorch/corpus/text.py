@@ -86,6 +86,8 @@ class UnequalLengthsError(InputError):
 def _is_empty(item: Any) -> bool:
     if isinstance(item, str):
         return is_blank(item)
+    if hasattr(item, "text"):  # a sentence with what else its file says of it
+        return not item
     parts = item.values() if isinstance(item, dict) else item or ()
     return not any(parts) and not getattr(item, "possible", None)
 
