@@ -60,9 +60,9 @@ def count_operations(query: str, pairs: int, shapes: tuple = ()) -> int:
 
     link = torch.randn(pairs, 20, 20)
     blocks = dict.fromkeys(shapes, link)
-    with patch.object(backend, "launch", launch), patch("itgtorch.chart.backends.choice.triton_fault", lambda _: None):
-        with Census() as census:
-            QUERIES[query](ITG(link, blocks=blocks, backend="triton"))
+    trusted = patch("itgtorch.chart.backends.choice.triton_fault", lambda _: None)
+    with patch.object(backend, "launch", launch), trusted, Census() as census:
+        QUERIES[query](ITG(link, blocks=blocks, backend="triton"))
     return census.calls.total()
 
 

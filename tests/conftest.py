@@ -1,8 +1,47 @@
+import dataclasses
+import os
 import random
 import string
 from pathlib import Path
 
 import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores, and spinning threads would only fight them
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+QUICK = ("test_exactness", "test_gradients", "test_semirings", "test_tree", "test_aligner", "test_format1", "corpus/")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(name in item.nodeid for name in QUICK) and not any(
+            slow in item.name for slow in ("triton", "reference")
+        ):
+            item.add_marker("quick")
+
+
+@pytest.fixture(scope="session")
+def quick_interpreter():
+    """Triton's interpreter without two things that take half its time: overflow checks whose result nothing reads,
+    and patching the language again at each call of a helper."""
+    interpreter = pytest.importorskip("triton.runtime.interpreter")
+    with pytest.MonkeyPatch.context() as patch:
+        options = interpreter.interpreter_builder.options
+        patch.setattr(interpreter.interpreter_builder, "options", dataclasses.replace(options, sanitize_overflow=False))
+        call = interpreter.InterpretedFunction.__call__
+
+        def call_helper(function, *arguments, **constants):
+            if function.fn.__module__.startswith("itgtorch"):  # the launch has patched the language for these
+                return function.rewrite()(*arguments, **constants)
+            return call(function, *arguments, **constants)
+
+        patch.setattr(interpreter.InterpretedFunction, "__call__", call_helper)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -57,8 +96,6 @@ def toy_file(toy_gold, tmp_path_factory):
 @pytest.fixture(scope="session")
 def tiny_encoder(tmp_path_factory):
     """The folder of a random three-layer BERT over single letters, which takes 34 positions."""
-    import torch
-
     transformers = pytest.importorskip("transformers")
     folder = tmp_path_factory.mktemp("encoder")
     letters = string.ascii_lowercase + ".,?"

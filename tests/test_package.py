@@ -5,20 +5,65 @@ import os
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
+import itgtorch.chart
+
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "chart", "corpus", "aligner", "training", "tools", "cli"]
+LAYERS = ["errors", "_svg", "_numba", "semirings", "edit", "chart", "corpus", "aligner", "training", "tools", "cli"]
 
 
-def test_imports_point_down_and_not_sideways_between_tools():
-    for path in ROOT.glob("itgtorch/*/**/*.py"):
-        home = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("itgtorch."):
-                other = node.module.split(".")
-                assert LAYERS.index(other[1]) <= LAYERS.index(home[1]), f"{path} imports {node.module}"
-                assert other[1] != "tools" or home[1] != "tools" or other[2] == home[2], f"{path} imports {node.module}"
+def is_module(name):
+    path = ROOT / name.replace(".", "/")
+    return path.is_dir() or path.with_suffix(".py").is_file()
+
+
+def imports(node):
+    """(module, name) of each import from this package that can run, inside a function too."""
+    if isinstance(node, ast.ImportFrom) and node.module.startswith("itgtorch"):
+        for name in (alias.name for alias in node.names):
+            yield (f"{node.module}.{name}", None) if is_module(f"{node.module}.{name}") else (node.module, name)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child)
+
+
+IMPORTS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): list(
+        imports(ast.parse(path.read_text("utf-8")))
+    )
+    for path in ROOT.glob("itgtorch/**/*.py")
+    if path.name != "__main__.py"
+}
+EDGES = [(home, other, name) for home, found in IMPORTS.items() for other, name in found if other != "itgtorch"]
+
+
+def part(module, folder):
+    """The name of the module or package within `folder` that holds `module`."""
+    return module.removeprefix(f"{folder}.").partition(".")[0] if module.startswith(f"{folder}.") else None
+
+
+def test_imports_point_down_and_not_sideways_between_tools_or_back_ends():
+    back_ends = {path.parent.name for path in ROOT.glob("itgtorch/chart/backends/*/__init__.py")}
+    assert len(back_ends) == 4 and len(EDGES) > 500
+    for home, other, _ in EDGES:
+        assert LAYERS.index(part(other, "itgtorch")) <= LAYERS.index(part(home, "itgtorch")), (home, other)
+        assert len({part(each, "itgtorch.tools") for each in (home, other)} - {None}) < 2, (home, other)
+        assert len({part(each, "itgtorch.chart.backends") for each in (home, other)} & back_ends) < 2, (home, other)
+        if part(home, "itgtorch.chart") == "pruning":
+            assert part(other, "itgtorch.chart.backends") not in back_ends, (home, other)
+        assert (part(home, "itgtorch.chart"), part(other, "itgtorch.chart")) != ("backends", "pruning"), (home, other)
+
+
+def test_code_outside_the_chart_imports_only_its_public_names():
+    for home, other, name in EDGES:
+        if part(other, "itgtorch") == "chart" != part(home, "itgtorch"):
+            assert other == "itgtorch.chart" and name in itgtorch.chart.__all__, (home, other, name)
+
+
+def test_there_are_no_import_circles():
+    TopologicalSorter({home: {other for other, _ in found} for home, found in IMPORTS.items()}).prepare()
 
 
 def test_a_wheel_aligns_and_fits_outside_the_checkout(toy_file, tmp_path):

@@ -170,8 +170,9 @@ class ITG(Distribution):
         assert self._exact is not None
         return self._exact.to(self._device, copy=True)
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample batch source target"]:
+    def sample(self, sample_shape: Sequence[int] | int = ()) -> Float[Tensor, "*sample batch source target"]:
         """The links of independent derivations, drawn with torch's generator. A pair with none gets no links."""
+        sample_shape = (sample_shape,) if isinstance(sample_shape, int | Integral) else sample_shape
         shape = (*sample_shape, *self.batch_shape, *self.event_shape)
         if not prod(shape):
             return self._result(self.scores.terminals.new_zeros(shape))
@@ -203,7 +204,8 @@ class ITG(Distribution):
         counts, log_partition = self._expected_counts(scores), self._log_partition(scores)
         entropy = torch.where(log_partition > -inf, log_partition - total_score(counts, scores.parts), 0)
         entropy = self._result(corrected(entropy, self._oracle.entropy(scores, counts, entropy).clamp(min=0)))
-        return entropy if torch.compiler.is_compiling() else entropy.as_subclass(_Entropy)
+        is_plain = not torch.compiler.is_compiling() and type(entropy) is Tensor
+        return entropy.as_subclass(_Entropy) if is_plain else entropy
 
     @property
     def count(self) -> Float[Tensor, " batch"]:

@@ -1,7 +1,7 @@
 """The parser as a custom operator, which `torch.compile` keeps whole and `torch.vmap` runs as one larger batch.
 
-The operator takes and gives flat lists of tensors, each with the pairs in its first dimension. It has no gradient of its
-own: `gradients` attaches its results to the scores. Plain eager code calls the parser directly.
+The operator takes and gives flat lists of tensors, each with the pairs in its first dimension. It has no gradient of
+its own: `gradients` attaches its results to the scores. Plain eager code calls the parser directly.
 """
 
 from typing import Any
@@ -94,7 +94,9 @@ def _parse(
 ) -> list[Tensor]:
     scores = _scores(tensors, shapes)
     check_values(scores)
-    results = _answer(Request(grammar, backend, beam), question, size, scores, tensors[SCORE_TENSORS:])
+    # The back ends use autograd themselves. Inside an operator it would not see views, nor what is written into them.
+    with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.ADInplaceOrView, False):
+        results = _answer(Request(grammar, backend, beam), question, size, scores, tensors[SCORE_TENSORS:])
     return [result.clone(memory_format=torch.contiguous_format) for result in results]
 
 

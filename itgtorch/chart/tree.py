@@ -10,6 +10,7 @@ from typing import Literal
 
 from itgtorch._svg import save_svg
 from itgtorch.chart.drawing import draw_tree
+from itgtorch.errors import InputError
 
 _BRACKETS = {"straight": "[]", "inverted": "<>"}
 
@@ -80,6 +81,7 @@ class Tree:
 
     def format(self, source: Sequence[str] | None = None, target: Sequence[str] | None = None) -> str:
         """The bracketed form: `[straight]`, `<inverted>`, `a+b/c` for a block. Positions stand for absent words."""
+        source, target = _as_words(source, self.source), _as_words(target, self.target)
         pieces: list[str] = []
         stack: list[Tree | str] = [self]
         while stack:  # the tree of a long pair can be deeper than Python's recursion limit
@@ -97,7 +99,7 @@ class Tree:
     def save_svg(
         self, path: str | os.PathLike[str], source: Sequence[str] | None = None, target: Sequence[str] | None = None
     ) -> None:
-        save_svg(draw_tree(self, source, target), path)
+        save_svg(draw_tree(self, _as_words(source, self.source), _as_words(target, self.target)), path)
 
     def _repr_svg_(self) -> str:
         return draw_tree(self)
@@ -107,6 +109,16 @@ class Tree:
 
     def __repr__(self) -> str:
         return f"<Tree {self}>"
+
+
+def _as_words(sentence: Sequence[str] | None, span: range) -> Sequence[str] | None:
+    """A string is split at its spaces, unless only its characters are enough for the tree, as in Chinese."""
+    words = sentence
+    if isinstance(sentence, str) and (" " in sentence or len(sentence) != span.stop):
+        words = [word for word in sentence.split(" ") if word]
+    if words is not None and len(words) < span.stop:
+        raise InputError(f"the tree covers {span.stop} words, but {sentence!r:.80} has {len(words)}")
+    return words
 
 
 def _words(span: range, words: Sequence[str] | None) -> str:

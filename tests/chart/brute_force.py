@@ -110,3 +110,29 @@ class Enumeration:
         """The row of each alignment in `links`. Raises KeyError for one that the grammar lacks."""
         known = {tuple(own.flatten().tolist()): row for row, own in enumerate(self.links)}
         return torch.tensor([known[tuple(own)] for own in links.flatten(1).tolist()], dtype=torch.int64)
+
+
+def spanned_derivations(grammar, n, m):
+    """Each derivation without blocks as (links, scored rules as (inverted, s, t, u, v)), listed one by one."""
+    before, after = int(grammar.sentinels == "both"), int(grammar.sentinels != "none")
+
+    @cache
+    def derive(symbol, s, t, u, v):
+        if symbol == 0 and (s, t, u, v) in ((-1, 0, -1, 0), (n, n + 1, m, m + 1)):
+            return [((), ())]
+        if symbol < 3:
+            fits = (t - s, v - u) == [(1, 1), (1, 0), (0, 1)][symbol]
+            real = (symbol == 2 or 0 <= s < n) and (symbol == 1 or 0 <= u < m)
+            return [(((s, u),) * int(symbol == 0), ())] * int(fits and real)
+        found = [each for child in np.flatnonzero(grammar.unary[symbol]) for each in derive(child, s, t, u, v)]
+        for inverted, mask in enumerate((grammar.straight, grammar.inverted)):
+            rule = (inverted, max(s, 0), min(t, n), max(u, 0), min(v, m))
+            for (left, right), middle, cut in product(np.argwhere(mask[symbol]), range(s, t + 1), range(u, v + 1)):
+                targets = ((cut, v), (u, cut)) if inverted else ((u, cut), (cut, v))
+                spans = (s, middle, *targets[0]), (middle, t, *targets[1])
+                if (s, t, u, v) not in spans:
+                    for x, y in product(derive(left, *spans[0]), derive(right, *spans[1])):
+                        found.append((x[0] + y[0], x[1] + y[1] + (rule,) * bool(x[0] and y[0])))
+        return found
+
+    return derive(3, -before, n + after, -before, m + after)

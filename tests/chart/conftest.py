@@ -6,9 +6,6 @@ import torch
 
 from itgtorch import ITG
 
-if not torch.cuda.is_available():
-    os.environ.setdefault("TRITON_INTERPRET", "1")
-
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
 interpreted = pytest.mark.skipif(os.environ.get("TRITON_INTERPRET") != "1", reason="Triton is not being interpreted")
 on_cuda = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")]
@@ -19,6 +16,7 @@ class Engine:
 
     def __init__(self, backend, device):
         self.backend, self.device = backend, device
+        self.is_interpreted = (backend, device) == ("triton", "cpu")
 
     def __call__(self, *arguments, **options):
         return ITG(*self.move(arguments), **self.move(options), backend=self.backend)
@@ -44,18 +42,29 @@ class Engine:
     ]
 )
 def engine(request):
+    if request.param == "triton-cpu":
+        request.getfixturevalue("quick_interpreter")
     return Engine(*request.param.split("-"))
 
 
 @pytest.fixture(params=[pytest.param("cpu", marks=interpreted), pytest.param("cuda", marks=on_cuda)])
 def triton_device(request):
-    pytest.importorskip("triton")
+    request.getfixturevalue("quick_interpreter")
     return request.param
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=on_cuda)])
 def device(request):
     return request.param
+
+
+def pytest_collection_modifyitems(items):
+    """`triton` has kernels only for LGFN. Under any other grammar it is `tensor`, whose cases run in any event."""
+
+    def repeats_tensor(parameters):
+        return parameters.get("engine", "").startswith("triton") and parameters.get("grammar", "lgfn") != "lgfn"
+
+    items[:] = [item for item in items if not (hasattr(item, "callspec") and repeats_tensor(item.callspec.params))]
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import torch
 from torch.distributions import Independent, kl_divergence
 
 from itgtorch import ITG, InputError
-from itgtorch.chart.links import spread, total
+from itgtorch.chart.links import spread, total_score
 from tests.chart.brute_force import Enumeration, assert_close, random_pair
 
 
@@ -59,7 +59,7 @@ def test_kl_divergence(engine):
 def test_the_counts_of_the_best_derivations_add_up_to_their_scores(engine, grammar):
     dist = engine(**random_pair(4, 3, ((2, 1),), batch=2), grammar=grammar)
     scores, counts = dist.topk_counts(6)
-    assert_close(total(counts, dist.scores[:5]), scores)
+    assert_close(total_score(counts, dist.scores.parts), scores)
     assert torch.equal(spread(counts.terminals, dist.scores.shapes), dist.topk(6)[1])
 
 

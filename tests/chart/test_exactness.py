@@ -44,8 +44,9 @@ def test_every_quantity_equals_enumeration(engine, grammar, n, m, shapes, forbid
 
 def test_another_parser_agrees(engine, shared_data):
     lines = (shared_data / "reference" / "inside-outside.jsonl").read_text().splitlines()
-    cases = [case for case in map(json.loads, lines) if engine.backend != "reference" or len(case["link"]) <= 16]
-    assert len(cases) >= 10
+    longest = 6 if engine.is_interpreted else 16 if engine.backend == "reference" else inf
+    cases = [case for case in map(json.loads, lines) if len(case["link"]) <= longest]
+    assert len(cases) >= (3 if engine.is_interpreted else 10)
     for case in cases:
         dist = engine(*(torch.tensor([case[name]]) for name in ("link", "source_null", "target_null")))
         assert (dist.marginals[0].cpu() - torch.tensor(case["marginals"])).abs().max() < 1e-4
@@ -65,6 +66,8 @@ def test_counts_match_the_closed_form(engine, grammar):
 
 @pytest.mark.parametrize(("n", "m", "shapes", "scale"), [(4, 4, (), 1), (3, 3, BLOCKS, 1), (3, 3, BLOCKS, 0)])
 def test_lgfn_lists_each_alignment_once(engine, n, m, shapes, scale):
+    if engine.is_interpreted:  # each rank is a launch
+        n, m = n - 1, 2
     arguments = random_pair(n, m, shapes, scale=scale)
     truth = Enumeration(arguments)
     assert (truth.repeats == 1).all()

@@ -67,7 +67,7 @@ def random_grammar(seed):
     return Grammar("\n".join(lines), sentinels=["none", "end", "both"][seed % 3])
 
 
-@pytest.mark.parametrize("backend", ["reference", "cpu"])
+@pytest.mark.parametrize("backend", ["reference", "tensor", "cpu"])
 @pytest.mark.parametrize("seed", range(12))
 def test_a_users_grammar_equals_enumeration(seed, backend):
     grammar, arguments = random_grammar(seed), random_pair(2, 3, ((1, 2),))
@@ -76,6 +76,18 @@ def test_a_users_grammar_equals_enumeration(seed, backend):
     assert_close(dist.marginals[0], truth.marginals)
     assert_close(dist.topk(5)[0][:, 0], truth.best(5))
     assert_close(dist.log_prob(truth.links[:, None])[:, 0], truth.log_probs)
+
+
+@pytest.mark.parametrize("seed", range(12, 24))
+def test_the_sweep_equals_the_reference_on_a_padded_batch(seed):
+    arguments = random_pair(4, 5, ((1, 2), (3, 1)), batch=3, forbid=0.05) | {"inverted": torch.randn(3, 5, 5, 6, 6)}
+    options = {"grammar": random_grammar(seed), "source_lengths": [4, 3, 0], "target_lengths": [5, 5, 2]}
+    ours, theirs = (ITG(**arguments, **options, backend=backend) for backend in ("auto", "reference"))
+    assert ours.backend == "tensor"
+    for a, b in zip(
+        *([dist.log_partition, *dist.expected_counts, dist.topk(3)[0]] for dist in (ours, theirs)), strict=True
+    ):
+        assert_close(a, b)
 
 
 def test_links_that_only_other_grammars_derive_have_no_probability(engine):

@@ -159,7 +159,10 @@ def test_rules_can_be_forbidden(engine, rules, grammar):
         ({"backend": "gpu"}, "unknown backend 'gpu'"),
         ({"beam": -1}, "beam must be a width in nats"),
         ({"beam": 5, "grammar": "hag"}, "beam needs grammar='lgfn'"),
-        ({"beam": 5, "backend": "tensor"}, "beam needs grammar='lgfn' and backend='auto' or 'cpu'"),
+        ({"straight": torch.zeros(1, 2, 2)}, "or a tensor of shape [1], [1, 3, 3] or [1, 3, 3, 4, 4]"),
+        ({"inverted": torch.full((1, 3, 3), nan)}, "inverted[0, 0, 2] is NaN"),
+        ({"beam": 5, "straight": torch.zeros(1, 3, 3)}, "beam cannot go with scores by span"),
+        ({"backend": "cpu", "straight": torch.zeros(1, 3, 3)}, "cannot take scores by span"),
     ],
 )
 def test_bad_arguments_are_named(fault, message):

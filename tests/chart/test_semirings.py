@@ -1,4 +1,4 @@
-"""torch-struct's semirings on the reference recurrence."""
+"""Our semirings, torch-struct's and a user's own, through the sweep."""
 
 from math import inf
 
@@ -6,7 +6,9 @@ import pytest
 import torch
 import torch_struct
 
-from itgtorch import ITG
+from itgtorch import ITG, InputError
+from itgtorch.chart.backends.tensor import products
+from itgtorch.semirings import Count, Expectation, KBest, Log, Max, Semiring
 from tests.chart.brute_force import Enumeration, assert_close, each_tensor, random_pair
 
 
@@ -68,3 +70,54 @@ def test_a_users_subclass():
     arguments = random_pair(3, 3, forbid=0.2)
     assert_close(ITG(**arguments).evaluate(Worst)[0], Enumeration(arguments).scores.min())
     assert ITG(torch.zeros(1, 1, 2), -inf, -inf).evaluate(Worst).item() == inf
+
+
+@pytest.mark.parametrize("backend", ["auto", "reference"])
+@pytest.mark.parametrize("grammar", ["lgfn", "btg", "hag"])
+def test_ours_equal_enumeration(grammar, backend):
+    arguments = each_tensor(torch.Tensor.requires_grad_, random_pair(3, 3, ((1, 2),), forbid=0.1))
+    truth, dist = Enumeration(arguments, grammar), ITG(**arguments, grammar=grammar, backend=backend)
+    assert dist.evaluate(Count).item() == truth.count
+    for ours, theirs in (
+        (dist.evaluate(Log())[0], truth.log_partition),
+        (dist.evaluate(Max()), truth.best(1)),
+        (dist.evaluate(KBest(7), raw=True)[:, 0], truth.best(7)),
+        (dist.evaluate(Expectation())[0], truth.log_partition - truth.entropy),
+    ):
+        assert_close(ours, theirs)
+        assert_close(*(torch.autograd.grad(z.sum(), arguments["link"], retain_graph=True)[0] for z in (ours, theirs)))
+
+
+def test_k_best_equals_topk_in_a_padded_batch(device):
+    dist = ITG(torch.randn(3, 7, 17, device=device), source_lengths=[7, 1, 4], target_lengths=[17, 2, 0])
+    assert_close(dist.evaluate(KBest(20), raw=True), dist.topk(20)[0], 1e-5)
+    assert dist.evaluate(Count()).dtype == torch.float64 and dist.evaluate(Max()).device.type == device
+
+
+def test_the_expectation_of_other_scores():
+    dist, links = ITG(torch.randn(2, 3, 4)), ITG(torch.ones(2, 3, 4))
+    assert_close(dist.evaluate(Expectation(), links), dist.marginals.sum((1, 2)), 1e-5)
+
+
+def test_a_users_semiring_runs_in_chunks_and_may_have_weights_of_its_own(monkeypatch):
+    temperature, sizes = torch.tensor(2.0, dtype=torch.float64, requires_grad=True), []
+
+    class Tempered(Semiring):
+        def times(self, a, b):
+            return a + b
+
+        def sum(self, values):
+            sizes.append(values.numel())
+            return temperature * Log().sum(values.clamp(min=-1e9) / temperature)
+
+    monkeypatch.setitem(products.CHUNK_NUMBERS, "cpu", 2000)
+    link = torch.randn(1, 5, 9, dtype=torch.float64)
+    ours, theirs = ITG(link).evaluate(Tempered()), temperature * ITG(link / temperature).log_partition
+    assert_close(ours, theirs)
+    assert_close(*(torch.autograd.grad(z, temperature)[0] for z in (ours, theirs)))
+    assert max(sizes) <= 2000
+
+
+def test_what_is_no_semiring_is_named():
+    with pytest.raises(InputError, match="evaluate takes"):
+        ITG(torch.zeros(1, 1, 1)).evaluate("log")

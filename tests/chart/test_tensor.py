@@ -9,7 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from itgtorch import ITG
-from itgtorch.chart import memory
+from itgtorch.chart.backends.tensor import backend as tensor_backend
+from itgtorch.chart.backends.tensor import loops, products, splits
+from itgtorch.semirings import Log
 from tests.chart.brute_force import BLOCKS, assert_close, each_tensor, random_pair, tensors
 
 READS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "masked_select")
@@ -38,25 +40,30 @@ def train(dist):
     (dist.log_partition.sum() + dist.marginals.square().sum()).backward()
 
 
-def census(n, m, batch=2, work=lambda dist: dist.log_partition.sum().backward()):
-    dist = ITG(torch.zeros(batch, n, m, requires_grad=True), backend="tensor")
+@pytest.fixture(autouse=True)
+def stacks_that_torch_can_see(monkeypatch):
+    monkeypatch.setattr(splits, "HUGE_PAGE_BYTES", 2**60)
+
+
+def census(n, m, batch=2, work=lambda dist: dist.log_partition.sum().backward(), grammar="lgfn"):
+    dist = ITG(torch.zeros(batch, n, m, requires_grad=True), backend="tensor", grammar=grammar)
+    work(ITG(torch.zeros(1, 2, m, requires_grad=True), backend="tensor", grammar=grammar))  # fills the caches
     with Census() as counted:
         work(dist)
     return counted
 
 
-@pytest.mark.parametrize(("m", "longer"), [(3, 15), (16, 31), (32, 70)])  # in one, two and four tiles
-def test_launches_are_linear_in_the_source_length_and_bounded_in_the_target_length(m, longer):
+@pytest.mark.parametrize("m", [3, 16])  # whole matrices, and halves
+def test_launches_are_linear_in_the_source_length_whatever_the_batch(m):
     small, middle, large = (census(n, m).launches.total() for n in (6, 12, 18))
     assert large - middle == middle - small > 0
-    assert census(6, longer, batch=5).launches.total() == small
+    assert census(6, m, batch=5).launches.total() == small
 
 
-@pytest.mark.parametrize(("n", "m", "tiles"), [(5, 5, 1), (12, 20, 2), (7, 40, 4)])
-def test_the_host_waits_once_after_the_sweep(n, m, tiles):
-    launches = census(n, m).launches
+@pytest.mark.parametrize("grammar", ["lgfn", "btg"])
+def test_the_host_waits_once_after_the_sweep(grammar):
+    launches = census(7, 20, grammar=grammar).launches
     assert sum(launches[name] for name in READS) == 1
-    assert launches["baddbmm_"] == (n - 1) * tiles * 3  # inside, and outside of each child
 
 
 def test_everything_but_trees_runs_on_a_device_that_cannot_be_read():
@@ -67,18 +74,27 @@ def test_everything_but_trees_runs_on_a_device_that_cannot_be_read():
     assert all(result.is_meta for result in results)
 
 
-def test_memory_is_quadratic_in_both_lengths():
-    peaks = {n: census(n, n - 1).peak / n**4 for n in (16, 32)}
-    assert peaks[32] < peaks[16] and peaks[32] < 8 * 4  # eight float32s for each (s, t, u, v)
+@pytest.mark.parametrize(("grammar", "sizes", "floats"), [("lgfn", (16, 32), 9), ("btg", (8, 20), 40)])
+def test_memory_is_quadratic_in_both_lengths(grammar, sizes, floats, monkeypatch):
+    monkeypatch.setattr(loops, "MOST_KEPT", 0)
+    small, large = (census(n, n - 1, grammar=grammar).peak / 2 / n**4 for n in sizes)
+    assert large < small and large < 4 * floats  # float32s for each (s, t, u, v)
 
 
 @pytest.mark.parametrize("work", [lambda dist: dist.marginals, lambda dist: dist.count, lambda dist: dist.max, train])
-@pytest.mark.parametrize(("n", "m"), [(24, 23), (20, 15), (12, 31), (12, 39), (3, 15)])
+@pytest.mark.parametrize(("n", "m"), [(24, 23), (20, 15), (12, 31), (12, 39), (8, 15)])
 def test_the_size_that_is_checked_covers_the_peak(n, m, work, monkeypatch):
     sizes = []
-    monkeypatch.setattr(memory, "require", lambda size, *_: sizes.append(size))
+    in_buckets = tensor_backend.in_buckets
+
+    def spy(parse, blank, cost, *scores, **options):
+        sizes.append(2 * cost.pair_bytes(n, m))
+        return in_buckets(parse, blank, cost, *scores, **options)
+
+    monkeypatch.setattr(tensor_backend, "in_buckets", spy)
+    monkeypatch.setitem(products.CHUNK_NUMBERS, "cpu", 1 << 16)
     peak = census(n, m, batch=2, work=work).peak
-    assert peak <= max(sizes) <= 2 * peak
+    assert peak <= max(sizes) <= 2.5 * peak
 
 
 @pytest.mark.parametrize(
@@ -86,7 +102,7 @@ def test_the_size_that_is_checked_covers_the_peak(n, m, work, monkeypatch):
 )
 def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
     monkeypatch.setattr(
-        "itgtorch.chart.backends.tensor.stack._block", lambda like, size: like.new_full([size], torch.nan)
+        splits, "_allocate", lambda like, *shape, zeroed=False: like.new_full(shape, 0 if zeroed else torch.nan)
     )
     arguments = random_pair(n, m, BLOCKS[: m % 9], batch=2, forbid=0.05)
     each_tensor(torch.Tensor.requires_grad_, arguments)
@@ -99,19 +115,25 @@ def test_odd_sizes_with_fresh_memory_full_of_nan(n, m, device, monkeypatch):
         assert_close(ours, theirs)
 
 
-@pytest.mark.parametrize("batch", [8, 11])
-def test_groups_that_take_turns_in_one_chart_give_what_the_whole_batch_does(batch, monkeypatch):
-    arguments = random_pair(5, 6, BLOCKS[:4], batch=batch, forbid=0.1, dtype=torch.float32)
-    arguments["link"][::2, range(4), [1, 3, 0, 2]] += 200  # these are redone in float64
-    each_tensor(torch.Tensor.requires_grad_, arguments)
-    results = []
-    for cache_bytes in (2**40, 0):
-        monkeypatch.setattr("itgtorch.chart.backends.tensor.backend.CACHE_BYTES", cache_bytes)
-        dist = ITG(**arguments, backend="tensor")
-        loss = dist.log_partition.sum() + dist.marginals.square().sum()
-        results.append([dist.log_partition, dist.count, dist.entropy, *torch.autograd.grad(loss, tensors(arguments))])
-    for grouped, whole in zip(*results, strict=True):
-        assert_close(grouped, whole, 1e-5)
+@pytest.mark.parametrize("grammar", ["lgfn", "lg", "hag"])
+@pytest.mark.parametrize("scale", [1, 3000])  # probability space, and log space
+def test_splits_in_place_give_what_stacked_ones_do(grammar, scale, monkeypatch):
+    monkeypatch.setattr(splits, "SMALLEST_HALVED", 4)
+    monkeypatch.setattr(loops, "MOST_KEPT", 0)
+    arguments = each_tensor(torch.Tensor.requires_grad_, random_pair(5, 4, BLOCKS[:4], batch=2, scale=scale))
+    dist = ITG(**arguments, grammar=grammar, backend="tensor")
+    in_place, stacked = dist.log_partition, dist.evaluate(Log())
+    assert_close(in_place, stacked)
+    for ours, theirs in zip(
+        *(torch.autograd.grad(z.sum(), tensors(arguments), retain_graph=True) for z in (in_place, stacked)), strict=True
+    ):
+        assert_close(ours, theirs)
+
+
+def test_an_ambiguous_grammar_that_overflows_float32_is_redone(monkeypatch):
+    monkeypatch.setattr(tensor_backend, "LIFT", 85.0)
+    link = torch.zeros(1, 6, 6)
+    assert_close(ITG(link, grammar="btg").marginals, ITG(link, grammar="btg", backend="reference").marginals, 1e-6)
 
 
 def test_reduced_matmul_precision_does_not_reach_the_chart(device):

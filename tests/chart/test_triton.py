@@ -1,34 +1,29 @@
-"""The Triton kernels against their plain twins. The shared suite runs the whole back end too."""
+"""What is special to the `triton` back end. The shared suite checks its results."""
 
 import os
 import subprocess
 import sys
-from math import inf
+import warnings
 
 import pytest
 import torch
 
+from benchmarks import device as device_benchmark
 from itgtorch import ITG, InputError
-from itgtorch.chart import choice as backends
-from itgtorch.chart.backends.tensor.algebra import Log, Max
+from itgtorch.chart.backends import choice
 from itgtorch.chart.grammar import LGFN
-from tests.chart.brute_force import assert_close
+from itgtorch.chart.inputs import BLOCK_SHAPES
+from tests.chart.brute_force import assert_close, random_pair
 
+backend = pytest.importorskip("itgtorch.chart.backends.triton.backend")
+CUDA = torch.device("cuda")
 COMPILE = """
-import itertools, torch, triton
-from triton.backends.compiler import GPUTarget
+import sys, torch
 from itgtorch import ITG, InputError
-from itgtorch.chart.backends.triton.backend import BLOCK
-from itgtorch.chart.backends.triton.products import log_product_backward, product
+from itgtorch.chart.backends.triton.resources import compile_all
 
-flags = [(product, "MAX"), (log_product_backward, "OF_FIRST")]
-variants = [(kernel, {flag: value}) for kernel, flag in flags for value in (True, False)]
-for (kernel, constants), dtype, arch in itertools.product(variants, ("*fp32", "*fp64"), (80, 90)):
-    constants = constants | {"BLOCK": BLOCK}
-    types = dict(pointers="*i32", size="i32", splits="i32", stride="i32") | dict.fromkeys(constants, "constexpr")
-    source = triton.compiler.ASTSource(kernel, {name: types.get(name, dtype) for name in kernel.arg_names}, constants)
-    compiled = triton.compile(source, target=GPUTarget("cuda", arch, 32))
-    print(f"sm_{arch}" in compiled.asm["ptx"] and len(compiled.asm["cubin"]) > 0)
+kernels = compile_all(int(sys.argv[1]))
+print(*{(each.spilled_bytes, each.uses_tensor_float, 0 < each.registers <= 255) for each in kernels})
 try:
     ITG(torch.zeros(1, 2, 2), backend="triton")
 except InputError as error:
@@ -36,75 +31,131 @@ except InputError as error:
 """
 
 
-def triangles(*shape, device, dtype):
-    """Random matrices that are -inf on and below the diagonal, and here and there above it."""
-    values = 30 * torch.randn(shape, dtype=dtype)
-    return values.masked_fill((torch.rand(shape) < 0.2) | ~torch.ones(shape[-2:], dtype=torch.bool).triu(1), -inf).to(
-        device
+@pytest.mark.parametrize("scale", [1, 3000])  # probability space, and log space
+def test_pairs_across_tiles_in_memory_full_of_nan(triton_device, scale, monkeypatch):
+    empty = torch.empty
+    monkeypatch.setattr(
+        torch,
+        "empty",
+        lambda *a, **options: empty(*a, **options).fill_(
+            torch.nan if options.get("dtype", torch.int8).is_floating_point else 0
+        ),
     )
+    arguments = random_pair(3, 33, ((2, 3),), batch=2, scale=scale) | {
+        "target_lengths": [16, 33],
+        "source_lengths": [3, 2],
+    }
+    truth = ITG(**arguments, backend="cpu")
+    link, block = arguments.pop("link").to(triton_device), arguments.pop("blocks")[2, 3].to(triton_device)
+    others = {name: torch.as_tensor(value).to(triton_device) for name, value in arguments.items()}
+    dist = ITG(link, **others, blocks={(2, 3): block}, backend="triton")
+    for ours, theirs in zip(*([*each.expected_counts, *each.topk(2)] for each in (dist, truth)), strict=True):
+        assert_close(ours, theirs, 1e-8)
 
 
-@pytest.mark.parametrize(
-    ("size", "splits", "dtype"), [(5, 3, torch.float64), (17, 2, torch.float32), (35, 1, torch.float64)]
-)
-def test_products_equal_their_twins(triton_device, size, splits, dtype):
-    from itgtorch.chart.backends.triton.backend import TritonLog, TritonMax
-
-    def planned(method, *arguments, out, **options):
-        for operation in method(*arguments, out, **options):
-            operation()
-        return out
-
-    def product(semiring):
-        return planned(semiring.product, first, second, out=torch.full_like(outside, torch.nan))
-
-    spans = 2 if size < 10 else 1
-    first, second = (triangles(1, spans, splits + 1, size, size, device=triton_device, dtype=dtype) for _ in range(2))
-    first, second = (stack.flatten(2, 3)[:, :, size:] for stack in (first.mT.contiguous(), second))
-    outside, tolerance = (
-        triangles(1, spans, size, size, device=triton_device, dtype=dtype),
-        100 * torch.finfo(dtype).eps,
-    )
-
-    assert_close(product(TritonLog(dtype)), product(Log(dtype)), tolerance)
-    sides = (True, first, second, outside.mT, torch.tril), (False, second, first, outside, torch.triu)
-    for of_first, own, other, parent, above in sides:
-        ours, twin = (
-            planned(kind(dtype).product_backward, other, parent, out=2 * own.contiguous(), of_first=of_first)
-            for kind in (TritonLog, Log)
-        )
-        assert not ours.isnan().any()
-        assert_close(*(above(side.view(-1, size, size)) for side in (ours, twin)), tolerance)
-
-    semiring = TritonMax(dtype)
-    best, pointers = product(semiring)[0], semiring.pointers[0].long()
-    assert torch.equal(best, product(Max(dtype))[0])
-    assert torch.equal(first[0].gather(1, pointers.mT).mT + second[0].gather(1, pointers), best)
+def test_walkers_in_the_shape_that_a_gpu_has_and_with_more_edges_than_fit(triton_device, monkeypatch):
+    monkeypatch.setattr(backend, "INTERPRETER_LANES", 1)
+    monkeypatch.setattr(backend, "EDGES", 8)
+    link = torch.randn(2, 3, 4, device=triton_device)
+    dist = ITG(link, backend="triton")
+    assert_close(dist.topk(3)[1], ITG(link, backend="tensor").topk(3)[1])
+    assert_close(ITG(60 * link, backend="triton").sample(), dist.argmax)
 
 
-def test_viterbi_and_log_space_across_tiles(triton_device):
-    link = torch.randn(1, 2, 18, dtype=torch.float64) + 3000 * torch.eye(18)[[17, 16]]
-    dist = ITG(link.to(triton_device), inverted=-3000, backend="triton")
-    truth = ITG(link, inverted=-3000, backend="reference")
-    assert_close(ITG(link.to(triton_device), backend="triton").argmax, link > 1000)
-    assert_close(dist.marginals, truth.marginals)
+@pytest.mark.parametrize("query", device_benchmark.QUERIES)
+def test_at_most_250_operations_whatever_the_batch(query):
+    if not backend.INTERPRETED:
+        pytest.skip("the count is taken on CPU tensors")
+    assert device_benchmark.count_operations(query, 1) == device_benchmark.count_operations(query, 32)
+    assert device_benchmark.count_operations(query, 32, BLOCK_SHAPES) <= 250
 
 
-def test_kernels_compile_for_sm_80_and_sm_90():
-    pytest.importorskip("triton")
+def test_new_lengths_launch_the_kernels_that_are_compiled_already(triton_device, monkeypatch):
+    from itgtorch.chart.backends.triton import passes, resources, walks
+
+    ITG(torch.zeros(1, 1, 1, device=triton_device), backend="triton")  # the check on first use needs true launches
+    compiled = [(kernel, constants | {"LANES": 1}) for kernel, _, _, constants in resources.variants()]
+
+    def launch(kernel, programs, *arguments, **constants):
+        assert (kernel, constants | {"LANES": 1}) in compiled
+        sizes = {name for name, value in zip(kernel.arg_names, arguments, strict=False) if isinstance(value, int)}
+        assert sizes <= {*passes.SIZES, *walks.SIZES}
+        launched.add(kernel)
+
+    launched = set()
+    monkeypatch.setattr(backend, "launch", launch)
+    for n, m in ((1, 16), (17, 50)):
+        dist = ITG(torch.zeros(1, n, m, device=triton_device), backend="triton")
+        dist.marginals, dist.topk(2), dist.sample()
+    assert launched == {kernel for kernel, _ in compiled}
+
+
+def test_a_chart_that_starts_past_two_to_the_31_elements(triton_device):
+    """The pages before it are never touched."""
+    from itgtorch.chart.backends.triton import passes
+
+    scores, far = ITG(torch.randn(1, 3, 3, device=triton_device)).scores, 2**31 + 5
+    chart = backend._FusedChart(backend.Precision(backend.MAX.value, torch.float32), scores, 3)
+    expected, chart.pairs[0, 2] = chart.best(1), far
+    chart.chart = chart.chart.new_empty(far + len(chart.chart))
+    for width in (1, 2, 3):
+        given = chart.chart, chart.prefixes, *chart.weights, chart.shapes, chart.pairs, *chart.sizes, width
+        backend.launch(passes.inside, chart._programs(width), *given, **chart.constants)
+    torch.testing.assert_close(chart.best(1), expected)
+
+
+def test_a_grid_too_large_has_the_batch_halved(triton_device, monkeypatch):
+    link = torch.randn(4, 2, 2, device=triton_device)
+    dist = ITG(link, backend="triton")
+    monkeypatch.setattr(backend, "LARGEST_GRID", 4)
+    assert_close(dist.marginals, ITG(link, backend="tensor").marginals, 1e-6)
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_every_kernel_compiles_without_spills_or_tf32(architecture):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    run = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
-    assert run.stdout.splitlines()[:16] == ["True"] * 16, run.stderr
+    run = subprocess.run(
+        [sys.executable, "-c", COMPILE, str(architecture)], env=environment, capture_output=True, text=True
+    )
+    assert run.stdout.splitlines()[:1] == ["(0, False, True)"], run.stderr
     assert "needs scores on a CUDA device" in run.stdout
 
 
-def test_auto_takes_triton_on_cuda_and_does_without_it(monkeypatch):
-    pytest.importorskip("triton")
-    with torch._subclasses.FakeTensorMode():
-        on_cuda = torch.empty(1, 1, 2, 2, device="cuda")
-    scores = ITG(torch.zeros(1, 2, 2)).scores._replace(terminals=on_cuda)
-    assert type(backends.choose_backend("auto", LGFN, None, scores)).__name__ == "TritonBackend"
-    monkeypatch.setattr(backends, "find_spec", lambda name: None)
-    assert type(backends.choose_backend("auto", LGFN, None, scores)).__name__ == "TensorBackend"
+@pytest.fixture
+def first_use(monkeypatch):
+    """As if no back end had been checked yet."""
+    for name in ("triton_fault", "_triton_or_warning"):
+        monkeypatch.setattr(choice, name, choice.cache(getattr(choice, name).__wrapped__))
+
+
+def chosen(name):
+    return choice.choose(name, LGFN, CUDA, by_span=False).main.name
+
+
+def test_auto_takes_triton_on_cuda_and_does_without_it(first_use, monkeypatch):
+    monkeypatch.setattr(choice, "disagreement", lambda *_: None)
+    assert chosen("auto") == "triton"
+    choice.triton_fault.cache_clear()
+    monkeypatch.setattr(choice, "find_spec", lambda name: None)
+    assert chosen("auto") == "tensor"
     with pytest.raises(InputError, match=r"pip install 'itgtorch\[triton\]'"):
-        backends.choose_backend("triton", LGFN, None, scores)
+        chosen("triton")
+
+
+def no_compiler(*_, **__):
+    raise RuntimeError("Failed to find C compiler")
+
+
+@pytest.mark.parametrize(
+    ("launch", "message"), [(no_compiler, "needs a C compiler"), (lambda *_, **__: None, "disagrees")]
+)
+def test_kernels_that_fail_or_disagree_are_not_used(first_use, monkeypatch, launch, message):
+    check = choice.disagreement
+    monkeypatch.setattr(choice, "disagreement", lambda ours, twin, _: check(ours, twin, torch.device("cpu")))
+    monkeypatch.setattr(backend, "launch", launch)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert [chosen("auto"), chosen("auto")] == ["tensor", "tensor"]
+    assert len(caught) == 1 and message in str(caught[0].message)
+    with pytest.raises(InputError, match=message):
+        chosen("triton")

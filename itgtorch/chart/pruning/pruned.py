@@ -74,8 +74,8 @@ def answer(query: Query, batch: Batch, beam: float) -> tuple[Answer, Cuts | None
             redo(stuck, others)
         except ChartTooLarge as error:
             raise ChartTooLarge(
-                f"a pair forbids so much that no pruned chart with a derivation was found, and {str(error).partition(':')[0]}"
-                ": allow the nulls of one side, at a low score"
+                "a pair forbids so much that no pruned chart with a derivation was found, and "
+                f"{str(error).partition(':')[0]}: allow the nulls of one side, at a low score"
             ) from None
     return result, cuts
 
@@ -158,7 +158,10 @@ def _blank_pieces(batch: Batch, pieces: Pieces, chosen: np.ndarray) -> Batch:
     table, pairs = pieces.table[chosen], pieces.pair[chosen]
     n, m = table["size"].T.copy()
     shapes = ((len(batch.shapes), n.max(), m.max()), (n.max(),), (m.max(),))
-    scores = (np.empty((len(chosen), *shape), batch.terminals.dtype) for shape in shapes)
+    padding = -np.inf, 0, 0
+    scores = (
+        np.full((len(chosen), *s), value, batch.terminals.dtype) for s, value in zip(shapes, padding, strict=True)
+    )
     unlinked = np.where(table["parent"] >= 0, -np.inf, batch.unlinked[pairs])  # the piece around it has that derivation
     return Batch._make((*scores, batch.straight[pairs], batch.inverted[pairs], unlinked, n, m, batch.shapes))
 

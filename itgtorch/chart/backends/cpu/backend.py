@@ -83,7 +83,7 @@ def pair_bytes(n: np.ndarray, m: np.ndarray) -> np.ndarray:
 
 
 def _admitted(scores: Scores) -> Batch:
-    """Threads take one pair each, and there are fewer of them for large pairs. So only the largest pair can be refused."""
+    """Threads take one pair each, and large pairs get fewer threads. So only the largest pair can be refused."""
     batch = as_batch(scores)
     sizes = pair_bytes(batch.source_lengths, batch.target_lengths)
     if (size := sizes.max(initial=0)) > memory.ALWAYS_FITS:

@@ -1,7 +1,7 @@
 """Viterbi, k-best and counting for any grammar, on the compiled chart.
 
-The sweep of `tensor` gives the same results. This stays because a CPU has no fast max-plus product, and because it skips
-the empty cells of a sparse chart: `python -m benchmarks.grammars` times both.
+The sweep of `tensor` gives the same results. This stays because a CPU has no fast max-plus product, and because it
+skips the empty cells of a sparse chart: `python -m benchmarks.grammars` times both.
 """
 
 import heapq

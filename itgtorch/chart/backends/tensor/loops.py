@@ -19,7 +19,6 @@ from torch import Tensor
 from itgtorch.chart.backends.tensor.products import Row, recomputed
 from itgtorch.semirings import Semiring
 
-
 MOST_KEPT = 1 << 21  # numbers; past this, solving again in backward is worth its time
 
 

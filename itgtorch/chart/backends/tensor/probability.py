@@ -1,9 +1,9 @@
 """Probability space, in which a product is a GEMM, with a proof for each pair that the range of the floats sufficed.
 
 Nothing underflows: every value that is not zero gets a floor added, so large that two floors multiply to a normal
-float. The computed Z is then a polynomial in the floor, with no negative coefficient and with the true Z as its constant
-term. So it is too high by at most floor · dZ/dfloor, which autograd gives along with the counts, and so is Z times any
-count. An overflow shows as a result that is not finite. Zero stays a true zero.
+float. The computed Z is then a polynomial in the floor, with no negative coefficient and with the true Z as its
+constant term. So it is too high by at most floor · dZ/dfloor, which autograd gives along with the counts, and so is Z
+times any count. An overflow shows as a result that is not finite. Zero stays a true zero.
 """
 
 from math import inf, sqrt

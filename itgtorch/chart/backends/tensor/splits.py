@@ -15,7 +15,7 @@ from torch import Tensor
 from itgtorch.chart.backends.tensor.plan import Plan
 from itgtorch.chart.backends.tensor.probability import Probability
 from itgtorch.chart.backends.tensor.products import Row, matmul
-from itgtorch.chart.normal_form import Join, NormalForm
+from itgtorch.chart.normal_form import Join
 from itgtorch.semirings import Semiring
 
 Factor = Float[Tensor, "component start batch split_and_middle boundary"]
@@ -119,7 +119,8 @@ class InPlaceSplits:
     """Takes O(N²M²) memory, with the outside pass too, and allows one backward pass.
 
     Autograd cannot follow writes into a stack. So `_Store` and `_Product` hand the gradients over through the stack
-    itself, and autograd sees only an empty *token* that passes from one to the other, which makes it call them in order.
+    itself, and autograd sees only an empty *token* that passes from one to the other, which makes it call them in
+    order.
     """
 
     def __init__(self, semiring: Semiring, plan: Plan, n: int) -> None:

@@ -146,8 +146,8 @@ class Sweep:
     def _store(self, operand: int, width: int, row: Row) -> None:
         self.rows[operand][width] = row
         self.splits.store(operand, width, row)
-        if not self.keep and operand not in ROOTS and width > LONGEST_BLOCK:  # from here on only `splits` needs it
-            self.rows[operand].pop(width - LONGEST_BLOCK, None)
+        if not self.keep and operand not in ROOTS and width > LONGEST_BLOCK + 1:  # from here on only `splits` needs it
+            self.rows[operand].pop(width - LONGEST_BLOCK - 1, None)
 
     def _total(self) -> Float[Tensor, "component batch"]:
         source_end, target_end = root_ends(self.scores[0], self.form)

@@ -140,7 +140,7 @@ def count_terminals(
     counts, chart, terminals, source_runs, target_runs, shapes, pairs, S, N, M, planes,
     SEMIRING: tl.constexpr, ZERO: tl.constexpr,
 ):  # fmt: skip
-    """The posterior of each terminal, over all the nulls before it. A program takes a pair, an end t and some ends v."""
+    """Each terminal's posterior, over all the nulls before it. A program takes a pair, an end t and some ends v."""
     program, tiles = tl.program_id(0).to(tl.int64), M // TILE + 1
     b, t, left = program // tiles // N, program // tiles % N + 1, (program % tiles * TILE).to(tl.int32)
     n, m = tl.load(pairs + 3 * b), tl.load(pairs + 3 * b + 1).to(tl.int32)

@@ -52,7 +52,9 @@ def _decode(node, edge, shapes, S):
 
 
 @triton.jit
-def _edge_scores(node, edge, count, b, m, chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes):  # fmt: skip
+def _edge_scores(
+    node, edge, count, b, m, chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes
+):  # fmt: skip
     """Each edge's score, with the values of its children."""
     kind, s, t, u, v = _unpack(node)
     inverted, middle, cut = _decode(node, edge, shapes, S)
@@ -116,7 +118,8 @@ def draw(
         for first in range(0, tl.max(count), EDGES):
             edge = first + tl.arange(0, EDGES)[None, :]
             scores = _edge_scores(
-                node, edge, count, b, m, chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes
+                node, edge, count, b, m,
+                chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes,
             )  # fmt: skip
             share = tl.exp(scores - tl.where(node != 0, total, 0))
             reached = (share > 0) & (passed + (tl.cumsum(share, 1) - share) <= threshold)
@@ -140,7 +143,8 @@ def _next_edge(
     for first in range(0, tl.max(count), EDGES):
         edge = first + tl.arange(0, EDGES)[None, :]
         scores = _edge_scores(
-            node, edge, count, b, m, chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes
+            node, edge, count, b, m,
+            chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes,
         )  # fmt: skip
         better = (scores > best) & ((scores < bound) | ((scores == bound) & (edge > after)))
         best, chosen = tl.where(better, scores, best), tl.where(better, edge, chosen)
@@ -199,7 +203,8 @@ def next_best(
         if rank + 1 < k:
             rival, rival_score = _next_edge(
                 tl.where(step >= turn, node, 0), score, edge,
-                b, m, chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes, LANES, EDGES,
+                b, m, chart, terminals, source_runs, target_runs, rules, unlinked, shapes, S, N, M, planes,
+                LANES, EDGES,
             )  # fmt: skip
             here, exists = own + rank * steps + step, rival != NO_EDGE
             tl.store(taken + here, edge, node != 0)

@@ -1,10 +1,15 @@
 """Scores for the kernels' tests, and what their results are checked against."""
 
 from math import inf
+from types import SimpleNamespace
 
 import torch
 
 from itgtorch import ITG
+from itgtorch.chart.backends.cpu.backend import CpuBackend, sum_batch
+from itgtorch.chart.host.arrays import as_batch
+from itgtorch.chart.links import counts_of_terminals
+from itgtorch.chart.pruning.backend import Pruned
 from itgtorch.chart.scores import Counts, Scores
 
 BLOCKS = ((1, 2), (2, 1), (1, 3), (3, 1))
@@ -41,15 +46,44 @@ def planted_links(words, hit=6.0, miss=-8.0, seed=0):
     return torch.where(planted, hit, miss) + torch.randn(planted.shape, generator=generator), planted
 
 
-def distribution(scores: Scores, backend: str) -> ITG:
+def distribution(scores: Scores, backend: str, beam=None) -> ITG:
     """`scores` in float64 on another back end."""
     link, *blocks = scores.terminals.double().unbind(1)
     nulls = scores.source_null.double(), scores.target_null.double()
     names = ("straight", "inverted", "source_lengths", "target_lengths")
     rest = {name: getattr(scores, name) for name in names}
-    return ITG(link, *nulls, blocks=dict(zip(scores.shapes[1:], blocks, strict=True)), backend=backend, **rest)
+    return ITG(
+        link, *nulls, blocks=dict(zip(scores.shapes[1:], blocks, strict=True)), backend=backend, beam=beam, **rest
+    )
 
 
 def assert_counts_close(counts: Counts, expected: Counts, tolerance: float) -> None:
     for ours, theirs in zip(counts, expected, strict=True):
         torch.testing.assert_close(ours.double(), theirs.double(), atol=tolerance, rtol=tolerance)
+
+
+class Kernels:
+    """The `cpu` back end, whole or pruned, with all that it can tell of a result."""
+
+    def inside_outside(self, scores, beam=None, outside=True):
+        if beam is None:
+            precision = torch.from_numpy(sum_batch(as_batch(scores), outside).precision)
+            return SimpleNamespace(**CpuBackend().sums(scores, outside)._asdict(), precision=precision)
+        sums, exact = Pruned(CpuBackend(), beam).sums(scores, outside)
+        return SimpleNamespace(**sums._asdict(), exact=exact)
+
+    def kbest(self, scores, k, beam=None):
+        best, exact = (
+            (CpuBackend().best(scores, k), None) if beam is None else Pruned(CpuBackend(), beam).best(scores, k)
+        )
+        return SimpleNamespace(**best._asdict(), exact=exact)
+
+    def sample(self, scores, draws, seed, beam=None):
+        torch.manual_seed(seed)
+        drawn = (
+            CpuBackend().sample(scores, draws) if beam is None else Pruned(CpuBackend(), beam).sample(scores, draws)[0]
+        )
+        return counts_of_terminals(drawn.terminals, (drawn.log_partition > -inf).expand(draws, -1), scores)
+
+
+cpu = Kernels()

@@ -12,10 +12,9 @@ import torch
 
 from itgtorch import ITG
 from itgtorch._numba import workers
-from itgtorch.chart.backends.cpu import backend as cpu
-from itgtorch.chart.backends.cpu import dense, triangles
-from itgtorch.chart.backends.cpu.whole import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE
-from tests.chart.kernels.scoring import assert_counts_close, distribution, planted_links, random_scores
+from itgtorch.chart.backends.cpu import queues, tiles, triangles
+from itgtorch.chart.backends.cpu.backend import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE, pair_bytes
+from tests.chart.scoring import assert_counts_close, cpu, distribution, planted_links, random_scores
 
 # Target lengths on either side of every edge of a tile.
 EDGES = [(4, m) for m in (1, 2, 6, 7, 8, 9, 15, 16, 17, 23, 24, 25, 31, 32, 33)] + [(0, 3), (3, 0), (1, 5), (9, 3)]
@@ -52,14 +51,14 @@ def test_long_pairs_match_the_tensor_chart(dirty_memory):
     torch.testing.assert_close(cpu.kbest(narrow, 3).scores, distribution(narrow, "tensor").topk(3)[0])
 
 
-@pytest.mark.skipif("ITGTORCH_NARROW_VECTORS" in os.environ, reason="this is the inner run")
+@pytest.mark.skipif(not tiles.ROOM_FOR_TWO, reason="every other test runs on narrow vectors here")
 def test_a_cpu_without_wide_vectors_gives_the_same():
     test = f"{__file__}::test_every_tile_edge_matches_the_reference[dtype0-1e-05]"
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "ITGTORCH_NARROW_VECTORS": "1"}
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     script = "import pytest; from itgtorch.chart.backends.cpu.tiles import ROOM_FOR_TWO; assert not ROOM_FOR_TWO; "
     script += f"exit(pytest.main(['-q', {test!r}]))"
     run = subprocess.run(
-        [sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[3], capture_output=True
+        [sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[2], capture_output=True
     )
     assert run.returncode == 0, (run.stdout + run.stderr).decode()
 
@@ -102,12 +101,12 @@ def test_what_the_scaled_chart_accepts_is_what_log_space_gives(monkeypatch, dtyp
     scores = random_scores([(n, n)] * pairs, dtype=dtype)
     scores.terminals[:, 0] += order * reach * torch.rand(pairs, 1, 1, generator=generator)
     scores.terminals[::3] += spikes(*scores.terminals.shape[1:])[::3]
-    for part in scores[1:5]:
+    for part in scores.parts[1:]:
         part += spikes(*[1] * (part.dim() - 1))
     scaled = cpu.inside_outside(scores)
     assert 100 < (scaled.precision == scaled.precision.min()).sum() < pairs - 100
     totals = cpu.inside_outside(scores, outside=False).log_partition
-    monkeypatch.setattr(dense, "sum_scaled", lambda *arguments: None)
+    monkeypatch.setattr(queues, "sum_scaled", lambda *arguments: None)
     logs = cpu.inside_outside(scores)
     for log_partition in (scaled.log_partition, totals):
         torch.testing.assert_close(log_partition, logs.log_partition, atol=tolerance, rtol=0)
@@ -179,7 +178,7 @@ def test_forked_workers_run_after_the_parent_has():
     assert all(torch.equal(ours, theirs) for ours, theirs in zip(loader, expected, strict=True))
 
 
-def test_chart_bytes_covers_what_is_borrowed(monkeypatch):
+def test_pair_bytes_covers_what_is_borrowed(monkeypatch):
     monkeypatch.setattr(workers, "_spare", [])
     assert cpu.inside_outside(random_scores([(9, 12)], 1e4)).precision.item() == IN_LOG_SPACE
-    assert len(workers._spare[0]) - workers.CACHE_LINE == cpu.chart_bytes([9], [12])
+    assert len(workers._spare[0]) - workers.CACHE_LINE == pair_bytes(9, 12)

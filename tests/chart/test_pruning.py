@@ -7,15 +7,14 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.backends.choice import CpuBackend
-from itgtorch.chart.backends.cpu import backend as cpu
-from itgtorch.chart.backends.cpu import whole
-from itgtorch.chart.backends.cpu.inside import chart_nanoseconds
-from itgtorch.chart.grammar import LGFN
-from itgtorch.chart.links import total
+from itgtorch.chart import memory, total_score
+from itgtorch.chart.backends.cpu.backend import pair_bytes
+from itgtorch.chart.host.pair import chart_nanoseconds
+from itgtorch.chart.parser import parser_for
 from itgtorch.chart.pruning import feasible, pruned
+from itgtorch.chart.pruning.queries import Query
 from itgtorch.chart.scores import Counts
-from tests.chart.kernels.scoring import BLOCKS, assert_counts_close, distribution, planted_links, random_scores
+from tests.chart.scoring import BLOCKS, assert_counts_close, cpu, distribution, planted_links, random_scores
 
 BEAM = 10.0
 SMALL = [(4, 4), (5, 4), (3, 6), (5, 5), (2, 2), (0, 2), (1, 4), (6, 2)]
@@ -47,7 +46,7 @@ def test_every_query_sees_one_subset_of_the_derivations(cut_small_pairs, scale, 
         assert bool(ours) == bool(theirs)
         assert len(ours) == len(theirs) or not sums.exact[pair]
     assert (kept.scores[1:] <= kept.scores[:-1] + 1e-9).all()
-    torch.testing.assert_close(total(kept.counts, scores[:5]), kept.scores.nan_to_num(neginf=0))
+    torch.testing.assert_close(total_score(kept.counts, scores.parts), kept.scores.nan_to_num(neginf=0))
     torch.testing.assert_close(kept.scores.logsumexp(0), sums.log_partition)
     posterior = kept.scores.softmax(0).nan_to_num(0)
     assert_counts_close(
@@ -67,11 +66,15 @@ def test_second_derivatives_are_those_of_the_derivations_kept(cut_small_pairs, s
     assert not kept.exact.all()
     # The gradient of log(counts), which spans many orders of magnitude.
     direction = Counts(*(torch.where(count > 1e-12, 1 / count, 0) for count in expected))
-    posterior, along = kept.scores.softmax(0).nan_to_num(0), total(kept.counts, direction)
+    posterior, along = kept.scores.softmax(0).nan_to_num(0), total_score(kept.counts, direction)
     centred = posterior * (along - (posterior * along).sum(0))
     covariance = Counts(*(torch.einsum("kb,kb...->b...", centred, part) for part in kept.counts))
     with torch.no_grad():
-        assert_counts_close(CpuBackend(LGFN, 0.0).covariance(scores, direction), covariance, 1e-8)
+        assert_counts_close(
+            parser_for(distribution(scores, "cpu", 0.0)._oracle.request, scores).covariance(scores, direction),
+            covariance,
+            1e-8,
+        )
 
 
 def test_a_loss_on_the_marginals_of_a_long_pair_has_their_gradient(monkeypatch):
@@ -104,9 +107,7 @@ def test_a_pair_is_cut_the_same_alone_and_in_a_batch():
     scores = random_scores(lengths)
     together = cpu.inside_outside(scores, 7.0)
     for pair, (n, m) in enumerate(lengths[:3]):
-        parts = [part[pair : pair + 1] for part in scores[:7]]
-        parts[:3] = parts[0][..., :n, :m], parts[1][:, :n], parts[2][:, :m]
-        alone = cpu.inside_outside(scores._make([*parts, scores.shapes]), 7.0)
+        alone = cpu.inside_outside(scores.mapped(lambda field, pair=pair: field[pair : pair + 1]).cropped(n, m), 7.0)
         assert alone.log_partition[0] == together.log_partition[pair]
         assert torch.equal(alone.counts.terminals[0], together.counts.terminals[pair, :, :n, :m])
 
@@ -196,21 +197,22 @@ def test_a_pair_that_only_its_whole_chart_can_settle_gets_that_or_an_error(monke
     arguments = link, null, null.index_fill(1, torch.tensor(0), 0)
     dist = ITG(*arguments, beam=0.0)
     assert dist.log_partition == ITG(*arguments).log_partition > -inf and dist.exact
-    monkeypatch.setattr(pruned, "free_bytes", lambda _: 0)
-    with pytest.raises(MemoryError, match=r"pair 0, of 12 × 12 words, .* allow the nulls"):
+    monkeypatch.setattr(memory, "free_bytes", lambda _: pair_bytes(11, 11))
+    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    with pytest.raises(MemoryError, match=r"1 pair of 12 × 12 words .* allow the nulls"):
         ITG(*arguments, beam=0.0).log_partition  # noqa: B018
 
 
 @pytest.mark.parametrize("lengths", [(200, 200), (400, 3), (3, 400), (12, 300), (1, 400)])
 @pytest.mark.parametrize("scale", [0, 1])
 def test_scores_with_no_structure_are_cut_to_size_and_still_linked(monkeypatch, lengths, scale):
-    sizes, answer = [], whole.Sum.answer
+    sizes, answer = [], Query.answer
 
     def spy(query, batch):
         sizes.extend(zip(batch.source_lengths, batch.target_lengths, strict=True))
         return answer(query, batch)
 
-    monkeypatch.setattr(whole.Sum, "answer", spy)
+    monkeypatch.setattr(Query, "answer", spy)
     counts = cpu.inside_outside(random_scores([lengths], scale, blocks=()), BEAM).counts
     assert max(chart_nanoseconds(n, m) for n, m in sizes) <= chart_nanoseconds(50, 50)
     assert counts.terminals.sum() > 0.3 * min(lengths)
@@ -220,5 +222,33 @@ def test_scores_with_no_structure_are_cut_to_size_and_still_linked(monkeypatch, 
 def test_no_piece_outgrows_the_memory_promised():
     n, m = np.meshgrid(np.arange(1, 1001), np.arange(1, 1001))
     allowed = chart_nanoseconds(n, m) <= pruned.SLOWEST
-    assert whole.pair_bytes(n, m)[allowed].max() <= pruned.LARGEST_BYTES
-    assert cpu.chart_bytes([1000], [1000], BEAM) < 2e9 < cpu.chart_bytes([1000], [1000])
+    assert pair_bytes(n, m)[allowed].max() <= 1.62e9
+    assert pruned.guide_bytes(1000, 1000) < 2e9 < pair_bytes(1000, 1000)
+
+
+def test_any_back_end_parses_the_pieces_that_cpu_does(engine, cut_small_pairs):
+    scores = random_scores([(5, 5), (3, 6), (0, 2), (2, 2)], 2, 0.1, blocks=[(1, 2)], dtype=torch.float64)
+    scores = scores.mapped(lambda field: field.to(engine.device))
+    scores.terminals.requires_grad_()
+    ours, theirs = (distribution(scores, backend, 0.0) for backend in (engine.backend, "cpu"))
+    assert ours.backend == engine.backend
+
+    def results(dist):
+        loss = dist.log_partition.sum() + dist.marginals.square().sum()
+        return [
+            dist.marginals,
+            dist.log_partition,
+            *dist.topk(3),
+            dist.exact,
+            *torch.autograd.grad(loss, scores.terminals),
+        ]
+
+    torch.testing.assert_close(results(ours), results(theirs))
+    assert ours.exact.tolist() == [False, False, True, True]
+    torch.testing.assert_close(ours.sample((1000,)).mean(0), theirs.marginals.detach(), atol=0.06, rtol=0)
+
+
+def test_third_derivatives_are_those_of_the_derivations_kept(cut_small_pairs):
+    link = torch.randn(1, 5, 4, dtype=torch.float64, requires_grad=True)
+    assert not ITG(link, beam=0).exact
+    assert torch.autograd.gradgradcheck(lambda link: ITG(link, beam=0).marginals, link, fast_mode=True)
