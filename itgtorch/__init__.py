@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from itgtorch.corpus.alignment import Alignment, SentencePair
     from itgtorch.errors import InputError
     from itgtorch.tools.invwer import invwer
+    from itgtorch.tools.projection import project
 
 __version__ = "0.1.0"
-__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "SentencePair", "invwer"]
+__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "SentencePair", "invwer", "project"]
 
 # Resolved on first use, so that commands which need no torch start at once.
 _HOMES = {
@@ -22,6 +23,7 @@ _HOMES = {
     "InputError": "errors",
     "SentencePair": "corpus.alignment",
     "invwer": "tools.invwer",
+    "project": "tools.projection",
 }
 
 

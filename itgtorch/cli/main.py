@@ -17,6 +17,8 @@ COMMANDS = {
     "align": "align the words of a parallel corpus",
     "eval": "score alignments against gold links",
     "fit": "train a model on gold links",
+    "project": "carry tags, entities or spans over to a translation",
+    "remap": "move links to another tokenisation",
     "view": "draw alignments as one HTML page",
     "symmetrize": "merge the alignments of two directions",
     "ensemble": "align by the vote of several aligners",

@@ -1,0 +1,81 @@
+"""Choosing all of a sentence's target spans together, so that they nest and keep apart as the source spans do."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from itgtorch.tools.projection.scoring import Shapes, span_features, span_scores
+
+LEAST_LINK = 0.005  # a target span needs a word with a link this likely from the source span
+NO_COUNTERPART = -25.0  # the log-probability of giving a span up, when the others leave it no likelier place
+KEPT, TRIED = 6, 4  # partial choices, and places for the next span in each
+
+
+class Wanted(NamedTuple):
+    words: range
+    inside: frozenset[int] = frozenset()  # the earlier spans that hold this one
+    apart: frozenset[int] = frozenset()  # the earlier spans that it must not touch
+
+
+class Found(NamedTuple):
+    words: range
+    confidence: float
+
+
+def choose_spans(
+    probabilities: np.ndarray, spans: Sequence[Wanted], source: Sequence[str], target: Sequence[str]
+) -> list[Found | None]:
+    """A beam search over the spans in turn. None is for a span that has no counterpart."""
+    shapes = Shapes.of(source), Shapes.of(target)
+    choices: list[tuple[float, list[Found | None]]] = [(0.0, [])]
+    for span in spans:
+        scores = _scores(probabilities, span.words, *shapes)
+        longer: list[tuple[float, list[Found | None]]] = []
+        for total, chosen in choices:
+            allowed = _allowed(scores, span, chosen).ravel()
+            best = (
+                np.argsort(-allowed, kind="stable")[:TRIED]
+                if len(allowed) < 4096
+                else np.argpartition(-allowed, TRIED)[:TRIED]
+            )
+            for place in best[allowed[best] > NO_COUNTERPART]:
+                found = Found(range(*divmod(int(place), len(scores))), float(np.exp(allowed[place])))
+                longer.append((total + allowed[place], [*chosen, found]))
+            longer.append((total + NO_COUNTERPART, [*chosen, None]))
+        choices = sorted(longer, key=lambda choice: -choice[0])[:KEPT]
+    return choices[0][1]
+
+
+def _scores(probabilities: np.ndarray, span: range, source: Shapes, target: Shapes) -> np.ndarray:
+    n, m = probabilities.shape
+    scores = np.full((m + 1, m + 1), -np.inf)
+    if len(span) == n and n and m:  # the whole sentence is the whole translation
+        scores[0, m] = 0
+    elif span and m:
+        linked = np.concatenate([[0], (probabilities[span.start : span.stop].max(0) >= LEAST_LINK).cumsum()])
+        scores = np.where(
+            linked > linked[:, None], span_scores(span_features(probabilities, span, source, target)), scores
+        )
+    return scores
+
+
+def _allowed(scores: np.ndarray, span: Wanted, chosen: list[Found | None]) -> np.ndarray:
+    scores = scores.copy()
+    for other in span.inside:
+        outer = words.words if (words := chosen[other]) else range(0)
+        scores[: outer.start] = scores[:, outer.stop + 1 :] = -np.inf
+    for other in span.apart:
+        if found := chosen[other]:
+            scores[: found.words.stop, found.words.start + 1 :] = -np.inf
+    return scores
+
+
+def choose_boundary(probabilities: np.ndarray, boundary: int, allowed: Sequence[int]) -> int:
+    """The target boundary that best parts the translations of the words on either side of a source boundary."""
+    n, m = probabilities.shape
+    offsets = np.arange(n) - boundary + 0.5
+    pull = (-np.sign(offsets) * 0.7 ** np.abs(offsets)) @ probabilities
+    nearness = -1e-3 * np.abs(np.arange(m + 1) - boundary * m / max(n, 1))
+    scores = np.concatenate([[0], pull.cumsum()]) + nearness
+    return max(allowed, key=scores.__getitem__)
