@@ -1,81 +1,124 @@
-"""Train the shipped weights on the pooled dev splits of XL-WA, and write them into the package.
+"""Train the shipped weights on the free gold, and write them into the package.
 
-No test split is read, not even its text.
+They start from nothing, and see no other links or text.
 """
 
 import random
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, pairwise
 from pathlib import Path
 
 from pytorch_lightning import seed_everything
 
 from benchmarks.common import argument_parser
-from benchmarks.datasets import XL_WA
+from benchmarks.distant import Example, Language, function_words
 from benchmarks.fitting import run
 from itgtorch.aligner.aligner import WEIGHTS, Aligner
+from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.gold import read_gold
-from itgtorch.corpus.pairs import Corpus
-from itgtorch.training.data import AlignmentData, Examples, by_length, pairs_of
+from itgtorch.training.data import AlignmentData, Examples
 from itgtorch.training.module import AlignerModule
 
+# The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
-    "statistical": {},
-    "mbert": {"encoder": "mbert"},
+    "statistical": ({}, 400, 1),
+    "mbert": ({"encoder": "mbert"}, 80, 2),
     # Features of any encoder, without the word vectors that would tie the weights to one.
-    "any-encoder": {"encoder": "xlmr", "vectors": False},
+    "any-encoder": ({"encoder": "xlmr", "vectors": False}, 80, 2),
 }
-EPOCHS = 3
+SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
+LANGUAGES = [
+    Language(),
+    Language(moved=0.1, dropped=0.1),
+    Language(dropped=0.3, fused=0.5, moved=0.3, head_final=0.2, script="letters", unknown=0.05),
+    Language(dropped=0.4, particles=0.1, moved=0.3, head_final=0.25, split=0.1, script="ideographs", unknown=0.1),
+    Language(dropped=0.4, particles=0.4, head_final=0.9, split=0.45, script="ideographs", unknown=0.3),
+    Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05),
+]
+LONGEST = 45  # words a side
 BATCH_SIZE = 8
+UNRELATED = 0.06  # the share of the pairs that get another pair's target, and so have no links
+ATTACHED = 0.5
 
 
-def mirrored(links: Alignment) -> Alignment:
-    return Alignment(
-        [(j, i) for i, j in links],
-        possible=[(j, i) for i, j in links.possible],
-        pair=SentencePair(links.pair.target, links.pair.source),
-    )
+def with_fewer_function_links(gold: list[Alignment], rng: random.Random) -> list[Alignment]:
+    """These annotators attach a function word with no counterpart to its head's. Others leave it unlinked."""
+    common = [set(function_words([each.pair.target if side else each.pair.source for each in gold])) for side in (0, 1)]
+
+    def doubted(links: Alignment) -> Alignment:
+        is_common = [[word.lower() in common[side] for word in words] for side, words in enumerate(links.pair)]
+        heads = [Counter(link[1 - side] for link in links if not is_common[side][link[side]]) for side in (0, 1)]
+        attached = {
+            link for link in links for side in (0, 1) if is_common[side][link[side]] and heads[side][link[1 - side]]
+        }
+        # A whole phrase that is linked as possible says little about any one link.
+        fertility = [Counter(link[side] for link in links.possible) for side in (0, 1)]
+        possible = {(i, j) for i, j in links.possible if fertility[0][i] * fertility[1][j] <= 4}
+        vague = len(links.possible - possible) > len(links) / 2
+        kept = {link for link in attached if rng.random() < ATTACHED}
+        return Alignment(set(links) - attached | kept, possible=links.possible if vague else possible, pair=links.pair)
+
+    return [each for each in map(doubted, gold) if len(each.possible) <= len(each) / 2]
 
 
-def reordered(links: Alignment, rng: random.Random) -> Alignment:
-    """The target cut into pieces of about four words, which are then put in reverse order, all but the last word."""
-    source, target = links.pair
-    cuts = [0, *(cut for cut in range(1, len(target) - 1) if rng.random() < 0.25), max(len(target) - 1, 0)]
-    pieces = [range(start, end) for start, end in pairwise(cuts)]
-    keep = rng.randint(0, 1)
-    order = [*chain(*pieces[:keep], *reversed(pieces[keep:])), *range(cuts[-1], len(target))]
-    return Alignment([(i, order.index(j)) for i, j in links], pair=SentencePair(source, [target[j] for j in order]))
+def with_unrelated(examples: list[Example], rng: random.Random) -> list[Example]:
+    def mismatched(one: Example) -> Example:
+        other = min(rng.sample(examples, 3), key=lambda each: abs(len(each.meant.target) - len(one.meant.target)))
+        pair = SentencePair(one.gold.pair.source, other.gold.pair.target)
+        return (
+            one if other is one else Example(Alignment(pair=pair), SentencePair(one.meant.source, other.meant.target))
+        )
+
+    return [mismatched(each) if rng.random() < UNRELATED else each for each in examples]
 
 
-class Pooled(AlignmentData):
-    """Each language's gold as it is, mirrored and reordered, under lexicons of three sizes.
+class Views(AlignmentData):
+    """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
-    Users align in either direction, corpora of any size, and languages that reorder more than these do.
-    """
-
-    def __init__(self, data: Path, languages: Sequence[str]) -> None:
+    def __init__(self, data: Path, pairs: int) -> None:
         super().__init__()
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
         rng = random.Random(0)
-        for place, language in enumerate(languages):
-            gold = read_gold(data / "xl-wa" / language / "dev.tsv")
-            plain = gold + [Alignment(pair=pair) for pair in Corpus(data / "xl-wa" / language / "train.tsv")]
-            moved = [reordered(links, rng) for links in plain]
-            for view in (plain, list(map(mirrored, plain)), list(map(mirrored, moved)) if place % 2 else moved):
-                links = view[: len(gold)]
-                self.splits["train"] += links
-                large, small = Lexicon.train(pairs_of(view)), Lexicon.train(pairs_of(links))
-                for group in by_length(rng.sample(links, len(links)), BATCH_SIZE):
-                    self._add(group, large)
-                for group in by_length(rng.sample(links, len(links)), BATCH_SIZE):
-                    self._add(group, small if rng.random() < 0.6 else Lexicon.train(pairs_of(group[:1])))
+        for name, rounds in SETS.items():
+            whole = read_gold(data / "free-gold" / f"{name}.tsv")
+            for _ in range(rounds):
+                for language in LANGUAGES:
+                    gold = with_fewer_function_links(whole, rng)
+                    # English stays as it is, since it is one side of most corpora. Otherwise either side changes.
+                    if name.endswith("-en") or rng.random() < 0.5:
+                        gold = [each.transposed() for each in gold]
+                    examples = with_unrelated(replace(language, seed=rng.randrange(10**6)).translate(gold), rng)
+                    examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
+                    for group, lexicon in self._groups(rng.sample(examples, len(examples)), pairs, rng):
+                        self._add(group, lexicon)
 
-    def _add(self, gold: list[Alignment], lexicon: Lexicon) -> None:
-        self.batches.append(Examples(len(self.batches), gold, lexicon))
+    def _groups(
+        self, examples: list[Example], pairs: int, rng: random.Random
+    ) -> Iterator[tuple[list[Example], Lexicon]]:
+        """A lexicon that has counted the gold links, each pair's own left out, stands for one of a large corpus."""
+        usable = [each for each in examples if max(map(len, each.meant)) <= LONGEST][:pairs]
+        sizes = {"strong": len(examples), "large": len(examples), "small": max(pairs, rng.randint(100, 500))}
+        lexicons = {
+            kind: Lexicon.train(
+                [each.gold.pair for each in examples[:size]], gold=[each.gold for each in examples] * (kind == "strong")
+            )
+            for kind, size in sizes.items()
+        }
+        usable.sort(key=lambda each: sum(map(len, each.meant)))
+        for start in range(0, len(usable), BATCH_SIZE):
+            group = usable[start : start + BATCH_SIZE]
+            kind = rng.choices([*lexicons, "none"], [0.15, 0.4, 0.35, 0.1])[0]
+            yield group, lexicons[kind] if kind in lexicons else Lexicon.train([group[0].gold.pair])
+
+    def _add(self, group: Sequence[Example], lexicon: Lexicon) -> None:
+        examples = Examples(len(self.batches), [each.gold for each in group], lexicon)
+        examples.meant = [each.meant for each in group]
+        self.splits["train"] += examples.gold
+        self.batches.append(examples)
 
     def lexicon(self) -> None:
         return None
@@ -84,10 +127,23 @@ class Pooled(AlignmentData):
         return self.batches
 
 
-def train(data: Path, name: str, languages: Sequence[str] = XL_WA, epochs: int = EPOCHS, **changes: object) -> Aligner:
+class ViewsModule(AlignerModule):
+    """The encoder reads the words that are meant, while the lexicon reads them in their made-up spelling."""
+
+    def on_fit_start(self) -> None:
+        if self.model.encoder is not None:
+            batches = self.trainer.datamodule.batches
+            self.model.encoder.cache(words for examples in batches for pair in examples.meant for words in pair)
+
+    def batch_of(self, examples: Examples) -> Batch:
+        return replace(super().batch_of(examples), pairs=examples.meant)
+
+
+def train(data: Path, name: str, **changes: object) -> Aligner:
     seed_everything(0, verbose=False)
-    options = {"init": None, "frequent_words": 60, "learning_rate": 1e-2} | RECIPES[name] | changes
-    return run(AlignerModule(**options), Pooled(data, languages), epochs)
+    options, pairs, epochs = RECIPES[name]
+    defaults = {"init": None, "frequent_words": 30, "learning_rate": 1e-2, "threshold": "auto"}
+    return run(ViewsModule(**defaults | options | changes), Views(data, pairs), epochs)
 
 
 def main() -> None:

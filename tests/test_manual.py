@@ -1,5 +1,6 @@
 """The manual's examples, the docstrings' and the notebooks all run."""
 
+import bz2
 import doctest
 import importlib
 import re
@@ -12,7 +13,7 @@ from itgtorch.cli.fit import run_lightning
 from itgtorch.cli.main import guarded, main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(path for path in ROOT.glob("itgtorch/**/*.py") if ">>> " in path.read_text("utf-8"))
 
 
@@ -70,7 +71,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text("utf-8")] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in PAGES[0].read_text("utf-8")] == []
 
 
 @pytest.mark.parametrize("source", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))
@@ -81,7 +82,11 @@ def test_docstring_examples_hold(source):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run(path, tmp_path):
+def test_notebooks_run(path, toy_gold, tmp_path, monkeypatch):
+    monkeypatch.setenv("KFTT", str(tmp_path))
+    for side, language in enumerate(("en", "ja")):
+        text = "".join(" ".join(tuple(gold.pair)[side]) + "\n" for gold in toy_gold)
+        (tmp_path / f"train.{language}.bz2").write_bytes(bz2.compress(text.encode()))
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbclient.execute(nbformat.read(path, 4), cwd=str(tmp_path), timeout=600, kernel_name="python3")
     assert any(cell.get("outputs") for cell in notebook.cells)

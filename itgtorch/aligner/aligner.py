@@ -18,7 +18,7 @@ from itgtorch.aligner.batch import Batcher
 from itgtorch.aligner.encoder import ALIASES, full_name
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model, Output
-from itgtorch.aligner.words import MAX_WORDS, as_pair
+from itgtorch.aligner.words import MAX_WORDS, as_pairs
 from itgtorch.chart import ITG
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.errors import InputError
@@ -78,6 +78,8 @@ class Aligner:
     """
 
     def __init__(self, model: Model, lexicon: Lexicon | None = None) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"to open a model by its name or its folder, call Aligner.load({model!r:.80})")
         self.model, self.lexicon = model, lexicon
 
     @classmethod
@@ -121,18 +123,21 @@ class Aligner:
         return self.model.scorer.weights()
 
     def align(
-        self, pairs: Pairs, *, decode: str | None = None, threshold: float | None = None, trees: bool = False
+        self, pairs: Pairs, *, decode: str | None = None, threshold: float | str | None = None, trees: bool = False
     ) -> list[Alignment]:
         """One `Alignment` for each `(source_words, target_words)`, in order.
 
-        "posterior" keeps the links whose refined probability is over `threshold`. "viterbi" gives the grammar's best
-        parse. The model chooses by default. `trees` adds the best parse's tree.
+        "posterior" keeps the links whose refined probability is over `threshold`; "auto" maximises each pair's
+        expected F1. "viterbi" gives the grammar's best parse. The model chooses by default. `trees` adds the best
+        parse's tree.
         """
         settings = self.model.settings
         decoder, limit = decode or settings.decode, settings.threshold if threshold is None else threshold
-        if decoder not in decoding.DECODERS or not 0 <= limit <= 1:
+        if decoder not in decoding.DECODERS or not (
+            limit == "auto" or (not isinstance(limit, str) and 0 <= limit <= 1)
+        ):
             raise InputError(
-                f"decode is one of {decoding.DECODERS} and threshold from 0 to 1, not {decoder!r}, {limit}"
+                f"decode is one of {decoding.DECODERS} and threshold 'auto' or from 0 to 1, not {decoder!r}, {limit}"
             )
         return self._run(pairs, lambda output: decoding.decode(self.model, output, decoder, limit, trees), _unaligned)
 
@@ -158,7 +163,7 @@ class Aligner:
     def _run(
         self, given: Pairs, read: Callable[[Output], list[Result]], empty: Callable[[SentencePair], Result]
     ) -> list[Result]:
-        pairs = [as_pair(pair) for pair in given]
+        pairs = list(as_pairs(given))
         for index, pair in enumerate(pairs):
             warn_if_too_long(pair, f"pair {index}")
         model, device = self.model, self.model.device

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
@@ -20,6 +21,7 @@ ALIASES = {"mbert": "google-bert/bert-base-multilingual-cased", "xlmr": "Faceboo
 DEPTHS = (0, 1 / 3, 1 / 2, 2 / 3)  # of the layers that features read; words are most alike across languages at 2/3
 SUBWORDS_A_PASS = 2048
 MAX_WINDOW = 512
+WEIGHTS_FILE = "model.safetensors"
 CACHE_BYTES = 4 << 30
 
 _tokenizing = threading.Lock()  # a fast tokenizer refuses two threads at once
@@ -65,10 +67,22 @@ class Encoder(nn.Module):
                 if getattr(config, "layer_types", None):
                     config.layer_types = config.layer_types[: config.num_hidden_layers]
                 self.tokenizer = transformers.AutoTokenizer.from_pretrained(name, add_prefix_space=True)
-                network = transformers.AutoModel.from_pretrained(name, config=config, dtype=torch.float32)
+                whole, report = transformers.AutoModel.from_pretrained(
+                    name, config=config, dtype=torch.float32, output_loading_info=True
+                )
             except Exception as error:  # the hub, the file system and each architecture have errors of their own
                 raise InputError(f"cannot load the encoder {name}: {str(error).strip().splitlines()[0]}") from error
-        self.network = network.get_encoder() if config.is_encoder_decoder else network
+        # Format 1 stored an encoder's own configuration, which can deny that there is a decoder.
+        self.network = whole.get_encoder() if config.is_encoder_decoder or hasattr(whole, "decoder") else whole
+        self._config = config
+        own_names = {id(weight): key for key, weight in self.network.state_dict(keep_vars=True).items()}
+        # Each weight of the network, by the names that it has in a checkpoint of the whole model.
+        self._names = {
+            key: own_names[id(weight)]
+            for key, weight in whole.state_dict(keep_vars=True).items()
+            if id(weight) in own_names
+        }
+        self._fill_missing(name, set(report["missing_keys"]))
         self.network.requires_grad_(False).eval()
         self.width: int = config.hidden_size
         self.tuned = tuned  # its weights differ from those under its name, so a model must store them
@@ -82,6 +96,16 @@ class Encoder(nn.Module):
         positions = getattr(config, "max_position_embeddings", MAX_WINDOW + 2) - 2
         self.window = min(positions, self.tokenizer.model_max_length, MAX_WINDOW) - len(self._before + self._after)
 
+    def _fill_missing(self, name: str, missing: set[str]) -> None:
+        """A missing weight would be random. Format 1 stored the encoder of an encoder-decoder under its own names."""
+        needed = {self._names[key] for key in missing & self._names.keys() if "pooler" not in key}
+        if needed and (path := Path(name) / WEIGHTS_FILE).is_file():
+            stored = {key: weight for key, weight in safetensors.torch.load_file(path).items() if key in needed}
+            self.network.load_state_dict(stored, strict=False)
+            needed -= stored.keys()
+        if needed:
+            raise InputError(f"cannot load the encoder {name}: it lacks {len(needed)} weights, such as {min(needed)}")
+
     def unfreeze(self) -> None:
         """Train the layers. The embeddings stay fixed: a small gold set would move only the few that it holds."""
         for name, parameter in self.network.named_parameters():
@@ -93,7 +117,13 @@ class Encoder(nn.Module):
 
     def save(self, folder: Path) -> None:
         with _quiet_transformers():
-            self.network.save_pretrained(folder)
+            if all(key == own for key, own in self._names.items()):
+                self.network.save_pretrained(folder)
+            else:  # an encoder-decoder, without its decoder
+                self._config.save_pretrained(folder)
+                weights = self.network.state_dict()
+                named = {key: weights[own].cpu().clone() for key, own in self._names.items() if "decoder" not in key}
+                safetensors.torch.save_file(named, folder / WEIGHTS_FILE, {"format": "pt"})
             self.tokenizer.save_pretrained(folder)
 
     def forward(self, sources: Sequence[Sequence[str]], targets: Sequence[Sequence[str]]) -> tuple[Subwords, Subwords]:

@@ -107,6 +107,25 @@ class Neighbours(Feature):
         return shifted(batch.planes("hmm_forward", 2).sum(0).mul_(0.5), AROUND)
 
 
+class Overall(Feature):
+    """How well the pair as a whole looks translated: means, over its words, of how good their best partners are."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        context = ("overall_cosine", "overall_mutual", "overall_in_order") * (settings.encoder is not None)
+        self.names = ("overall_agreement", "overall_lift", *context)
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        planes = [batch.planes("hmm_forward", 2).prod(0), soft_log(batch.planes("lift_forward", 2).amin(0), 1.0)]
+        if batch.subwords is not None:
+            source, target = (normalize(side.words[-1], dim=-1) for side in batch.subwords)
+            cosine = (source @ target.mT).masked_fill(~batch.mask, -9.0)
+            mutual = (cosine * 20).softmax(1) * (cosine * 20).softmax(2) * batch.mask
+            planes += [4 * cosine.relu(), mutual, mutual * sum(shifted(mutual, AROUND[:4]))]
+        words = batch.source.lengths + batch.target.lengths
+        return [((plane.amax(1).sum(1) + plane.amax(2).sum(1)) / words)[:, None, None] for plane in planes]
+
+
 class Dictionary(Feature):
     """Whether the user's dictionary holds the two words, or two words with their stems."""
 
@@ -171,7 +190,7 @@ class Context(Feature):
 
 BUILT_IN: dict[str, type[Feature]] = {
     kind.__name__.lower(): kind
-    for kind in (Model1, HMM, Dice, Stems, Distance, Spelling, Neighbours, Dictionary, Context)
+    for kind in (Model1, HMM, Dice, Stems, Distance, Spelling, Neighbours, Overall, Dictionary, Context)
 }
 
 WORD_FEATURES = (

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-DEFAULT_FEATURES = ("model1", "hmm", "dice", "stems", "distance", "spelling", "neighbours")
+DEFAULT_FEATURES = ("model1", "hmm", "dice", "stems", "distance", "spelling", "neighbours", "overall")
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Settings:
     beam: float | None = 10.0  # None parses exactly
     refiner: int = 48  # width of the second scorer; 0 for none
     decode: str = "posterior"
-    threshold: float = 0.5  # of a link's probability
+    threshold: float | str = 0.5  # of a link's probability, or "auto" for each pair's own
     encoder: str | None = None
     layers: tuple[int, ...] = ()  # of the encoder, that features read; chosen by its depth if empty
     vectors: bool = False  # whether the scorers read the encoder's word vectors, which ties them to that encoder

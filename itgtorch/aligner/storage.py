@@ -27,7 +27,7 @@ from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
 from itgtorch.errors import InputError
 
-FORMAT_VERSION = 1  # of model folders and checkpoints; it also stands for what each feature means
+FORMAT_VERSION = 2  # of model folders and checkpoints; it also stands for what each feature means
 MANIFEST = "model.json"
 _PART = re.compile(r"(weights|lexicon|encoder)-[0-9a-f]{8}(\.safetensors)?")
 

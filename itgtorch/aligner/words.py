@@ -4,15 +4,17 @@ import unicodedata
 import zlib
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from anyascii import anyascii
 
 from itgtorch.corpus.alignment import SentencePair
+from itgtorch.errors import InputError
 
 MAX_WORDS = 1000  # a side; a longer pair is not aligned
 STEM_WIDTH, PREFIX_WIDTH = 5, 3
@@ -74,6 +76,13 @@ class Side(NamedTuple):
     bigrams: np.ndarray  # [type, 2] of uint64
     traits: np.ndarray  # [type, trait]
 
+    def chosen(self, sentences: np.ndarray) -> "Side":
+        """Only these sentences, which are given in rising order."""
+        lengths, kept = np.diff(self.offsets), np.zeros(len(self.offsets) - 1, bool)
+        kept[sentences] = True
+        offsets = np.concatenate([[0], lengths[kept].cumsum()])
+        return self._replace(tokens=self.tokens[kept.repeat(lengths)], offsets=offsets)
+
 
 class Vocabulary:
     """Numbers from 1 for one language's forms, at each level."""
@@ -122,15 +131,42 @@ def alignable(pair: SentencePair) -> bool:
     return 0 < len(pair.source) <= MAX_WORDS and 0 < len(pair.target) <= MAX_WORDS
 
 
-def as_pair(pair: SentencePair | Sequence[Sequence[str]]) -> SentencePair:
+class NotAPairError(InputError, TypeError):
+    """What was given for a sentence pair is not two lists of words."""
+
+
+def as_pair(pair: Any, place: str = "") -> SentencePair:
     """Accept `(source_words, target_words)`. A string would pass for a list of letters, so it is refused."""
-    if isinstance(pair, SentencePair):
-        sides = [pair.source, pair.target]
-    elif isinstance(pair, str) or len(sides := list(pair)) != 2:
-        raise TypeError(f"expected (source_words, target_words), got {pair!r:.80}")
-    if isinstance(sides[0], str) or isinstance(sides[1], str):
-        raise TypeError(f"each side of a pair is a list of words, not a string: split {pair!r:.80}")
-    return pair if isinstance(pair, SentencePair) else SentencePair(sides[0], sides[1])
+    sides = [] if isinstance(pair, str | Mapping) or not isinstance(pair, Iterable) else list(pair)
+    if len(sides) != 2:
+        raise NotAPairError(f"{place}expected (source_words, target_words), got {pair!r:.80}")
+    for which, (name, side) in enumerate(zip(("source", "target"), sides, strict=True)):
+        if isinstance(side, str):
+            raise NotAPairError(f"{place}each side of a pair is a list of words, not a string: split {pair!r:.80}")
+        if not isinstance(side, Iterable):
+            raise NotAPairError(
+                f"{place}the {name} is {side!r:.40}, not a list of words; give [] for a missing sentence"
+            )
+        if not isinstance(side, list | tuple):
+            side = sides[which] = side.tolist() if hasattr(side, "tolist") else list(side)
+        try:
+            "".join(side)
+        except TypeError:
+            word = next(word for word in side if not isinstance(word, str))
+            cause = f"the {name} has {word!r:.40} as a word, and words are strings; for token ids, give str(id)"
+            raise NotAPairError(place + cause) from None
+    if not isinstance(pair, SentencePair):
+        return SentencePair(*sides)
+    return (
+        pair if sides[0] is pair.source and sides[1] is pair.target else replace(pair, source=sides[0], target=sides[1])
+    )
+
+
+def as_pairs(pairs: Iterable[Any]) -> Iterator[SentencePair]:
+    """`as_pair` for each, with its index in any error."""
+    if hasattr(pairs, "itertuples"):
+        pairs = pairs.itertuples(index=False)  # a pandas table would give the names of its columns
+    return (as_pair(pair, f"pair {index}: ") for index, pair in enumerate(pairs))
 
 
 def encode(

@@ -45,9 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--beam", metavar="X", type=options.bounded(float, 0), help="in nats (the model's); inf is exact"
     )
-    model.add_argument(
-        "--import", dest="modules", metavar="MODULE", action="append", default=[], help="holds a model's own classes"
-    )
+    options.add_import_argument(model)
     result = parser.add_argument_group("result")
     result.add_argument("--decode", choices=("posterior", "viterbi"), help="refined links, or the grammar's best parse")
     result.add_argument("--threshold", type=options.bounded(float, 0, 1), help="keep links over this probability")

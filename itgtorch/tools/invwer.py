@@ -109,6 +109,12 @@ def invwer(
     """
     hypothesis = _words(hypothesis_words, case_sensitive)
     references = [_words(words, case_sensitive) for words in (reference_words, *more_references)]
+    for words in references if not any(" " in word for word in hypothesis) else ():
+        if 2 * sum(" " in word.strip() for word in words) >= len(words) > 0:
+            raise InputError(
+                f"a reference is one string or a list of words, and {list(words)!r:.80} is a list of sentences; "
+                "give several references as separate arguments: invwer(hypothesis, *references)"
+            )
     derivations = [fewest_edits(string_problem(hypothesis, words), effort) for words in references]
     best, reference = min(zip(derivations, references, strict=True), key=lambda each: each[0].edits)
     exact = best.edits == min(each.floor for each in derivations)

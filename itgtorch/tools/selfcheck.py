@@ -101,7 +101,8 @@ class Report:
         aligner = Aligner.load(device=self.device, backend=backend).learn(pairs)
         if (aer := score_alignments(expected, aligner.align(pairs)).aer) > LARGEST_AER:
             raise ArithmeticError(f"AER {aer:.2f} against the links of the CPU")
-        return f"{len(pairs) / self._seconds(lambda: aligner.align(pairs)):,.0f} pairs a second, AER {aer:.2f} against the CPU"
+        speed = len(pairs) / self._seconds(lambda: aligner.align(pairs))
+        return f"{speed:,.0f} pairs a second, AER {aer:.2f} against the CPU"
 
     def _seconds(self, work: Callable[[], object]) -> float:
         """The better of two runs, since the first may compile."""

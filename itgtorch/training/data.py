@@ -69,6 +69,7 @@ class AlignmentData(LightningDataModule):
         val_fraction: The share of `train` to hold out.
         batch_size: Sentence pairs in a step.
         encoding: Of files that are not UTF-8 or UTF-16.
+        columns: The columns, JSON keys or languages that hold the source and the target, in every single file.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class AlignmentData(LightningDataModule):
         val_fraction: float = 0.1,
         batch_size: int = 4,
         encoding: str | None = None,
+        columns: list[str | int] | None = None,
     ) -> None:
         super().__init__()
         if batch_size < 1 or not 0 <= val_fraction < 1:
@@ -89,6 +91,7 @@ class AlignmentData(LightningDataModule):
         self.files: dict[str, Any] = {"train": train, "val": val, "test": test, "predict": predict, "text": text}
         self.files["dictionary"] = dictionary
         self.val_fraction, self.batch_size, self.encoding = val_fraction, batch_size, encoding
+        self.columns = columns
         self.splits: dict[str, list[Alignment]] = {}
         self.text: Corpus | Sequence[SentencePair] = ()
         self.dictionary: list[tuple[str, str]] = []
@@ -113,7 +116,9 @@ class AlignmentData(LightningDataModule):
         paths = [self.files[name]] if isinstance(self.files[name], str) else self.files[name]
         if not 1 <= len(paths) <= 2:
             raise InputError(f"--data.{name} is one file or two, not {len(paths)}")
-        corpus = Corpus(*paths, encoding=self.encoding)
+        corpus = Corpus(
+            *paths, encoding=self.encoding, columns=self.columns if len(paths) == 1 and name != "dictionary" else None
+        )
         len(corpus)
         return corpus
 
@@ -122,7 +127,7 @@ class AlignmentData(LightningDataModule):
         options = {"path": given} if isinstance(given, str) else given
         if "path" not in options or options.keys() - {"path", "text", "source_tags", "target_tags", "base", "reverse"}:
             raise InputError(f"--data.{split} takes path, text, source_tags, target_tags, base and reverse: {given}")
-        gold = read_gold(**options, encoding=self.encoding)
+        gold = read_gold(**options, encoding=self.encoding, columns=self.columns)
         for number, pair in enumerate(pairs_of(gold), 1):
             warn_if_too_long(pair, f"{options['path']}, pair {number},")
         return gold

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from itgtorch.aligner import storage
 from itgtorch.aligner.aligner import Aligner, check_chart
-from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.batch import Batch, Batcher
 from itgtorch.aligner.encoder import full_name
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
@@ -52,7 +52,8 @@ class AlignerModule(LightningModule):
         beam: Width of the pruned chart in nats, or null for the exact chart.
         refiner: Width of the second scorer; 0 for none.
         decode: The saved model's default decoder, which validation uses too.
-        threshold: The probability over which the posterior decoder keeps a link.
+        threshold: The probability over which the posterior decoder keeps a link, or "auto" for the one that
+            maximises each pair's expected F1.
         encoder: "mbert", "xlmr", or a Hugging Face name or folder.
         layers: The encoder's layers that features read. By default four, up to two thirds of its depth.
         vectors: Whether the scorers also read the encoder's word vectors.
@@ -80,7 +81,7 @@ class AlignerModule(LightningModule):
         beam: float | None = Settings.beam,
         refiner: int = Settings.refiner,
         decode: Literal["posterior", "viterbi"] = "posterior",
-        threshold: float = Settings.threshold,
+        threshold: float | Literal["auto"] = "auto",
         encoder: str | None = None,
         layers: Sequence[int] = (),
         vectors: bool = True,
@@ -100,7 +101,11 @@ class AlignerModule(LightningModule):
             raise InputError("--model.finetune needs an encoder, and the likelihood or hinge loss")
         if grammar is None and (loss != "likelihood" or decode != "posterior"):
             raise InputError("with no grammar, the loss is the likelihood and the decoder the posterior")
-        if min(hidden, refiner, frequent_words, kbest - 1) < 0 or mira_limit <= 0 or not 0 <= threshold <= 1:
+        if (
+            min(hidden, refiner, frequent_words, kbest - 1) < 0
+            or mira_limit <= 0
+            or not (threshold == "auto" or 0 <= threshold <= 1)
+        ):
             raise InputError("a size in --model is negative, kbest or mira_limit is 0, or threshold is outside 0 to 1")
         self.seed = torch.initial_seed() % 2**31
         self.lexicon: Lexicon | None = None
@@ -168,13 +173,16 @@ class AlignerModule(LightningModule):
             sentences = (words for pair in pairs_of(splits["train"] + splits["val"]) for words in pair if words)
             self.model.encoder.cache(sentences, progress=self.trainer.progress_bar_callback is not None)
 
+    def batch_of(self, examples: Examples) -> Batch:
+        lexicon = self.lexicon if examples.lexicon is None else examples.lexicon
+        assert lexicon is not None
+        return Batcher(examples.pairs, lexicon, self.model.settings).batch(np.arange(len(examples.pairs)))
+
     def training_step(self, examples: Examples, _index: int) -> Tensor:
         # Dropout follows from the seed and the step alone, so a resumed run repeats it.
         place = self.seed, self.current_epoch, examples.index
         torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
-        lexicon = self.lexicon if examples.lexicon is None else examples.lexicon
-        assert lexicon is not None
-        batch = Batcher(examples.pairs, lexicon, self.model.settings).batch(np.arange(len(examples.pairs)))
+        batch = self.batch_of(examples)
         loss = sum(
             self._losses(self.model(batch.to(self.device)), examples.gold), torch.zeros((), device=self.device)
         ).mean()

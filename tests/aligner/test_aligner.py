@@ -1,13 +1,18 @@
 import math
+import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from itgtorch import Aligner, Alignment, InputError, SentencePair
+from itgtorch.aligner import aligner as aligner_module
 from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.decoding import best_thresholds
 from itgtorch.aligner.words import MAX_WORDS
+from itgtorch.chart.backends.cpu.backend import CpuBackend
 from itgtorch.corpus.metrics import score_alignments
 
 
@@ -138,3 +143,40 @@ def test_cuda_gives_the_cpus_probabilities(aligner, sample_pairs):
     found = Aligner.load(device="cuda").learn(sample_pairs).probabilities(sample_pairs)
     for ours, theirs in zip(found, aligner.probabilities(sample_pairs), strict=True):
         assert ours == pytest.approx(theirs, abs=1e-2)
+
+
+def test_on_a_device_the_host_prepares_a_batch_while_another_is_parsed(aligner, sample_pairs, monkeypatch):
+    on_a_device = SimpleNamespace(device=torch.device("cuda"), encoder=object())
+    workers = aligner_module._batches_at_once(on_a_device, threads=1)
+    monkeypatch.setattr(aligner_module, "_batches_at_once", lambda *_: workers)
+    monkeypatch.setitem(aligner_module.CELLS, "cpu", 500)
+    parsing, prepared_meanwhile = threading.Event(), threading.Event()
+    sums, batch, first = CpuBackend.sums, Batcher.batch, threading.Lock()
+
+    def slow_device(*arguments, **options):
+        if first.acquire(blocking=False):
+            parsing.set()
+            assert prepared_meanwhile.wait(20)
+        return sums(*arguments, **options)
+
+    def prepare(*arguments):
+        if parsing.is_set():
+            prepared_meanwhile.set()
+        return batch(*arguments)
+
+    expected = aligner.align(sample_pairs)
+    monkeypatch.setattr(CpuBackend, "sums", slow_device)
+    monkeypatch.setattr(Batcher, "batch", prepare)
+    assert aligner.align(sample_pairs) == expected
+
+
+def test_the_automatic_threshold_has_the_highest_expected_f1_above_its_floor():
+    torch.manual_seed(0)
+    probabilities = torch.rand(50, 6, 7) ** 8
+
+    def expected_f1(threshold):
+        kept = probabilities > threshold
+        return 2 * (probabilities * kept).sum((1, 2)) / (kept + probabilities).sum((1, 2))
+
+    best = torch.stack([expected_f1(threshold) for threshold in torch.linspace(0.25, 1, 200)]).amax(0)
+    assert (expected_f1(best_thresholds(probabilities)) >= best - 2e-3).all()

@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 
 from itgtorch import Aligner, InputError
@@ -55,6 +56,44 @@ def test_any_folder_serves_as_an_encoder(tiny_encoder, sample_pairs, tmp_path):
     assert aligner.probabilities(sample_pairs[3:4])[0] == pytest.approx(together[3], abs=1e-3)
     aligner.save(tmp_path)
     np.testing.assert_equal(Aligner.load(tmp_path).probabilities(sample_pairs[:20]), together)
+
+
+FAMILIES = {
+    "Bert": {},
+    "XLMRoberta": {},
+    "DistilBert": {},
+    "Electra": {},
+    "T5": {"d_kv": 8, "d_ff": 32},
+    "MT5": {"d_kv": 8, "d_ff": 32},
+    "Bart": {"decoder_layers": 1, "decoder_attention_heads": 2},
+    "M2M100": {"decoder_layers": 1, "decoder_attention_heads": 2},
+    "GPT2": {},
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_tuned_encoder_of_each_family_comes_back_whole(family, tiny_encoder, tmp_path):
+    import transformers
+
+    sizes = {"vocab_size": 70, "hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2}
+    config = getattr(transformers, f"{family}Config")(**sizes, **FAMILIES[family])
+    transformers.AutoModel.from_config(config).save_pretrained(tmp_path / "start")
+    transformers.AutoTokenizer.from_pretrained(tiny_encoder).save_pretrained(tmp_path / "start")
+    encoder = Encoder(str(tmp_path / "start"))
+    for weight in encoder.parameters():
+        weight.data.add_(0.1 * torch.randn_like(weight))
+    encoder.save(tmp_path / "saved")
+    encoder.network.save_pretrained(tmp_path / "format1")  # as b4a9ecf did
+    encoder.tokenizer.save_pretrained(tmp_path / "format1")
+    expected = encoder([["ab", "c"]], [["d"]])[0].states
+    for name in ("saved", "format1"):
+        assert torch.equal(Encoder(str(tmp_path / name), encoder.layers)([["ab", "c"]], [["d"]])[0].states, expected)
+
+    weights = safetensors.torch.load_file(tmp_path / "saved/model.safetensors")
+    del weights[min(name for name in weights if ".1." in name)]
+    safetensors.torch.save_file(weights, tmp_path / "saved/model.safetensors")
+    with pytest.raises(InputError, match="it lacks 1 weights"):
+        Encoder(str(tmp_path / "saved"), encoder.layers)
 
 
 def test_mbert_aligns_a_single_pair():

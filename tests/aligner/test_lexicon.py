@@ -184,3 +184,18 @@ def test_the_run_that_compiles_gives_the_same_bits_as_the_next(tmp_path):
     first, second = (subprocess.run([sys.executable, "-c", DESCRIBE], check=True, **options) for _ in range(2))
     assert "compiling" in first.stderr and "compiling" not in second.stderr
     assert first.stdout == second.stdout != ""
+
+
+def test_near_repeats_are_not_counted_and_do_not_confirm_their_original(sample_pairs):
+    numbered = [([str(n), *source], [*target, str(n), "!"]) for n in (1999, 2000) for source, target in sample_pairs]
+    once, thrice = Lexicon.train(sample_pairs), Lexicon.train(sample_pairs + numbered)
+    assert thrice.counts.tokens.tolist() == once.counts.tokens.tolist()
+    texts = [
+        lexicon.encode([SentencePair(*pair)]) for lexicon, pair in ((once, sample_pairs[5]), (thrice, numbered[5]))
+    ]
+    original, copy = (
+        lexicon.describe(text, np.array([0]))[0][0, 0] for lexicon, text in zip((once, thrice), texts, strict=True)
+    )
+    words = [np.array([word.isalpha() for word in side]) for side in sample_pairs[5]]
+    assert original.any()
+    assert copy[1:, :-2][words[0]][:, words[1]] == pytest.approx(original[words[0]][:, words[1]])

@@ -144,3 +144,47 @@ def test_help_loads_no_heavy_library():
     script += "    assert not {'torch', 'numba'} & sys.modules.keys()"
     for arguments in (["--help"], ["align", "--help"]):
         subprocess.run([sys.executable, "-c", script, *arguments], check=True, capture_output=True)
+
+
+def test_the_back_end_changes_no_link_and_the_beam_decides_what_is_exact(align, expected):
+    assert align("--sample", "--backend", "tensor") == expected
+    for beam, exact in (("inf", {True}), ("0", {True, False})):
+        assert {json.loads(line)["exact"] for line in align("--sample", "--beam", beam, "--format", "jsonl")} == exact
+
+
+def test_triton_aligns_a_whole_pair_and_a_cut_one(align, quick_interpreter, monkeypatch):
+    monkeypatch.setattr("itgtorch.chart.pruning.pruned.QUICKEST_CUT", 15_000)
+    Path("two").write_text("the house ||| das Haus\nthe hotel in Berlin is old . ||| das Hotel in Berlin ist alt .\n")
+    device = ["--device", "cuda"] * (os.environ.get("TRITON_INTERPRET") != "1")
+    ours, theirs = (
+        [json.loads(line) for line in align("two", "--beam", 0, "--format", "jsonl", "--backend", name, *device)]
+        for name in ("triton", "cpu")
+    )
+    assert [line["exact"] for line in ours] == [True, False]
+    assert [line["links"] for line in ours] == [line["links"] for line in theirs]
+
+
+def test_repeats_and_empty_lines_change_no_link(align, expected, monkeypatch):
+    monkeypatch.setattr(streaming, "CHUNK_PAIRS", 100)
+    Path("thrice").write_text("\n ||| \nHaus ||| \n" + SAMPLE.read_text("utf-8") * 3, "utf-8")
+    assert align("thrice") == [""] * 3 + expected * 3
+
+
+def test_check_reports_each_back_end_and_fails_for_a_wrong_one(capsys, monkeypatch):
+    from itgtorch.chart.backends.tensor.backend import TensorBackend
+    from itgtorch.tools import selfcheck
+
+    arguments = ["check", "--device", "cpu", "--sizes", "3", "--pairs", "2", "--backends"]
+    assert main([*arguments, "cpu"]) == 0
+    report = capsys.readouterr().out
+    assert all(f"| {row}" in report for row in ("huge scores", "pruned", "topk(20), 3 words", "the sample's 90 pairs"))
+    sums = TensorBackend.sums
+    monkeypatch.setattr(
+        TensorBackend,
+        "sums",
+        lambda self, scores, outside: sums(self, scores._replace(inverted=0 * scores.inverted), outside),
+    )
+    monkeypatch.setattr(selfcheck, "CASES", {"small": selfcheck.CASES["small"]})
+    monkeypatch.setattr(selfcheck.Report, "_align", lambda *_: "")
+    assert main([*arguments, "tensor"]) == 1
+    assert "**FAILED**" in capsys.readouterr().out

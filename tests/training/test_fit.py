@@ -230,3 +230,27 @@ def test_tags_a_dictionary_and_the_users_own_classes(toy_gold):
 def test_mistakes_get_one_line(toy_file, capsys, arguments, message):
     assert guarded(run_lightning, [word.replace("GOLD", str(toy_file)) for word in arguments + QUIET]) == 1
     assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("loss", ["likelihood", "hinge", "mira"])
+@pytest.mark.parametrize("backend", ["tensor", "triton"])
+def test_each_loss_takes_the_step_of_cpu_on_each_back_end(backend, loss, request):
+    if backend == "triton":
+        request.getfixturevalue("quick_interpreter")
+    Path("gold.tsv").write_text("ab cd ef\tyz wx\t0-1 2-0\nab ef\twx yz\t0-0 1-1\n")
+    options = [f"--model.loss={loss}", "--model.kbest=2", "--data.val_fraction=0", "--output=model"]
+    options += ["--trainer.accelerator=auto"] * (backend == "triton" and torch.cuda.is_available())
+    theirs, ours = (
+        fit("gold.tsv", "statistical", *options, f"--model.backend={name}", epochs=1) for name in ("cpu", backend)
+    )
+    assert ours.model.model.backend == backend
+    assert ours.trainer.callback_metrics["train_loss"] == pytest.approx(
+        theirs.trainer.callback_metrics["train_loss"], abs=1e-3
+    )
+    assert Aligner.load("model").weights() != Aligner.load().weights()
+    # Neither the folder nor the checkpoint asks for that back end again.
+    assert Aligner.load("model").model.backend == "auto"
+    assert (
+        AlignerCLI(["test", f"--ckpt_path={checkpoint(1)}", "--data.test=gold.tsv", *QUIET]).model.model.backend
+        == "auto"
+    )

@@ -59,7 +59,10 @@ def _look_up_words(counts: Counts, which: int, side: Side, types: np.ndarray, se
             firsts[level, i] = first
             planes[level, first] += seen
         for i in range(size - 1, -1, -1):
-            planes[level, i] = counts.occurrences[which, level, forms[level, i]] - planes[level, firsts[level, i]]
+            # A near repeat may have a word that was never counted.
+            planes[level, i] = max(
+                counts.occurrences[which, level, forms[level, i]] - planes[level, firsts[level, i]], 0
+            )
     return forms, firsts, planes
 
 
@@ -110,7 +113,7 @@ def _look_up_model1(model: Model1, source_stems: np.ndarray, target_stems: np.nd
     found, values = look_up_grid(model.rows, source_stems, target_stems).view(np.uint64), model.values
     sentences = np.empty(len(target_stems), np.float32)
     for j in range(len(target_stems)):
-        sentences[j] = model.target_sentences[target_stems[j]] - seen
+        sentences[j] = max(model.target_sentences[target_stems[j]] - seen, 0)
     for i in range(len(source_stems)):
         own = np.float32(max(model.source_sentences[source_stems[i]] - seen, 1))
         for j in range(len(target_stems)):

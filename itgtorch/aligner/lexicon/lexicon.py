@@ -14,8 +14,9 @@ from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS
 from itgtorch.aligner.lexicon.inference import LINK_PLANES, WORD_PLANES, Counts
 from itgtorch.aligner.lexicon.links import SLOTS, count_links, fingerprints, remember
 from itgtorch.aligner.lexicon.model1 import train_model1
+from itgtorch.aligner.lexicon.repeats import borrowed_slots, originals
 from itgtorch.aligner.shards import ALONE, Shards
-from itgtorch.aligner.words import LEVELS, Side, Vocabulary, as_pair, encode
+from itgtorch.aligner.words import LEVELS, Side, Vocabulary, as_pairs, encode
 from itgtorch.corpus.alignment import Alignment, SentencePair
 
 MODEL1_ITERATIONS = 3
@@ -85,10 +86,18 @@ class Lexicon:
     ) -> "Lexicon":
         """Learn from one pass over `pairs`. The result does not depend on the number of threads or processes.
 
-        `gold` holds the known links of the first pairs. Without `agree`, only the forward HMM is trained.
+        Empty pairs, repeats and near repeats add nothing to it. `gold` holds the known links of the first pairs.
+        Without `agree`, only the forward HMM is trained.
         """
         vocabularies = Vocabulary(), Vocabulary()
-        source, target, _ = encode(map(as_pair, pairs), vocabularies, grow=True)
+        source, target, _ = encode(as_pairs(pairs), vocabularies, grow=True)
+        distinct = np.sort(np.unique(fingerprints(source, target), return_index=True)[1])
+        distinct = distinct[np.diff(target.offsets)[distinct] > 0]
+        original = originals(source.chosen(distinct), target.chosen(distinct))
+        is_new = original == np.arange(len(original))
+        copies = source.chosen(distinct[~is_new]), target.chosen(distinct[~is_new])
+        source, target = source.chosen(distinct[is_new]), target.chosen(distinct[is_new])
+        gold = [gold[index] for index in distinct[is_new & (distinct < len(gold))]]
         total, sizes = len(source.offsets) - 1, (len(vocabularies[0]), len(vocabularies[1]))
         iterations = _hmm_iterations(total)
         with tqdm(total=iterations + 1, desc="lexicon", unit="round", disable=not progress) as bar:
@@ -123,8 +132,15 @@ class Lexicon:
                 counts = counts._replace(jumps=(smoothed / smoothed.sum(1, keepdims=True)).astype(np.float32))
                 counts = _recount(counts, source, target, slots)
                 bar.update()
-        prints, firsts = np.unique(fingerprints(source, target), return_index=True)
-        return cls(vocabularies, counts, prints, target.offsets[firsts])
+        borrowed = borrowed_slots(copies, (source, target), (is_new.cumsum() - 1)[original[~is_new]], counts.slots)
+        prints = np.concatenate([fingerprints(source, target), fingerprints(*copies)])
+        starts, order = (
+            np.concatenate([target.offsets[:-1], len(counts.slots) + copies[1].offsets[:-1]]),
+            prints.argsort(),
+        )
+        return cls(
+            vocabularies, counts._replace(slots=np.concatenate([counts.slots, borrowed])), prints[order], starts[order]
+        )
 
     def encode(self, pairs: Iterable[SentencePair]) -> Text:
         source, target, types = encode(pairs, self.vocabularies)
@@ -153,6 +169,6 @@ class Lexicon:
         In the first, the forward model, each target word picks at most one source word; in the second the reverse.
         A pair that cannot be aligned gets an array with no cells.
         """
-        text = self.encode(map(as_pair, pairs))
+        text = self.encode(as_pairs(pairs))
         first = LINK_PLANES.index("hmm_forward")
         return [self.describe(text, np.array([pair]))[0][first : first + 2, 0].copy() for pair in range(len(text.owns))]

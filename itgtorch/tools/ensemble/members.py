@@ -113,10 +113,10 @@ def ensemble(
     """
     import torch
 
-    from itgtorch.aligner.words import as_pair
+    from itgtorch.aligner.words import as_pairs
 
     check_voting(voting)
-    corpus = pairs if isinstance(pairs, Corpus) else [as_pair(pair) for pair in pairs]
+    corpus = pairs if isinstance(pairs, Corpus) else list(as_pairs(pairs))
     samples = resample(len(corpus), replicates, method, seed)
     if not len(corpus):
         return iter(())

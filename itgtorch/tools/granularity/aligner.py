@@ -47,7 +47,8 @@ class MultiGranularity:
         from itgtorch.aligner.aligner import Aligner
 
         self.stemmer, self.kind, self.weight = stemmer, matrices, weight
-        self.threshold = aligner.model.settings.threshold if threshold is None else threshold
+        own = aligner.model.settings.threshold
+        self.threshold = (0.5 if isinstance(own, str) else own) if threshold is None else threshold
         self._words = Aligner(aligner.model).learn(pairs) if aligner.lexicon is None else aligner
         self._stems = Aligner(aligner.model).learn(map(stemmer, pairs)) if stemmer else self._words
 
@@ -66,9 +67,9 @@ class MultiGranularity:
 
     def align(self, pairs: Iterable[SentencePair | Sequence[Sequence[str]]]) -> list[Alignment]:
         """Each pair's mixed matrix, pruned at `threshold`."""
-        from itgtorch.aligner.words import as_pair
+        from itgtorch.aligner.words import as_pairs
 
-        words, stems = self.matrices(list(map(as_pair, pairs)))
+        words, stems = self.matrices(list(as_pairs(pairs)))
         mixed = [word.interpolate(stem, self.weight) for word, stem in zip(words, stems, strict=True)]
         alignments = [matrix.prune(self.threshold) for matrix in mixed]
         for alignment, matrix in zip(alignments, mixed, strict=True):

@@ -6,7 +6,7 @@ from functools import cache
 from unicodedata import normalize
 
 from itgtorch.corpus.alignment import SentencePair
-from itgtorch.corpus.layouts import sample
+from itgtorch.corpus.readers.reader import sample
 from itgtorch.corpus.streams import PathLike
 from itgtorch.corpus.text import TextFile, in_step, is_blank, split_words
 from itgtorch.errors import InputError

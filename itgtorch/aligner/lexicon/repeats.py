@@ -1,0 +1,106 @@
+"""Finding the pairs that repeat an earlier one, exactly or nearly. The lexicon learns only from the first of them.
+
+A pair's own counts are left out when it is scored, so that a rare word cannot confirm its own links. A copy would
+confirm them all the same. So a near copy is not counted, and has its original's counts left out as if they were its
+own.
+"""
+
+import numpy as np
+
+from itgtorch._numba.jit import kernel
+from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS
+from itgtorch.aligner.words import TRAITS, WORD, Side
+
+SHARED = 0.75  # of the longer sentence's words, on both sides, not counting numbers and punctuation
+CLUES = 2  # a pair is compared with the last originals that held its rarest few words
+
+
+def originals(source: Side, target: Side) -> np.ndarray:
+    """For each of these distinct pairs, the earlier one that it nearly repeats, or else itself."""
+    sides, first_id = [], 1
+    for side in (source, target):
+        is_word = ~side.traits[:, [TRAITS.index("punctuation"), TRAITS.index("digit")]].any(1)
+        sides.append((np.where(is_word, side.ids[:, WORD] + first_id, 0).astype(np.int32)[side.tokens], side.offsets))
+        first_id += side.ids[:, WORD].max(initial=0)
+    frequency = sum(np.bincount(words, minlength=first_id + 1) for words, _ in sides)
+    return _originals(tuple(sides), frequency)
+
+
+@kernel()
+def _originals(sides: tuple, frequency: np.ndarray) -> np.ndarray:
+    """Each side is its tokens' word numbers, with 0 for what is no word, and its offsets."""
+    found = np.arange(len(sides[0][1]) - 1)
+    last_holder, tally = np.full(len(frequency), -1), np.zeros(len(frequency), np.int32)
+    clues = np.zeros((2, CLUES), np.int64)
+    for pair in range(len(found)):
+        for which in range(2):
+            words, offsets = sides[which]
+            for rank in range(CLUES):  # a word that occurs once is in no other pair
+                clue = 0
+                for word in words[offsets[pair] : offsets[pair + 1]]:
+                    fresh = word > 0 and frequency[word] > 1 and (rank == 0 or word != clues[which, 0])
+                    if fresh and (clue == 0 or frequency[word] < frequency[clue]):
+                        clue = word
+                clues[which, rank] = clue
+                other = last_holder[clue] if clue and found[pair] == pair else -1
+                if other >= 0 and _alike(sides[0], pair, other, tally) and _alike(sides[1], pair, other, tally):
+                    found[pair] = other
+        for words, offsets in sides:
+            for word in words[offsets[pair] : offsets[pair + 1] * (found[pair] == pair)]:
+                last_holder[word] = pair
+    return found
+
+
+@kernel()
+def _alike(side: tuple, one: int, other: int, tally: np.ndarray) -> bool:
+    """`tally` is zeros, before and after."""
+    words, offsets = side
+    ones = others = shared = 0
+    for token in range(offsets[one], offsets[one + 1]):
+        tally[words[token]] += words[token] > 0
+        ones += words[token] > 0
+    for token in range(offsets[other], offsets[other + 1]):
+        others += words[token] > 0
+        if tally[words[token]] > 0:
+            tally[words[token]] -= 1
+            shared += 1
+    for token in range(offsets[one], offsets[one + 1]):
+        tally[words[token]] = 0
+    return shared >= SHARED * max(ones, others, 1)
+
+
+def borrowed_slots(
+    copies: tuple[Side, Side], trained: tuple[Side, Side], rows: np.ndarray, slots: np.ndarray
+) -> np.ndarray:
+    """For each of the `copies`, the links of pair `rows[copy]` of `trained` between words that both pairs have."""
+    result = np.zeros((len(copies[1].tokens), SLOTS), np.uint16)
+    words = [(side.ids[:, WORD][side.tokens], side.offsets) for side in (*copies, *trained)]
+    _borrow(*words, rows, slots, result)
+    return result
+
+
+@kernel()
+def _borrow(
+    source: tuple,
+    target: tuple,
+    old_source: tuple,
+    old_target: tuple,
+    rows: np.ndarray,
+    slots: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for copy, row in enumerate(rows):
+        taken = np.zeros(target[1][copy + 1] - target[1][copy], np.bool_)
+        for old in range(old_target[1][row], old_target[1][row + 1]):
+            for j in range(len(taken)):
+                if not taken[j] and target[0][target[1][copy] + j] == old_target[0][old]:
+                    taken[j] = True
+                    for slot in range(SLOTS):
+                        link = np.int64(slots[old, slot])
+                        for i in range(source[1][copy + 1] - source[1][copy]):
+                            if (
+                                source[0][source[1][copy] + i]
+                                == old_source[0][old_source[1][row] + (link >> WEIGHT_BITS)]
+                            ):
+                                out[target[1][copy] + j, slot] = i << WEIGHT_BITS | link & CERTAIN
+                    break
