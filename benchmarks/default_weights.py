@@ -25,9 +25,9 @@ from itgtorch.training.module import AlignerModule
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
     "statistical": ({}, 400, 1),
-    "mbert": ({"encoder": "mbert"}, 80, 2),
+    "mbert": ({"encoder": "mbert", "int8": True}, 80, 2),
     # Features of any encoder, without the word vectors that would tie the weights to one.
-    "any-encoder": ({"encoder": "xlmr", "vectors": False}, 80, 2),
+    "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
 }
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
 LANGUAGES = [
@@ -41,7 +41,7 @@ LANGUAGES = [
 LONGEST = 45  # words a side
 BATCH_SIZE = 8
 UNRELATED = 0.06  # the share of the pairs that get another pair's target, and so have no links
-ATTACHED = 0.5
+ATTACHED = 0.5  # the share of the attached function words that keep their links
 
 
 def with_fewer_function_links(gold: list[Alignment], rng: random.Random) -> list[Alignment]:
@@ -54,14 +54,19 @@ def with_fewer_function_links(gold: list[Alignment], rng: random.Random) -> list
         attached = {
             link for link in links for side in (0, 1) if is_common[side][link[side]] and heads[side][link[1 - side]]
         }
-        # A whole phrase that is linked as possible says little about any one link.
+        kept = {link for link in attached if rng.random() < ATTACHED}
+        return Alignment(set(links) - attached | kept, possible=links.possible, pair=links.pair)
+
+    return list(map(doubted, gold))
+
+
+def without_vague_links(gold: list[Alignment]) -> Iterator[Alignment]:
+    """A whole phrase that is linked as possible says little about any one link. A pair with many such is left out."""
+    for links in gold:
         fertility = [Counter(link[side] for link in links.possible) for side in (0, 1)]
         possible = {(i, j) for i, j in links.possible if fertility[0][i] * fertility[1][j] <= 4}
-        vague = len(links.possible - possible) > len(links) / 2
-        kept = {link for link in attached if rng.random() < ATTACHED}
-        return Alignment(set(links) - attached | kept, possible=links.possible if vague else possible, pair=links.pair)
-
-    return [each for each in map(doubted, gold) if len(each.possible) <= len(each) / 2]
+        if max(len(possible), len(links.possible - possible)) <= len(links) / 2:
+            yield Alignment(set(links), possible=possible, pair=links.pair)
 
 
 def with_unrelated(examples: list[Example], rng: random.Random) -> list[Example]:
@@ -84,7 +89,7 @@ class Views(AlignmentData):
         self.batches: list[Examples] = []
         rng = random.Random(0)
         for name, rounds in SETS.items():
-            whole = read_gold(data / "free-gold" / f"{name}.tsv")
+            whole = list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
             for _ in range(rounds):
                 for language in LANGUAGES:
                     gold = with_fewer_function_links(whole, rng)
@@ -142,7 +147,14 @@ class ViewsModule(AlignerModule):
 def train(data: Path, name: str, **changes: object) -> Aligner:
     seed_everything(0, verbose=False)
     options, pairs, epochs = RECIPES[name]
-    defaults = {"init": None, "frequent_words": 30, "learning_rate": 1e-2, "threshold": "auto"}
+    defaults = {
+        "init": None,
+        "frequent_words": 30,
+        "learning_rate": 1e-2,
+        "threshold": "auto",
+        "beam": 8.0,
+        "gate": -3.5,
+    }
     return run(ViewsModule(**defaults | options | changes), Views(data, pairs), epochs)
 
 

@@ -12,6 +12,7 @@ import torch
 from benchmarks import datasets, word_hmm
 from benchmarks.common import argument_parser, print_table
 from itgtorch import Aligner, Alignment, SentencePair
+from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.corpus.metrics import score_alignments, score_by_unit
 from itgtorch.corpus.significance import compare_systems
 from itgtorch.tools.ensemble import majority_vote
@@ -36,7 +37,7 @@ def word_hmm_rows(gold: list[Alignment], pairs: list[SentencePair], methods: lis
         trained = train_replicates(hidden, word_hmm.both_directions, samples, torch.get_num_threads())
         return [list(islice(vote_packed(hidden, trained, *vote), len(gold))) for vote in VOTES.values()]
 
-    baselines = votes(np.ones((1, len(pairs)), bool))
+    baselines = votes(np.ones((1, len(pairs)), int))
     for method in methods:
         for vote, *systems in zip(VOTES, baselines, votes(resample(len(pairs), REPLICATES, method)), strict=True):
             yield [method, vote, *compared(gold, *systems)]
@@ -49,7 +50,7 @@ def default_rows(gold: list[Alignment], pairs: list[SentencePair], methods: list
     for method in methods:
         hmms, parses = [], []
         for sample in resample(len(pairs), REPLICATES, method):
-            aligner = Aligner(model).learn(pair for pair, chosen in zip(pairs, sample, strict=True) if chosen)
+            aligner = Aligner(model, Lexicon.train(pairs, weights=sample))
             hmms.append(directional_links(aligner.lexicon, pairs))
             parses.append(aligner.align(test))
         yield [method, "HMMs, weighted", *compared(gold, baseline, list(islice(vote_packed(pairs, hmms), len(gold))))]

@@ -30,11 +30,10 @@ def opaque(pairs: Iterable[SentencePair]) -> list[SentencePair]:
     ]
 
 
-def both_directions(training: Iterable[SentencePair], pairs: Iterable[SentencePair]) -> list[np.ndarray]:
+def both_directions(pairs: Sequence[SentencePair], weights: np.ndarray | None = None) -> list[np.ndarray]:
     """A replicate for an ensemble: each direction's links of `pairs`, which must be opaque already."""
-    training = list(training)
-    forward = directional_links(Lexicon.train(training, agree=False), pairs)[0]
-    lexicon = Lexicon.train(map(SentencePair.transposed, training), agree=False)
+    forward = directional_links(Lexicon.train(pairs, weights=weights, agree=False), pairs)[0]
+    lexicon = Lexicon.train(map(SentencePair.transposed, pairs), weights=weights, agree=False)
     return [forward, directional_links(lexicon, map(SentencePair.transposed, pairs))[0][:, [0, 2, 1]]]
 
 
@@ -47,7 +46,7 @@ def align(corpus: Iterable[SentencePair]) -> Iterator[Alignment]:
     """Both directions merged by grow-diag-final-and, as in Moses."""
     pairs = list(corpus)
     hidden = opaque(pairs)
-    forward, reverse = (unpacked(links, len(pairs)) for links in both_directions(hidden, hidden))
+    forward, reverse = (unpacked(links, len(pairs)) for links in both_directions(hidden))
     return (Alignment(symmetrize(*both), pair=pair) for pair, *both in zip(pairs, forward, reverse, strict=True))
 
 

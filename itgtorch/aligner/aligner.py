@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from math import inf
 from pathlib import Path
@@ -167,7 +168,8 @@ class Aligner:
         for index, pair in enumerate(pairs):
             warn_if_too_long(pair, f"pair {index}")
         model, device = self.model, self.model.device
-        batcher = Batcher(pairs, Lexicon.train(pairs) if self.lexicon is None else self.lexicon, model.settings)
+        distinct, places = _distinct(pairs)
+        batcher = Batcher(distinct, Lexicon.train(distinct) if self.lexicon is None else self.lexicon, model.settings)
         groups = list(batcher.by_length(CELLS.get(device.type, CELLS["other"])))
         threads = torch.get_num_threads()
         workers = min(_batches_at_once(model, threads), len(groups))
@@ -183,7 +185,25 @@ class Aligner:
         results: dict[int, Result] = {}
         for chosen, output in zip(groups, outputs, strict=True):
             results.update(zip(chosen.tolist(), output, strict=True))
-        return [results[index] if index in results else empty(pair) for index, pair in enumerate(pairs)]
+        unclaimed = dict(results)  # a repeat gets a copy, so that changing one result changes no other
+        return [
+            unclaimed.pop(place) if place in unclaimed else copy(results[place]) if place in results else empty(pair)
+            for place, pair in zip(places, pairs, strict=True)
+        ]
+
+
+def _distinct(pairs: list[SentencePair]) -> tuple[list[SentencePair], list[int]]:
+    """The pairs without their repeats, and each pair's place among those."""
+    distinct: list[SentencePair] = []
+    places: list[int] = []
+    latest: dict[int, int] = {}
+    for pair in pairs:
+        key = hash((*pair.source, None, *pair.target))
+        if key not in latest or distinct[latest[key]] != pair:
+            latest[key] = len(distinct)
+            distinct.append(pair)
+        places.append(latest[key])
+    return distinct, places
 
 
 def _batches_at_once(model: Model, threads: int) -> int:
@@ -204,9 +224,11 @@ def _unaligned(pair: SentencePair) -> Alignment:
 @contextmanager
 def _evaluating(model: Model) -> Iterator[None]:
     training, threads = model.training, torch.get_num_threads()
-    model.eval()
+    if training:  # switching takes as long as a short pair's chart
+        model.eval()
     try:
         yield
     finally:
-        model.train(training)
+        if training:
+            model.train()
         torch.set_num_threads(threads)

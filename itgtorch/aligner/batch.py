@@ -61,7 +61,7 @@ class Batch:
     spelling: Float[Tensor, "4 batch source target"]
     subwords: tuple[Subwords, Subwords] | None = None  # the model fills it in
 
-    @property
+    @cached_property
     def mask(self) -> Bool[Tensor, "batch source target"]:
         return self.source.mask[:, :, None] & self.target.mask[:, None, :]
 

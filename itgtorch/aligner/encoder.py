@@ -4,7 +4,7 @@ import logging
 import threading
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,12 @@ from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
 from itgtorch.aligner.batch import Subwords
+from itgtorch.aligner.int8 import Int8Linears, Int8Weight, int8_works
 from itgtorch.errors import InputError
 
 ALIASES = {"mbert": "google-bert/bert-base-multilingual-cased", "xlmr": "FacebookAI/xlm-roberta-base"}
 DEPTHS = (0, 1 / 3, 1 / 2, 2 / 3)  # of the layers that features read; words are most alike across languages at 2/3
-SUBWORDS_A_PASS = 2048
+SUBWORDS_A_PASS = {"cpu": 768, "other": 2048}  # on a CPU, more would leave the cache
 MAX_WINDOW = 512
 WEIGHTS_FILE = "model.safetensors"
 CACHE_BYTES = 4 << 30
@@ -87,7 +88,9 @@ class Encoder(nn.Module):
         self.width: int = config.hidden_size
         self.tuned = tuned  # its weights differ from those under its name, so a model must store them
         self.trainable = False
+        self.int8 = False  # whether a frozen encoder on a CPU runs in integers
         self._cache: dict[Sentence, Encoded] = {}
+        self._packed: dict[int, Int8Weight] = {}
 
         marked = self.tokenizer("a", return_special_tokens_mask=True)
         plain = [place for place, special in enumerate(marked["special_tokens_mask"]) if not special] or [1]
@@ -110,7 +113,10 @@ class Encoder(nn.Module):
         """Train the layers. The embeddings stay fixed: a small gold set would move only the few that it holds."""
         for name, parameter in self.network.named_parameters():
             parameter.requires_grad_("embed" not in name and "pooler" not in name)
-        self.tuned, self.trainable, self._cache = True, True, {}
+        self.tuned, self.trainable, self._cache, self._packed = True, True, {}, {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_packed": {}}  # oneDNN's tensors can be neither copied nor pickled
 
     def train(self, mode: bool = True) -> "Encoder":
         return super().train(mode and self.trainable)
@@ -183,17 +189,21 @@ class Encoder(nn.Module):
     def _run(self, inputs: list[list[int]]) -> list[Tensor]:
         """The states of each input, from passes over inputs of about the same length."""
         outputs: dict[int, Tensor] = {}
+        device = self.network.device
+        most = SUBWORDS_A_PASS.get(device.type, SUBWORDS_A_PASS["other"])
+        in_integers = self.int8 and device.type == "cpu" and not self.trainable and int8_works()
         waiting = sorted(range(len(inputs)), key=lambda row: len(inputs[row]))
         while waiting:
             longest = len(inputs[waiting[-1]])
             group = [waiting.pop()]
-            while waiting and len(group) * longest < SUBWORDS_A_PASS and len(inputs[waiting[-1]]) >= 0.8 * longest - 1:
+            while waiting and len(group) * longest < most and len(inputs[waiting[-1]]) >= 0.8 * longest - 1:
                 group.append(waiting.pop())
             marked = [torch.tensor(self._before + inputs[row] + self._after) for row in group]
             ids = pad_sequence(marked, batch_first=True, padding_value=self.tokenizer.pad_token_id or 0)
             mask = pad_sequence([torch.ones_like(row) for row in marked], batch_first=True)
-            device = self.network.device
-            hidden = self.network(input_ids=ids.to(device), attention_mask=mask.to(device), output_hidden_states=True)
+            ids, mask = ids.to(device), mask.to(device)
+            with Int8Linears(self._packed) if in_integers else nullcontext():
+                hidden = self.network(input_ids=ids, attention_mask=mask, output_hidden_states=True)
             states = torch.stack([hidden.hidden_states[layer] for layer in self.layers], 2).float()
             for row, sentence in zip(group, states.unbind(), strict=True):
                 outputs[row] = sentence[len(self._before) : len(self._before) + len(inputs[row])]

@@ -104,7 +104,7 @@ class Neighbours(Feature):
     names = tuple(f"neighbour({a:+d},{b:+d})" for a, b in AROUND)
 
     def __call__(self, batch: Batch) -> Sequence[Tensor]:
-        return shifted(batch.planes("hmm_forward", 2).sum(0).mul_(0.5), AROUND)
+        return shifted(torch.add(*batch.planes("hmm_forward", 2)).mul_(0.5), AROUND)
 
 
 class Overall(Feature):
@@ -116,7 +116,10 @@ class Overall(Feature):
         self.names = ("overall_agreement", "overall_lift", *context)
 
     def __call__(self, batch: Batch) -> Sequence[Tensor]:
-        planes = [batch.planes("hmm_forward", 2).prod(0), soft_log(batch.planes("lift_forward", 2).amin(0), 1.0)]
+        planes = [
+            torch.mul(*batch.planes("hmm_forward", 2)),
+            soft_log(torch.minimum(*batch.planes("lift_forward", 2)), 1.0),
+        ]
         if batch.subwords is not None:
             source, target = (normalize(side.words[-1], dim=-1) for side in batch.subwords)
             cosine = (source @ target.mT).masked_fill(~batch.mask, -9.0)

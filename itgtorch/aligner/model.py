@@ -48,6 +48,7 @@ class Model(nn.Module):
         if settings.encoder is not None:
             encoder = encoder or Encoder(settings.encoder, settings.layers)
             settings = replace(settings, layers=encoder.layers)
+            encoder.int8 = settings.int8
         self.settings, self.encoder = settings, encoder
         self.backend = "auto"  # of the chart. It belongs to the machine, so it is never stored.
         groups = [*settings.features, *["dictionary"] * bool(settings.dictionary), *["context"] * (encoder is not None)]

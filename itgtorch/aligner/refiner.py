@@ -5,9 +5,10 @@ neighbours among them and its rivals for the same words.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import dropout, pad
 
@@ -21,11 +22,40 @@ POSTERIOR_FEATURES = ("posterior", "posterior_log", "link_score", *(f"posterior(
 WORD_CONTEXT = tuple(
     f"{name}{place}" for place in ("(-1)", "", "(+1)") for name in (*WORD_FEATURES, "fertility", "best")
 )
-GATE = -4.5  # a cell whose gate logit is lower is left at that
 MAX_CANDIDATES = 32  # for one source word, which bounds the memory that a long, repetitive pair takes
 ROUNDS = 2
 MESSAGE = 8
 DROPOUT = 0.1
+
+
+class Graph(NamedTuple):
+    """Who hears whom among the candidate links.
+
+    A round lays its messages out as the rows of one table, and each candidate hears some of those rows:
+
+        | zeros | each candidate's, to its neighbours | source words' sums | rivals | target words' sums | rivals |
+
+    A word's sum is of the messages that its candidates send to it. A candidate's rivals are that sum without its own.
+    """
+
+    words: tuple[Tensor, Tensor]  # of each candidate, on either side; each sentence has a spare word at both ends
+    sizes: tuple[int, int]  # how many such words there are
+    heard: Int[Tensor, "candidate row"]  # its NEAR ones, then for each side the word before, its rivals, the word after
+
+    @classmethod
+    def of(cls, pair: Tensor, i: Tensor, j: Tensor, shape: torch.Size) -> "Graph":
+        pairs, rows, columns = shape[0], shape[1] + 2, shape[2] + 2
+        own = torch.arange(len(pair), device=pair.device)
+        # Candidates are numbered from 1 on a grid with a margin, so that a missing neighbour is number 0.
+        places = (pair * rows + i + 2) * columns + j + 2
+        numbers = pair.new_zeros((pairs * rows + 3) * columns).index_copy_(0, places, own + 1)
+        heard = [numbers.take(places[:, None] + pair.new_tensor([a * columns + b for a, b in NEAR]))]
+        words, sizes = (pair * rows + i + 1, pair * columns + j + 1), (pairs * rows, pairs * columns)
+        start = 1 + len(own)
+        for word, size in zip(words, sizes, strict=True):
+            heard.append(torch.stack([word - 1, size + own, word + 1], 1) + start)
+            start += size + len(own)
+        return cls(words, sizes, torch.cat(heard, 1))
 
 
 class Round(nn.Module):
@@ -36,20 +66,22 @@ class Round(nn.Module):
         self.send = nn.Linear(size, 3 * MESSAGE)
         self.receive = nn.Linear(size + (len(NEAR) + 6) * MESSAGE, size)
 
-    def forward(self, state: Tensor, near: Tensor, words: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
-        nearby, *to_words = self.send(state).relu().split(MESSAGE, 1)
-        heard = [state, nn.functional.embedding(near, pad(nearby, (0, 0, 1, 0))).flatten(1)]
-        for message, word, size in zip(to_words, words, sizes, strict=True):
+    def forward(self, state: Float[Tensor, "candidate unit"], graph: Graph) -> Float[Tensor, "candidate unit"]:
+        nearby, *to_words = self.send(state).relu_().unflatten(1, (3, MESSAGE)).transpose(0, 1).contiguous()
+        table = [nearby.new_zeros(1, MESSAGE), nearby]
+        for message, word, size in zip(to_words, graph.words, graph.sizes, strict=True):
             total = message.new_zeros(size, MESSAGE).index_add_(0, word, message)
-            squashed, rivals = total.tanh(), total.index_select(0, word) - message
-            heard += [squashed.index_select(0, word - 1), rivals.tanh(), squashed.index_select(0, word + 1)]
-        return state + dropout(self.receive(torch.cat(heard, 1)).relu(), DROPOUT, self.training)
+            table += [total.tanh(), (total.index_select(0, word) - message).tanh_()]
+        heard = nn.functional.embedding(graph.heard, torch.cat(table)).flatten(1)
+        of_state, of_heard = self.receive.weight.T.split([state.shape[1], heard.shape[1]])
+        received = torch.addmm(self.receive.bias, state, of_state).addmm_(heard, of_heard).relu_()
+        return state + dropout(received, DROPOUT, self.training)
 
 
 class Refiner(nn.Module):
     def __init__(self, settings: Settings, names: Sequence[str], width: int) -> None:
         super().__init__()
-        size = settings.refiner
+        size, self.lowest_gate = settings.refiner, settings.gate
         self.gate_links, self.gate_posteriors = Named(names, ["gate"]), Named(POSTERIOR_FEATURES, ["gate"])
         self.gate_sides = nn.ModuleList(WordLayer(settings, ["gate"], width, WORD_CONTEXT) for _ in range(2))
         self.links = Named(names, size, len(names) ** -0.5)
@@ -73,8 +105,8 @@ class Refiner(nn.Module):
         gate = (self.gate_links.on_planes(inputs.links) + self.gate_posteriors.on_planes(planes))[0]
         gate = gate + (self.gate_sides[0](*sides[0]) - 5.5) + self.gate_sides[1](*sides[1]).mT
 
-        pair, i, j = _candidates(gate.detach().masked_fill(~batch.mask, GATE)).nonzero(as_tuple=True)
-        pairs, rows, columns = gate.shape
+        pair, i, j = _candidates(gate.detach(), batch.mask, self.lowest_gate).nonzero(as_tuple=True)
+        _, rows, columns = gate.shape
         cells = (pair * rows + i) * columns + j
         state = self.links(inputs.links.flatten(1).index_select(1, cells).T)
         state = state + self.posteriors(planes.flatten(1).index_select(1, cells).T)
@@ -82,21 +114,16 @@ class Refiner(nn.Module):
             state = state + layer(*side).flatten(0, 1).index_select(0, word)
         state = dropout(state.relu(), DROPOUT, self.training)
 
-        # Candidates are numbered from 1 on a grid with a margin, so that a missing neighbour is number 0.
-        stride = columns + 2
-        places = (pair * (rows + 2) + i + 2) * stride + j + 2
-        numbers = cells.new_zeros((pairs * (rows + 2) + 3) * stride)
-        numbers[places] = torch.arange(1, len(cells) + 1, device=cells.device)
-        near = numbers[places[:, None] + cells.new_tensor([a * stride + b for a, b in NEAR])]
-        words = pair * (rows + 2) + i + 1, pair * stride + j + 1
+        graph = Graph.of(pair, i, j, gate.shape)
         for exchange in self.rounds:
-            state = exchange(state, near, words, (pairs * (rows + 2), pairs * stride))
+            state = exchange(state, graph)
         return gate, gate.flatten().index_add(0, cells, self.out(state)[:, 0]).view_as(gate)
 
 
-def _candidates(gate: Tensor) -> Tensor:
-    chosen = gate > GATE
-    if chosen.sum(2).max() > MAX_CANDIDATES:
+def _candidates(gate: Tensor, mask: Tensor, lowest: float) -> Tensor:
+    gate = gate.where(mask, lowest)
+    chosen = gate > lowest
+    if gate.shape[2] > MAX_CANDIDATES and chosen.sum(2).max() > MAX_CANDIDATES:
         chosen &= torch.zeros_like(chosen).scatter_(2, gate.topk(MAX_CANDIDATES, 2).indices, True)
     return chosen
 

@@ -16,10 +16,12 @@ class Settings:
     grammar: str | None = "lgfn"  # None scores each link on its own
     beam: float | None = 10.0  # None parses exactly
     refiner: int = 48  # width of the second scorer; 0 for none
+    gate: float = -4.5  # a link whose first logit in the refiner is lower is left at that, which saves time
     decode: str = "posterior"
     threshold: float | str = 0.5  # of a link's probability, or "auto" for each pair's own
     encoder: str | None = None
     layers: tuple[int, ...] = ()  # of the encoder, that features read; chosen by its depth if empty
+    int8: bool = False  # whether a frozen encoder on a CPU runs in 8-bit integers
     vectors: bool = False  # whether the scorers read the encoder's word vectors, which ties them to that encoder
     words: tuple[str, ...] = ()  # frequent words of either language, which have weights of their own
     tags: tuple[str, ...] = ()

@@ -164,6 +164,14 @@ def load(folder: Path, encoder: str | None = None) -> tuple[Model, Lexicon | Non
     return model.eval(), lexicon
 
 
+def has_lexicon(folder: Path) -> bool:
+    """Whether `folder` is a model that holds one. Any fault in it is left for `load` to report."""
+    try:
+        return "lexicon" in json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))["parts"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
 def _weights(path: Path, model: Model) -> dict[str, torch.Tensor]:
     weights = safetensors.torch.load_file(path)
     if missing := own_weights(model).keys() - weights.keys():

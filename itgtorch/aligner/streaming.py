@@ -6,19 +6,25 @@ import logging
 import marshal
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from itertools import islice
+from typing import Any
 
+import numpy as np
+import torch
 from tqdm.auto import tqdm
 
 from itgtorch import __version__
 from itgtorch.aligner.aligner import Aligner, warn_if_too_long
+from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.first_run import chart_compiled_meanwhile
 from itgtorch.aligner.journal import Journal
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.storage import own_weights
 from itgtorch.corpus.alignment import SentencePair
+from itgtorch.corpus.live import LiveInput
 from itgtorch.corpus.output import appears_whole, open_output
 from itgtorch.corpus.pairs import Corpus, chunks
 
@@ -40,6 +46,10 @@ def _digest(aligner: Aligner, corpus: Corpus) -> str:
     for records in chunks(corpus.records()):
         digest.update(marshal.dumps(records, 2))  # the last version whose bytes follow from the values alone
     return digest.hexdigest()
+
+
+def _chunk_size(aligner: Aligner) -> int:
+    return CHUNK_PAIRS if aligner.model.encoder is None else ENCODER_CHUNK_PAIRS
 
 
 def _hint(aligner: Aligner, total: int) -> None:
@@ -108,8 +118,7 @@ def align_corpus(
     `prepare` is called once the lexicon is there, and returns what turns pairs into lines. `job` is whatever else
     the lines depend on, as JSON data; without it, the run cannot be resumed.
     """
-    total, leads = len(corpus), shards.rank == 0
-    size = CHUNK_PAIRS if aligner.model.encoder is None else ENCODER_CHUNK_PAIRS
+    total, leads, size = len(corpus), shards.rank == 0, _chunk_size(aligner)
     progress = leads and (total > size or (sys.stderr.isatty() and aligner.model.encoder is not None))
     journal = None
     if leads:
@@ -118,10 +127,14 @@ def align_corpus(
             journal = Journal(str(output), [_digest(aligner, corpus), size, job])
     if aligner.lexicon is None:
         aligner.lexicon = shards.gather(journal and journal.lexicon())[0]
-    if aligner.lexicon is None:
-        aligner.lexicon = Lexicon.train(corpus, shards=shards, progress=progress)
-        if journal:
-            journal.keep_lexicon(aligner.lexicon)
+    has_a_core_to_spare = shards.size == 1 and torch.get_num_threads() > 1 and aligner.model.backend in ("auto", "cpu")
+    with chart_compiled_meanwhile() if has_a_core_to_spare and aligner.model.device.type == "cpu" else nullcontext():
+        if aligner.lexicon is None:
+            aligner.lexicon = Lexicon.train(corpus, shards=shards, progress=progress)
+            if journal:
+                journal.keep_lexicon(aligner.lexicon)
+        # A batch of one word compiles the rest of the lexicon's kernels within this block.
+        Batcher([SentencePair(["a"], ["a"])], aligner.lexicon, aligner.model.settings).batch(np.arange(1))
     done = shards.gather(journal.chunks if journal else 0)[0]
     if journal and done:
         log.info("resuming after line %d, from %s", min(done * size, total), journal.folder)
@@ -144,3 +157,13 @@ def align_corpus(
             stream.writelines(journal.read() if journal else texts())
     if journal:
         journal.discard()
+
+
+def answer_each_line(aligner: Aligner, pipe: LiveInput, render: Render, **options: Any) -> None:
+    """Write and flush the lines of whatever pairs are waiting, until the pipe closes. `options` go to `Corpus`."""
+    gc.freeze()  # a full search of the imported modules would hold up an answer
+    with open_output(None) as stream:
+        for first_line, pairs in pipe.batches(_chunk_size(aligner), **options):
+            with _too_long_by_line(pairs, first_line, pipe.name):
+                stream.writelines(f"{line}\n" for line in render(pairs))
+            stream.flush()

@@ -1,7 +1,8 @@
 """Align the words of a parallel corpus. It needs no gold, and without --encoder no download.
 
 Writes 0-based links, source first, one line for each input line. An interrupted run with -o goes on from where it
-stopped when it is run again. Under torchrun, the processes share the work.
+stopped when it is run again. Under torchrun, the processes share the work. With a --model that holds a lexicon, a pipe
+on standard input is answered line by line.
 
 examples:
   itgtorch align --sample
@@ -21,11 +22,13 @@ from itgtorch.cli import granularity, options
 from itgtorch.cli.plugins import import_modules
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.jsonl import format_json
+from itgtorch.corpus.live import LiveInput, standard_input_is_live
 from itgtorch.corpus.output import check_output
 from itgtorch.errors import InputError
 
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
+    from itgtorch.aligner.streaming import Render
 
 SAMPLE = Path(__file__).parents[1] / "sample.txt"
 
@@ -83,38 +86,65 @@ def _job(args: argparse.Namespace) -> object:
     return [chosen, [os.path.getmtime(path) for path in files if os.path.isfile(path)]]
 
 
+def _can_answer_each_line(args: argparse.Namespace) -> bool:
+    """Whether a pipe is all the input, and nothing needs the whole of it."""
+    whole = (args.target, args.source_tags, args.target_tags, args.relearn, args.save_model, *granularity.given(args))
+    if args.input != "-" or args.output not in (None, "-") or any(whole) or not standard_input_is_live():
+        return False
+    from itgtorch.aligner.storage import has_lexicon
+
+    return has_lexicon(Path(args.model)) and "TORCHELASTIC_RUN_ID" not in os.environ
+
+
+def _load(args: argparse.Namespace, device: str) -> "Aligner":
+    from itgtorch.aligner.aligner import Aligner
+
+    import_modules(args.modules)
+    return Aligner.load(args.model, encoder=args.encoder, device=device, backend=args.backend, beam=args.beam)
+
+
+def _renderer(args: argparse.Namespace, aligner: "Aligner", extras: granularity.Extras | None = None) -> "Render":
+    as_json = args.format == "jsonl" or args.trees
+    if args.kbest:
+        return partial(_kbest_lines, aligner, args.kbest, as_json)
+    plain = partial(aligner.align, decode=args.decode, threshold=args.threshold, trees=args.trees)
+    align = extras.prepare(aligner, plain) if extras else plain
+    return lambda pairs: map(format_json if as_json else str, align(pairs))
+
+
 def run(args: argparse.Namespace) -> None:
     _check(args)
-    args.input = args.input or str(SAMPLE)
-    corpus = options.corpus_from(args)
+    args.input, file, aligner = args.input or str(SAMPLE), None, None
+    if _can_answer_each_line(args):
+        from itgtorch.aligner.streaming import answer_each_line
+
+        aligner = _load(args, args.device)
+        pipe = LiveInput(args.encoding, args.skip_bad_lines)
+        if (file := pipe.as_whole_file()) is None:
+            answer_each_line(aligner, pipe, _renderer(args, aligner), tokenize=args.tokenize, columns=args.columns)
+            return
+    corpus = options.corpus_from(args, file)
     check_output(args.output, corpus.paths)
     extras = granularity.Extras(args, corpus)
 
-    from itgtorch.aligner.aligner import Aligner
     from itgtorch.aligner.shards import torchrun_shards
     from itgtorch.aligner.storage import check_destination
-    from itgtorch.aligner.streaming import Render, align_corpus
+    from itgtorch.aligner.streaming import align_corpus
 
     if args.save_model:
         check_destination(Path(args.save_model))
-    import_modules(args.modules)
     with torchrun_shards() as shards:
         if extras.needs_every_pair and shards.size > 1:
             raise InputError("--dictionary, --filter and --rejected need a single process")
         device = f"cuda:{os.environ['LOCAL_RANK']}" if args.device == "cuda" and shards.size > 1 else args.device
-        aligner = Aligner.load(args.model, encoder=args.encoder, device=device, backend=args.backend, beam=args.beam)
+        aligner = aligner or _load(args, device)
         if args.relearn:
             aligner.lexicon = None
 
-        def prepare() -> Render:
+        def prepare() -> "Render":
             if args.save_model and shards.rank == 0:
                 aligner.save(args.save_model)
-            as_json = args.format == "jsonl" or args.trees
-            if args.kbest:
-                return partial(_kbest_lines, aligner, args.kbest, as_json)
-            plain = partial(aligner.align, decode=args.decode, threshold=args.threshold, trees=args.trees)
-            align = extras.prepare(aligner, plain)
-            return lambda pairs: map(format_json if as_json else str, align(pairs))
+            return _renderer(args, aligner, extras)
 
         with extras.writing():
             align_corpus(aligner, corpus, args.output, prepare, None if extras.needs_every_pair else _job(args), shards)

@@ -15,6 +15,7 @@ from dataclasses import replace
 
 from itgtorch.cli.options import add_encoding_argument, add_output_argument, bounded
 from itgtorch.cli.segments import add_effort_argument, read_parallel
+from itgtorch.corpus.moses import with_advice
 from itgtorch.corpus.output import check_outputs, open_output
 from itgtorch.errors import InputError
 from itgtorch.tools.combination import ConfusionNetwork, Weights, bleu_oracle, invwer_oracle, probability_within
@@ -98,7 +99,7 @@ def _oracles(network: ConfusionNetwork, references: Sequence[str], args: argpars
 def _write(networks: Sequence[ConfusionNetwork], references: Sequence[Sequence[str]], args: argparse.Namespace) -> None:
     if args.plf:
         with open_output(args.plf) as output:
-            output.writelines(network.to_plf() + "\n" for network in networks)
+            output.writelines(f"{line}\n" for line in with_advice((each.to_plf() for each in networks), args.plf))
     if args.fst:
         texts = [*(network.to_fst() for network in networks), fst_symbols(networks)]
         for path, text in zip(_fst_paths(args.fst, len(networks)), texts, strict=True):

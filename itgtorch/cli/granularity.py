@@ -48,6 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def given(args: argparse.Namespace) -> list[bool]:
+    """For each of those options, whether it was given."""
+    names = "source_stems target_stems matrices weight tune alpha dictionary filter rejected".split()
+    return [getattr(args, name) is not None for name in names]
+
+
 class Extras:
     """What those options ask for. Making one checks them, and reads the stems and the gold."""
 

@@ -62,10 +62,13 @@ def add_corpus_arguments(parser: argparse.ArgumentParser, *, tags: bool = True, 
         parser.add_argument(f"--{side}-tags", metavar="FILE", help=f"a tag for each {side} word, line for line")
 
 
-def corpus_from(args: argparse.Namespace) -> Corpus:
-    """The corpus, already checked from end to end. Its `paths` are the inputs that no output may overwrite."""
+def corpus_from(args: argparse.Namespace, file: TextFile | None = None) -> Corpus:
+    """The corpus, already checked from end to end. Its `paths` are the inputs that no output may overwrite.
+
+    `file` is INPUT, if that is open already.
+    """
     corpus = Corpus(
-        args.input,
+        file or args.input,
         args.target,
         encoding=args.encoding,
         skip_bad_lines=args.skip_bad_lines,

@@ -7,21 +7,25 @@ The links come from --links, or from INPUT itself if it has them (JSON Lines fro
 examples:
   itgtorch phrases corpus.txt --links corpus.links -o phrase-table.gz
   itgtorch align corpus.txt --threshold 0.05 --format jsonl | itgtorch phrases - --weighted
+  itgtorch phrases corpus.txt --links corpus.links --moses model --lm target.arpa --test test.src
   itgtorch phrases corpus.txt --links corpus.links --source-stems turkish --moses model
 """
 
 import argparse
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from itgtorch.cli import options
 from itgtorch.cli.granularity import STEMS_HELP
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.counts import as_matrix, pair_of
 from itgtorch.corpus.matrix import WeightedMatrix
+from itgtorch.corpus.moses import escape
 from itgtorch.corpus.output import check_output, check_outputs, open_output
+from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.text import read_lines, split_words
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.errors import InputError
@@ -37,46 +41,85 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--threshold", type=options.bounded(float, 1e-9, 1), default=0.1, help="the least fractional count (0.1)"
     )
     parser.add_argument("--source-stems", metavar="STEMS", help=f"make the table of source stems: {STEMS_HELP}")
-    parser.add_argument("--moses", metavar="DIR", help="with stems: write both tables here, and their moses.ini")
-    parser.add_argument("--test", metavar="FILE", help="with --moses: source text to write as word|stem, to translate")
+    parser.add_argument("--moses", metavar="DIR", help="write phrase and reordering tables here, and their moses.ini")
+    parser.add_argument(
+        "--lm", metavar="FILE", help="with --moses: a language model of the target, in ARPA or KenLM form"
+    )
+    parser.add_argument("--test", metavar="FILE", help="with --moses: source text to write as that system reads it")
 
 
 def run(args: argparse.Namespace) -> None:
-    from itgtorch.tools.phrases import factored, moses_configuration, phrase_table
+    from itgtorch.tools.phrases import phrase_table
 
-    if args.moses and (args.output or not args.source_stems):
-        raise InputError("--moses needs --source-stems, and takes the place of -o")
-    if args.test and not args.moses:
-        raise InputError("--test needs --moses")
+    if args.moses and args.output:
+        raise InputError("--moses takes the place of -o")
+    if (args.test or args.lm) and not args.moses:
+        raise InputError("--test and --lm need --moses")
     corpus, links = options.aligned_corpus_from(args)
     file = links or options.links_from(args, corpus.file)
     if links is None and (args.target or file.corpus is None or not file.holds_links):
         raise InputError(f"{corpus.name} holds no links; give them with --links, or run `itgtorch align` first")
-    inputs = [*corpus.paths, args.links, args.source_stems, args.test]
+    inputs = [*corpus.paths, args.links, args.source_stems, args.test, args.lm]
     stemmer = Stemmer(corpus, args.source_stems, encoding=args.encoding)
 
-    def table(stems: bool) -> Iterator[str]:
-        matrices = map(
+    def matrices(stems: bool) -> Iterator[WeightedMatrix]:
+        found = map(
             WeightedMatrix.from_alignment if args.weighted else as_matrix, file.read(corpus, pool=args.weighted)
         )
-        stemmed = (replace(matrix, pair=stemmer(pair_of(matrix))) for matrix in matrices)
-        return phrase_table(stemmed if stems else matrices, args.max_length, args.threshold)
+        return (replace(matrix, pair=stemmer(pair_of(matrix))) for matrix in found) if stems else found
 
     if args.moses:
-        words, stems, ini, test = (
-            Path(os.path.abspath(args.moses), name)
-            for name in ("phrase-table.words.gz", "phrase-table.stems.gz", "moses.ini", "test.factored")
-        )
-        contents = {words: table(False), stems: table(True), ini: iter(moses_configuration(words, stems).splitlines())}
-        if args.test:
-            lines = list(read_lines(args.test, args.encoding))
-            sentences = (tokenize(line)[0] if args.tokenize else split_words(line) for line in lines)
-            contents[test] = (factored(each, stemmer(SentencePair(each, [])).source) for each in sentences)
-        os.makedirs(args.moses, exist_ok=True)
-        check_outputs(contents, inputs)
+        _write_system(args, corpus, stemmer, matrices, inputs)
     else:
         check_output(args.output, inputs)
-        contents = {args.output: table(bool(args.source_stems))}
-    for path, content in contents.items():
-        with open_output(path) as output:
-            output.writelines(f"{line}\n" for line in content)
+        _write(args.output, phrase_table(matrices(bool(args.source_stems)), args.max_length, args.threshold))
+
+
+def _write(path: str | Path | None, lines: Iterable[str]) -> None:
+    with open_output(path) as output:
+        output.writelines(f"{line}\n" for line in lines)
+
+
+def _write_system(
+    args: argparse.Namespace,
+    corpus: Corpus,
+    stemmer: Stemmer,
+    matrices: Callable[[bool], Iterator[WeightedMatrix]],
+    inputs: list[Any],
+) -> None:
+    """The folder of --moses."""
+    from itgtorch.tools.phrases import factored, moses_configuration
+    from itgtorch.tools.phrases.table import table_lines
+
+    folder, levels = Path(os.path.abspath(args.moses)), ("words", "stems") if args.source_stems else ("words",)
+    tables, turns = ([folder / f"{kind}-table.{level}.gz" for level in levels] for kind in ("phrase", "reordering"))
+    if args.lm:
+        os.stat(args.lm)
+    configuration = moses_configuration(
+        *tables,
+        reordering_tables=turns,
+        language_model=args.lm and os.path.abspath(args.lm),
+        max_length=args.max_length,
+    )
+    texts: dict[Path, Iterable[str]] = {
+        folder / "moses.ini": configuration.splitlines(),
+        folder / "target.escaped": (" ".join(map(escape, pair.target)) for pair in corpus),
+    }
+    if args.test:
+        lines = list(read_lines(args.test, args.encoding))
+        sentences = (tokenize(line)[0] if args.tokenize else split_words(line) for line in lines)
+        if args.source_stems:
+            texts[folder / "test.factored"] = (
+                factored(each, stemmer(SentencePair(each, [])).source) for each in sentences
+            )
+        else:
+            texts[folder / "test.escaped"] = (" ".join(map(escape, each)) for each in sentences)
+    os.makedirs(folder, exist_ok=True)
+    check_outputs([*tables, *turns, *texts], inputs)
+    for level, *paths in zip(levels, tables, turns, strict=True):
+        with open_output(paths[0]) as phrases, open_output(paths[1]) as reordering:
+            for phrase, turn in table_lines(matrices(level == "stems"), args.max_length, args.threshold):
+                phrases.write(f"{phrase}\n")
+                reordering.write(f"{turn}\n")
+    for path, content in texts.items():
+        _write(path, content)

@@ -18,6 +18,7 @@ from itertools import islice
 from itgtorch.cli import options
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.gold import read_gold
+from itgtorch.corpus.moses import with_advice
 from itgtorch.corpus.output import check_output, check_outputs, open_output
 from itgtorch.corpus.pairs import Corpus, chunks
 from itgtorch.corpus.text import check_one_standard_input, read_lines, split_words
@@ -116,8 +117,6 @@ def run(args: argparse.Namespace) -> None:
     if args.realigned:
         write(args.realigned, _realigned(args, corpus, remover))
     if args.lattices:
-        write(
-            args.lattices,
-            (plf_lattice(tokenize(line)[0] if args.tokenize else split_words(line), rates) for line in test),
-        )
+        sentences = (tokenize(line)[0] if args.tokenize else split_words(line) for line in test)
+        write(args.lattices, with_advice((plf_lattice(words, rates) for words in sentences), args.lattices))
     write(args.output, _table(words, weights, rates))

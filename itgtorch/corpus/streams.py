@@ -128,6 +128,13 @@ def _choose_encoding(head: bytes, given: str | None, name: str) -> str:
     return given or "utf-8"
 
 
+def line_encoding(head: bytes, given: str | None, name: str) -> str | None:
+    """The encoding of a stream that starts so, or None unless it is plain text in which the byte 10 ends each line."""
+    is_packed = head[:4] in _ARCHIVES or _PARQUET.match(head) or any(re.match(magic, head) for magic in _COMPRESSIONS)
+    encoding = _choose_encoding(head, given, name)
+    return None if is_packed or encoding.startswith(("utf-16", "utf-32")) else encoding
+
+
 def _undecodable(error: UnicodeDecodeError, encoding: str, name: str, lines_before: int) -> InputError:
     from charset_normalizer import from_bytes
 

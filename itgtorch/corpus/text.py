@@ -1,16 +1,16 @@
 """Lines and words. Every reader gets them from here."""
 
 import os
-import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 from unicodedata import normalize
 
-from itgtorch.corpus.streams import PathLike, display_name, open_bytes, read_text
+from itgtorch.corpus.streams import CHUNK, PathLike, display_name, open_bytes, read_text
 from itgtorch.errors import InputError
 
 
@@ -64,10 +64,21 @@ class TextFile:
         self.encoding = encoding
         self.path = os.fspath(path)
         if self.path == "-" or not os.path.isfile(path) or self.path.startswith(("/dev/stdin", "/dev/fd/")):
-            with open_bytes(path) as stream, tempfile.NamedTemporaryFile(prefix="itgtorch-", delete=False) as copy:
-                weakref.finalize(self, _remove, copy.name, os.getpid())
-                shutil.copyfileobj(stream, copy)
-            self.path = copy.name
+            with open_bytes(path) as stream:
+                self._copy(iter(partial(stream.read, CHUNK), b""))
+
+    @classmethod
+    def of_bytes(cls, chunks: Iterable[bytes], name: str, encoding: str | None = None) -> "TextFile":
+        file = cls.__new__(cls)
+        file.name, file.encoding = name, encoding
+        file._copy(chunks)
+        return file
+
+    def _copy(self, chunks: Iterable[bytes]) -> None:
+        with tempfile.NamedTemporaryFile(prefix="itgtorch-", delete=False) as copy:
+            weakref.finalize(self, _remove, copy.name, os.getpid())
+            copy.writelines(chunks)
+        self.path = copy.name
 
     def __iter__(self) -> Iterator[str]:
         # A generator keeps `self`, and so the copy, alive for as long as it is read.

@@ -64,6 +64,8 @@ class AlignerModule(LightningModule):
         learning_rate: AdamW's peak rate, which falls linearly to 0.
         encoder_learning_rate: The same for the encoder.
         weight_decay: AdamW's.
+        gate: The refiner passes over the links whose first logit is lower than this, which saves time.
+        int8: Whether a frozen encoder on a CPU runs in 8-bit integers, in about half the time.
         backend: The chart's back end; "auto" suits the device. Neither the model nor a checkpoint stores it.
     """
 
@@ -92,6 +94,8 @@ class AlignerModule(LightningModule):
         learning_rate: float = 5e-3,
         encoder_learning_rate: float = 3e-5,
         weight_decay: float = 0.1,
+        gate: float = Settings.gate,
+        int8: bool = False,
         backend: Literal["auto", "cpu", "tensor", "triton", "reference"] = "auto",
     ) -> None:
         super().__init__()

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from itgtorch import SentencePair
+from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon import Lexicon, model1
 from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS, forward_backward, padded
 from itgtorch.aligner.lexicon.links import CERTAIN, WEIGHT_BITS
@@ -18,6 +19,8 @@ from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
 from itgtorch.aligner.lexicon.table import build_table, entries, look_up
 from itgtorch.aligner.shards import ALONE
 from itgtorch.aligner.words import STEM, Vocabulary, encode, spell
+
+compiled_forward_backward = kernel()(forward_backward)
 
 
 def random_hmm(steps, size):
@@ -63,7 +66,9 @@ def test_plain_hmm_equals_enumeration(steps, size):
 def test_compiled_hmm_equals_the_plain_one(steps, size):
     emission, null, jumps = random_hmm(steps, size)
     counts = np.zeros(TAPS + 1, np.int64)
-    posterior = forward_backward(np.pad(emission, ((0, 0), (0, padded(size) - size))), null, size, jumps, counts)
+    posterior = compiled_forward_backward(
+        np.pad(emission, ((0, 0), (0, padded(size) - size))), null, size, jumps, counts
+    )
     expected, expected_counts = plain_hmm(emission, null, jumps)
     assert posterior[:, :size] == pytest.approx(expected, abs=1e-5)
     assert counts / JUMP_UNIT == pytest.approx(expected_counts, abs=1e-3)
@@ -73,7 +78,7 @@ def test_table_equals_a_dictionary():
     rng = np.random.default_rng(0)
     keys = rng.choice(np.arange(1, 3000), 1000, replace=False)
     table, known = build_table(keys, keys * 7, len(keys)), set(keys.tolist())
-    assert look_up(table, np.arange(3000)).tolist() == [7 * key * (key in known) for key in range(3000)]
+    assert kernel()(look_up)(table, np.arange(3000)).tolist() == [7 * key * (key in known) for key in range(3000)]
     assert entries(table)[0].tolist() == sorted(known)
 
 

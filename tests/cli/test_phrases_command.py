@@ -51,7 +51,9 @@ def test_the_moses_folder_holds_both_tables_and_factored_input(tmp_path):
         ("corpus", "holds no links"),
         ("corpus --links outside", "outside, line 3"),
         ("corpus --links links -o links", "would overwrite"),
-        ("both --moses model", "needs --source-stems"),
+        ("both --moses model -o table", "takes the place of -o"),
+        ("both --lm source", "need --moses"),
+        ("both --moses model --lm absent", "absent: No such file"),
     ],
 )
 def test_faults(arguments, message, capsys):

@@ -75,7 +75,7 @@ def test_combine_writes_nbest_lists_networks_and_oracles(run):
     assert [line.split(" ||| ")[0] for line in lines] == ["0", "0", "1", "2"]
     assert lines[0] == "0 ||| The cat sat on the mat. ||| Network= -1.2164 ||| -1.2164"
     assert Path("n.plf").read_text("utf-8").splitlines()[1:] == [
-        "()",
+        "((('&#8203;',1,1),),)",
         "((('café',1,1),),(('is',1,1),),(('open',1,1),),)",
     ]
     assert Path("fst/3.txt").read_text("utf-8") == "0\t1\tcafé\tcafé\t0\n1\t2\tis\tis\t0\n2\t3\topen\topen\t0\n3\n"

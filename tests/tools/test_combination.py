@@ -1,4 +1,5 @@
 import ast
+import html
 import math
 import random
 from collections import defaultdict
@@ -141,18 +142,22 @@ def test_plf_and_fst_hold_the_networks_paths():
             yield (), 1.0
         for head, word, probability in arcs[node]:
             for words, rest in walk(arcs, head, last):
-                yield (words if word in ("*EPS*", "<eps>") else (word, *words)), probability * rest
+                yield (words if word == "<eps>" else (word, *words)), probability * rest
 
     for network in [network_of("it's a \\ b", "it is", ""), network_of(""), *(n for n, _ in random_networks(40, 2))]:
         plf, fst = defaultdict(list), defaultdict(list)
         nodes = ast.literal_eval(network.to_plf())
         for node, arcs in enumerate(nodes):
-            plf[node] = [(node + distance, word, probability) for word, probability, distance in arcs]
+            plf[node] = [(node + distance, html.unescape(word), probability) for word, probability, distance in arcs]
         *lines, final = network.to_fst().splitlines()
         for tail, head, word, _, weight in map(str.split, lines):
             fst[int(tail)].append((int(head), word, math.exp(-float(weight))))
-        expected = sorted(path[:2] for path in all_paths(network))
-        for found in (sorted(walk(plf, 0, len(nodes))), sorted(walk(fst, 0, int(final)))):
+        every = sorted(path[:2] for path in all_paths(network))
+        with_words = [path for path in every if path[0]] or [(("\u200b",), 1)]
+        for found, expected in (
+            (sorted(walk(plf, 0, len(nodes))), with_words),
+            (sorted(walk(fst, 0, int(final))), every),
+        ):
             assert [words for words, _ in found] == [words for words, _ in expected]
             assert [mass for _, mass in found] == pytest.approx([mass for _, mass in expected], rel=1e-4)
 

@@ -85,11 +85,12 @@ def test_members_without_links_and_faults():
 
 
 def test_samples():
-    folds = ~resample(103, 5, "committee")
+    folds = 1 - resample(103, 5, "committee")
     assert (folds.sum(0) == 1).all()
     assert set(folds.sum(1)) == {20, 21}
     bags = resample(10_000, 3, seed=1)
-    assert bags.mean(1) == pytest.approx(1 - np.exp(-1), abs=0.02)
+    assert (bags.sum(1) == 10_000).all()
+    assert (bags > 0).mean(1) == pytest.approx(1 - np.exp(-1), abs=0.02)
     assert (bags == resample(10_000, 3, seed=1)).all()
     assert (bags != resample(10_000, 3, seed=2)).any()
     with pytest.raises(InputError):

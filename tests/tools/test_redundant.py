@@ -1,4 +1,5 @@
 import ast
+import html
 import itertools
 import math
 
@@ -73,7 +74,7 @@ def paths(lattice, node=0):
         return
     for word, score, length in lattice[node]:
         for rest, later in paths(lattice, node + length):
-            yield (rest if word == "*EPS*" else (word, *rest)), score * later
+            yield (html.unescape(word), *rest), score * later
 
 
 def test_a_lattice_has_one_path_for_each_choice_with_the_product_of_its_scores():
@@ -86,4 +87,4 @@ def test_a_lattice_has_one_path_for_each_choice_with_the_product_of_its_scores()
     found = list(paths(ast.literal_eval(plf_lattice(words, rates))))
     assert len(found) == 8
     assert dict(found) == pytest.approx(expected)
-    assert plf_lattice([], rates) == "()"
+    assert plf_lattice([], rates) == "((('&#8203;',1.0,1),),)"

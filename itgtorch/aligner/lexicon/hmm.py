@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from itgtorch._numba.jit import kernel
+from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import LANES, SumProduct, address, lane_sum, load, multiply_add, plus, splat, store
 
 REACH = 7
@@ -19,13 +19,13 @@ JUMP_UNIT = 4096  # jump counts are fixed-point, so that their sum is the same i
 REAL = SumProduct(0.0)
 
 
-@kernel(inline="always")
+@helper(allocates=False, inline=True)
 def padded(size: int) -> int:
     """The width of a row for `size` words: whole vectors, with at least one place to spare."""
     return (size + LANES) // LANES * LANES
 
 
-@kernel(_nrt=False)
+@helper(allocates=False)
 def _spread(values: Any, start: int, taps: Any, step: int, total: Any) -> Any:
     """`total` plus the sum over d of taps[d] * values[start + step * d :], in three chains that run side by side."""
     second = third = splat(values, 0)
@@ -36,7 +36,7 @@ def _spread(values: Any, start: int, taps: Any, step: int, total: Any) -> Any:
     return plus(REAL, total, plus(REAL, second, third))
 
 
-@kernel(_nrt=False)
+@helper(allocates=False)
 def _sweeps(
     emissions: np.ndarray, null: np.ndarray, size: int, jumps: np.ndarray, work: np.ndarray, counts: np.ndarray
 ) -> None:
@@ -98,7 +98,7 @@ def _sweeps(
         counts[TAPS] += np.int64(far * JUMP_UNIT)
 
 
-@kernel()
+@helper()
 def forward_backward(
     emission: np.ndarray, null: np.ndarray, size: int, jumps: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:

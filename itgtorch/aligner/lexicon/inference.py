@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon.hmm import forward_backward, padded
-from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS, remember
+from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS, remember, times_at
 from itgtorch.aligner.lexicon.model1 import BACKWARD, FORWARD, TOGETHER, Model1
 from itgtorch.aligner.lexicon.spelling import bigram_overlap
 from itgtorch.aligner.lexicon.table import look_up, look_up_grid, pair_key
@@ -42,32 +43,34 @@ class Counts(NamedTuple):
     jumps: np.ndarray  # [side, TAPS + 1]
     slots: np.ndarray  # [target token of the training text, SLOTS]
     model1: Model1
+    times: np.ndarray  # [target token of the training text]: how often its pair counts; empty if each counts once
 
 
-@kernel()
-def _look_up_words(counts: Counts, which: int, side: Side, types: np.ndarray, seen: bool) -> tuple:
-    """Each word's forms [level, word], the first word of the sentence with the same form, and its WORD_PLANES."""
+@helper()
+def _look_up_words(occurrences: np.ndarray, ids: np.ndarray, types: np.ndarray, times: int) -> tuple:
+    """Each word's forms [level, word], the first word of the sentence with the same form, and its WORD_PLANES.
+
+    The sentence has been counted so many `times`.
+    """
     size = len(types)
     forms, firsts = np.empty((LEVELS, size), np.int32), np.empty((LEVELS, size), np.int32)
     planes = np.zeros((2 * LEVELS, size), np.float32)
     for level in range(LEVELS):
         for i in range(size):
-            form = forms[level, i] = side.ids[types[i], level]
+            form = forms[level, i] = ids[types[i], level]
             first = 0
             while forms[level, first] != form:
                 first += 1
             firsts[level, i] = first
-            planes[level, first] += seen
+            planes[level, first] += times
         for i in range(size - 1, -1, -1):
             # A near repeat may have a word that was never counted.
-            planes[level, i] = max(
-                counts.occurrences[which, level, forms[level, i]] - planes[level, firsts[level, i]], 0
-            )
+            planes[level, i] = max(occurrences[level, forms[level, i]] - planes[level, firsts[level, i]], 0)
     return forms, firsts, planes
 
 
-@kernel()
-def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int) -> np.ndarray:
+@helper()
+def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int, times: int) -> np.ndarray:
     """Link counts [level, source, target] less the pair's own, whose slots start at `own`. Fills in words' totals."""
     (source_forms, source_firsts, source_planes), (target_forms, target_firsts, target_planes) = source, target
     rows, columns = source_forms.shape[1], target_forms.shape[1]
@@ -84,9 +87,10 @@ def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int) -> np
             for slot in range(SLOTS):
                 link = np.int64(counts.slots[own + j, slot])
                 row, column = source_firsts[level, link >> WEIGHT_BITS], target_firsts[level, j]
-                own_links[row, column] += link & CERTAIN
-                own_links[row, columns] += link & CERTAIN
-                own_links[rows, column] += link & CERTAIN
+                weight = times * (link & CERTAIN)
+                own_links[row, column] += weight
+                own_links[row, columns] += weight
+                own_links[rows, column] += weight
         for j in range(columns):
             total = counts.linked[1, level, target_forms[level, j]] - own_links[rows, target_firsts[level, j]]
             target_planes[LEVELS + level, j] = total / CERTAIN
@@ -106,7 +110,7 @@ def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int) -> np
     return links
 
 
-@kernel()
+@helper()
 def _look_up_model1(model: Model1, source_stems: np.ndarray, target_stems: np.ndarray, seen: bool) -> np.ndarray:
     """Model 1 in both directions and Dice's coefficient, [3, source, target]."""
     planes = np.empty((3, len(source_stems), len(target_stems)), np.float32)
@@ -124,7 +128,7 @@ def _look_up_model1(model: Model1, source_stems: np.ndarray, target_stems: np.nd
     return planes
 
 
-@kernel()
+@helper()
 def _back_off(words: np.ndarray, tokens: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From a side's WORD_PLANES: each level's share [word, level] of a lift, with spelling's last, when the word is
     given; 1 / p(word) at each level, for when it is made; and its lift from no word."""
@@ -146,18 +150,19 @@ def _back_off(words: np.ndarray, tokens: int) -> tuple[np.ndarray, np.ndarray, n
     return shares, rarity, null
 
 
-@kernel()
+@helper()
 def _infer(counts: Counts, source: Side, target: Side, pair: int, own: int, first: bool, jumps: np.ndarray) -> tuple:
     """Run both HMMs on one pair. Forward arrays are [target, source], backward ones [source, target], both padded."""
     source_types = source.tokens[source.offsets[pair] : source.offsets[pair + 1]]
     target_types = target.tokens[target.offsets[pair] : target.offsets[pair + 1]]
     rows, columns = len(source_types), len(target_types)
-    source_words = _look_up_words(counts, 0, source, source_types, own >= 0)
-    target_words = _look_up_words(counts, 1, target, target_types, own >= 0)
+    times = times_at(counts.times, own) if own >= 0 else 0
+    source_words = _look_up_words(counts.occurrences[0], source.ids, source_types, times)
+    target_words = _look_up_words(counts.occurrences[1], target.ids, target_types, times)
     if first:  # there are no links yet, and Model 1 stands in for those of the stems
         links = _look_up_model1(counts.model1, source_words[0][STEM], target_words[0][STEM], own >= 0)
     else:
-        links = _look_up_links(counts, source_words, target_words, own)
+        links = _look_up_links(counts, source_words, target_words, own, times)
     overlap = bigram_overlap(source, target, source_types, target_types)
     source_shares, source_rarity, back_null = _back_off(source_words[2], counts.tokens[0])
     target_shares, target_rarity, null = _back_off(target_words[2], counts.tokens[1])

@@ -18,9 +18,11 @@ from itgtorch.aligner.lexicon.repeats import borrowed_slots, originals
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.words import LEVELS, Side, Vocabulary, as_pairs, encode
 from itgtorch.corpus.alignment import Alignment, SentencePair
+from itgtorch.errors import InputError
 
 MODEL1_ITERATIONS = 3
 PAIRS_A_JOB = 256
+ONCE = np.zeros(0, np.int32)  # the `times` of a text whose pairs each count once
 
 
 class Text(NamedTuple):
@@ -44,8 +46,64 @@ def _first_jumps() -> np.ndarray:
 
 def _recount(counts: Counts, source: Side, target: Side, slots: np.ndarray) -> Counts:
     linked = np.zeros_like(counts.linked)
-    tables = thread_map(lambda level: count_links(source, target, slots, level, *linked[:, level]), range(LEVELS))
+    tables = thread_map(lambda level: count_links(source, target, slots, counts.times, level, linked), range(LEVELS))
     return counts._replace(tables=(tables[0], tables[1], tables[2]), linked=linked, slots=slots)
+
+
+def _without_repeats(
+    source: Side, target: Side, weights: Sequence[int] | np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pairs to learn from, those that nearly repeat one, and for each of the latter its place among the former."""
+    usable = np.diff(target.offsets) > 0
+    if weights is not None:
+        weights = np.asarray(weights)
+        if weights.shape != usable.shape or (weights < 0).any() or (weights % 1).any():
+            raise InputError(f"give a whole number, 0 or more, as the weight of each of the {len(usable)} pairs")
+        usable &= weights > 0
+    firsts = np.unique(fingerprints(source, target)[usable], return_index=True)[1]
+    distinct = np.flatnonzero(usable)[np.sort(firsts)]
+    original = originals(source.chosen(distinct), target.chosen(distinct))
+    is_new = original == np.arange(len(original))
+    return distinct[is_new], distinct[~is_new], (is_new.cumsum() - 1)[original[~is_new]]
+
+
+def _first_counts(
+    source: Side, target: Side, times: np.ndarray | None, sizes: tuple[int, int], shards: Shards
+) -> Counts:
+    """The words' counts and Model 1, with no links yet. `times` is each pair's weight."""
+    occurrences = np.zeros((2, LEVELS, max(sizes)), np.int64)
+    by_token = [None if times is None else times.repeat(np.diff(side.offsets)) for side in (source, target)]
+    for which, side in enumerate((source, target)):
+        frequency = np.bincount(side.tokens, by_token[which], len(side.ids)).astype(np.int64)
+        for level in range(LEVELS):
+            np.add.at(occurrences[which, level], side.ids[:, level], frequency)
+    target_times, empty = ONCE if by_token[1] is None else by_token[1], np.zeros((16, 2), np.int64)
+    return Counts(
+        tables=(empty, empty, empty),
+        occurrences=occurrences,
+        linked=np.zeros_like(occurrences),
+        tokens=occurrences[:, 0].sum(1),
+        jumps=_first_jumps(),
+        slots=np.zeros((len(target.tokens), SLOTS), np.uint16),
+        model1=train_model1(source, target, target_times, sizes, MODEL1_ITERATIONS, shards),
+        times=target_times,
+    )
+
+
+def _round(
+    counts: Counts, source: Side, target: Side, known: np.ndarray, first: bool, agree: bool, shards: Shards
+) -> Counts:
+    """One round of EM for the HMMs. The first pairs keep their `known` slots."""
+    start, end = shards.span(len(source.offsets) - 1)
+    spans = [(place, min(place + PAIRS_A_JOB, end)) for place in range(start, end, PAIRS_A_JOB)]
+    slots = np.zeros_like(counts.slots)
+    expect = partial(inference.expect, counts, source, target, first=first, agree=agree, slots=slots)
+    jumps = shards.sum(sum(thread_map(expect, spans), np.zeros(counts.jumps.shape, np.int64)))
+    shards.sum(slots.view(np.int32))
+    slots[: len(known)] = known
+    smoothed = jumps / JUMP_UNIT + 50 * _first_jumps()
+    counts = counts._replace(jumps=(smoothed / smoothed.sum(1, keepdims=True)).astype(np.float32))
+    return _recount(counts, source, target, slots)
 
 
 def _gold_slots(gold: Sequence[Alignment], source: Side, target: Side) -> np.ndarray:
@@ -80,6 +138,7 @@ class Lexicon:
         pairs: Iterable[SentencePair | Sequence[Sequence[str]]],
         *,
         gold: Sequence[Alignment] = (),
+        weights: Sequence[int] | np.ndarray | None = None,
         agree: bool = True,
         shards: Shards = ALONE,
         progress: bool = False,
@@ -87,60 +146,29 @@ class Lexicon:
         """Learn from one pass over `pairs`. The result does not depend on the number of threads or processes.
 
         Empty pairs, repeats and near repeats add nothing to it. `gold` holds the known links of the first pairs.
+        `weights` says how often each pair counts; when a pair is scored, all of its weight is left out.
         Without `agree`, only the forward HMM is trained.
         """
         vocabularies = Vocabulary(), Vocabulary()
         source, target, _ = encode(as_pairs(pairs), vocabularies, grow=True)
-        distinct = np.sort(np.unique(fingerprints(source, target), return_index=True)[1])
-        distinct = distinct[np.diff(target.offsets)[distinct] > 0]
-        original = originals(source.chosen(distinct), target.chosen(distinct))
-        is_new = original == np.arange(len(original))
-        copies = source.chosen(distinct[~is_new]), target.chosen(distinct[~is_new])
-        source, target = source.chosen(distinct[is_new]), target.chosen(distinct[is_new])
-        gold = [gold[index] for index in distinct[is_new & (distinct < len(gold))]]
-        total, sizes = len(source.offsets) - 1, (len(vocabularies[0]), len(vocabularies[1]))
-        iterations = _hmm_iterations(total)
-        with tqdm(total=iterations + 1, desc="lexicon", unit="round", disable=not progress) as bar:
-            occurrences = np.zeros((2, LEVELS, max(sizes)), np.int64)
-            for which, side in enumerate((source, target)):
-                frequency = np.bincount(side.tokens, minlength=len(side.ids))
-                for level in range(LEVELS):
-                    np.add.at(occurrences[which, level], side.ids[:, level], frequency)
-            empty = np.zeros((16, 2), np.int64)
-            counts = Counts(
-                tables=(empty, empty, empty),
-                occurrences=occurrences,
-                linked=np.zeros_like(occurrences),
-                tokens=np.array([len(source.tokens), len(target.tokens)]),
-                jumps=_first_jumps(),
-                slots=np.zeros((len(target.tokens), SLOTS), np.uint16),
-                model1=train_model1(source, target, sizes, MODEL1_ITERATIONS, shards),
-            )
-            bar.update()
-            known = _gold_slots(gold, source, target)
-            start, end = shards.span(total)
-            spans = [(first, min(first + PAIRS_A_JOB, end)) for first in range(start, end, PAIRS_A_JOB)]
-            for iteration in range(iterations):
-                slots = np.zeros_like(counts.slots)
-                expect = partial(
-                    inference.expect, counts, source, target, first=iteration == 0, agree=agree, slots=slots
-                )
-                jumps = shards.sum(sum(thread_map(expect, spans), np.zeros(counts.jumps.shape, np.int64)))
-                shards.sum(slots.view(np.int32))
-                slots[: len(known)] = known
-                smoothed = jumps / JUMP_UNIT + 50 * _first_jumps()
-                counts = counts._replace(jumps=(smoothed / smoothed.sum(1, keepdims=True)).astype(np.float32))
-                counts = _recount(counts, source, target, slots)
-                bar.update()
-        borrowed = borrowed_slots(copies, (source, target), (is_new.cumsum() - 1)[original[~is_new]], counts.slots)
-        prints = np.concatenate([fingerprints(source, target), fingerprints(*copies)])
-        starts, order = (
-            np.concatenate([target.offsets[:-1], len(counts.slots) + copies[1].offsets[:-1]]),
-            prints.argsort(),
-        )
-        return cls(
-            vocabularies, counts._replace(slots=np.concatenate([counts.slots, borrowed])), prints[order], starts[order]
-        )
+        kept, near, original = _without_repeats(source, target, weights)
+        copies, text = (source.chosen(near), target.chosen(near)), (source.chosen(kept), target.chosen(kept))
+        del source, target
+        times = None if weights is None else np.asarray(weights, np.int32)[kept]
+        counts = _first_counts(*text, times, (len(vocabularies[0]), len(vocabularies[1])), shards)
+        known = _gold_slots([gold[index] for index in kept[kept < len(gold)]], *text)
+        rounds = range(_hmm_iterations(len(kept)))
+        for number in tqdm(rounds, desc="lexicon", unit="round", disable=not progress):
+            counts = _round(counts, *text, known, number == 0, agree, shards)
+
+        # A near repeat gets slots after the others, with its original's links and weight, to be left out as its own.
+        prints = np.concatenate([fingerprints(*text), fingerprints(*copies)])
+        starts = np.concatenate([text[1].offsets[:-1], len(counts.slots) + copies[1].offsets[:-1]])
+        slots = np.concatenate([counts.slots, borrowed_slots(copies, text, original, counts.slots)])
+        if times is not None:
+            counts = counts._replace(times=np.append(counts.times, times[original].repeat(np.diff(copies[1].offsets))))
+        order = prints.argsort()
+        return cls(vocabularies, counts._replace(slots=slots), prints[order], starts[order])
 
     def encode(self, pairs: Iterable[SentencePair]) -> Text:
         source, target, types = encode(pairs, self.vocabularies)

@@ -6,6 +6,7 @@ WEIGHT_BITS. The counts are the sums of these weights, so a pair's own share can
 
 import numpy as np
 
+from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon.table import build_table, pair_key, row_of
 from itgtorch.aligner.words import WORD, Side
@@ -13,6 +14,12 @@ from itgtorch.aligner.words import WORD, Side
 SLOTS = 2
 WEIGHT_BITS = 6
 CERTAIN = (1 << WEIGHT_BITS) - 1  # the weight of a link of probability 1
+
+
+@helper(allocates=False, inline=True)
+def times_at(times: np.ndarray, place: int) -> int:
+    """How often a pair counts. An empty array stands for all ones."""
+    return np.int64(times[place]) if len(times) else 1
 
 
 @kernel()
@@ -26,14 +33,14 @@ def remember(belief: np.ndarray, slots: np.ndarray) -> None:
                 link = (i << WEIGHT_BITS) | min(int(belief[j, i] * CERTAIN + 0.5), CERTAIN)
                 for slot in range(SLOTS):
                     if link & CERTAIN > np.int64(slots[j, slot]) & CERTAIN:
-                        slots[j, slot], link = link, np.int64(slots[j, slot]).item()
+                        slots[j, slot], link = link, int(np.int64(slots[j, slot]))
 
 
 @kernel()
 def count_links(
-    source: Side, target: Side, slots: np.ndarray, level: int, source_linked: np.ndarray, target_linked: np.ndarray
+    source: Side, target: Side, slots: np.ndarray, times: np.ndarray, level: int, linked: np.ndarray
 ) -> np.ndarray:
-    """The table of link weights at one level. Each form's total is added to `source_linked` or `target_linked`."""
+    """The table of link weights at one level. Each form's total is added to `linked` [side, level, form]."""
     table, used = np.zeros((16, 2), np.int64), 0
     for pair in range(len(source.offsets) - 1):
         start, end = target.offsets[pair], target.offsets[pair + 1]
@@ -42,7 +49,7 @@ def count_links(
         for token in range(start, end):
             made = target.ids[target.tokens[token], level]
             for slot in range(SLOTS):
-                weight = np.int64(slots[token, slot]) & CERTAIN
+                weight = times_at(times, token) * (np.int64(slots[token, slot]) & CERTAIN)
                 if weight:
                     given = source.ids[
                         source.tokens[source.offsets[pair] + (np.int64(slots[token, slot]) >> WEIGHT_BITS)], level
@@ -51,8 +58,8 @@ def count_links(
                     used += table[row, 0] == 0
                     table[row, 0] = pair_key(given, made)
                     table[row, 1] += weight
-                    source_linked[given] += weight
-                    target_linked[made] += weight
+                    linked[0, level, given] += weight
+                    linked[1, level, made] += weight
     return table
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from itgtorch._numba.jit import kernel, thread_map
+from itgtorch.aligner.lexicon.links import times_at
 from itgtorch.aligner.lexicon.table import build_table, look_up_grid, pair_key
 from itgtorch.aligner.shards import Shards
 from itgtorch.aligner.words import STEM, Side
@@ -83,7 +84,7 @@ def _meetings(source: tuple, target: tuple) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel()
-def _expect(model: Model1, source: tuple, target: tuple, span: tuple) -> np.ndarray:
+def _expect(model: Model1, source: tuple, target: tuple, times: np.ndarray, span: tuple) -> np.ndarray:
     """Expected counts [entry, direction], where each word picks one word of the other side or none."""
     (source_stems, source_offsets, source_null), (target_stems, target_offsets, target_null) = source, target
     values = model.values
@@ -92,6 +93,7 @@ def _expect(model: Model1, source: tuple, target: tuple, span: tuple) -> np.ndar
         rows = source_stems[source_offsets[pair] : source_offsets[pair + 1]]
         columns = target_stems[target_offsets[pair] : target_offsets[pair + 1]]
         found = look_up_grid(model.rows, rows, columns).view(np.uint64)
+        unit = UNIT * times_at(times, target_offsets[pair])
         row_scale, column_scale = np.empty(len(rows), np.float32), np.empty(len(columns), np.float32)
         for j in range(len(columns)):
             column_scale[j] = target_null[columns[j]]
@@ -100,9 +102,9 @@ def _expect(model: Model1, source: tuple, target: tuple, span: tuple) -> np.ndar
             for j in range(len(columns)):
                 column_scale[j] += values[found[i, j], FORWARD]
                 total += values[found[i, j], BACKWARD]
-            row_scale[i] = UNIT / total
+            row_scale[i] = unit / total
         for j in range(len(columns)):
-            column_scale[j] = UNIT / column_scale[j]
+            column_scale[j] = unit / column_scale[j]
         for i in range(len(rows)):
             for j in range(len(columns)):
                 entry = found[i, j]
@@ -118,7 +120,10 @@ def assemble(
     return Model1(build_table(keys, np.arange(len(keys)), len(keys)), values, source_sentences, target_sentences)
 
 
-def train_model1(source: Side, target: Side, sizes: tuple[int, int], iterations: int, shards: Shards) -> Model1:
+def train_model1(
+    source: Side, target: Side, times: np.ndarray, sizes: tuple[int, int], iterations: int, shards: Shards
+) -> Model1:
+    """`times` weighs the expected counts. Meetings count distinct pairs, so a pair cannot make its own entries."""
     text = [(side.ids[:, STEM][side.tokens], side.offsets) for side in (source, target)]
     distinct = [_distinct(*side, size) for side, size in zip(text, sizes, strict=True)]
     keys, together = _meetings(*distinct)
@@ -146,6 +151,6 @@ def train_model1(source: Side, target: Side, sizes: tuple[int, int], iterations:
             keys, values = keys[keep], values[keep]
         model = assemble(keys, values, *sentences)
         if iteration < iterations:
-            parts = thread_map(partial(_expect, model, source_text, target_text), pairwise(bounds))
+            parts = thread_map(partial(_expect, model, source_text, target_text, times), pairwise(bounds))
             counts = shards.sum(sum(parts[1:], parts[0]))
     return model

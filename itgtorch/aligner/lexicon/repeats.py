@@ -7,6 +7,7 @@ own.
 
 import numpy as np
 
+from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS
 from itgtorch.aligner.words import TRAITS, WORD, Side
@@ -51,7 +52,7 @@ def _originals(sides: tuple, frequency: np.ndarray) -> np.ndarray:
     return found
 
 
-@kernel()
+@helper()
 def _alike(side: tuple, one: int, other: int, tally: np.ndarray) -> bool:
     """`tally` is zeros, before and after."""
     words, offsets = side

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numba.extending import intrinsic
 
+from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch.aligner.words import Side
 
@@ -14,7 +15,7 @@ def _bits(_context: Any, integer: Any) -> Any:
     return integer(integer), lambda _context, builder, _signature, values: builder.ctpop(values[0])
 
 
-@kernel()
+@helper()
 def bigram_overlap(source: Side, target: Side, source_types: np.ndarray, target_types: np.ndarray) -> np.ndarray:
     """Dice's coefficient [source, target] of the words' sets of letter bigrams."""
     size = len(target_types)

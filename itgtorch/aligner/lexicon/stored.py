@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from itgtorch.aligner.lexicon.inference import Counts
-from itgtorch.aligner.lexicon.lexicon import Lexicon
+from itgtorch.aligner.lexicon.lexicon import ONCE, Lexicon
 from itgtorch.aligner.lexicon.model1 import assemble
 from itgtorch.aligner.lexicon.table import build_table, entries
 from itgtorch.aligner.words import LEVELS, WORD, Vocabulary
@@ -17,6 +17,7 @@ def to_arrays(lexicon: Lexicon) -> dict[str, np.ndarray]:
     counts, model1 = lexicon.counts, lexicon.counts.model1
     words = json.dumps([list(vocabulary.levels[WORD]) for vocabulary in lexicon.vocabularies])
     arrays = {name: getattr(counts, name) for name in _PLAIN}
+    arrays |= {"times": counts.times} if len(counts.times) else {}
     arrays |= {
         "words": np.frombuffer(words.encode(), np.uint8).copy(),
         "prints": lexicon.prints,
@@ -38,5 +39,6 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> Lexicon:
     model1 = assemble(
         *(arrays[f"model1.{name}"] for name in ("keys", "values", "source_sentences", "target_sentences"))
     )
-    counts = Counts(tables=(words, stems, prefixes), model1=model1, **{name: arrays[name] for name in _PLAIN})
+    plain = {name: arrays[name] for name in _PLAIN}
+    counts = Counts(tables=(words, stems, prefixes), model1=model1, times=arrays.get("times", ONCE), **plain)
     return Lexicon((source, target), counts, arrays["prints"], arrays["starts"])

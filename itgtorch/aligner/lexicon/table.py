@@ -5,22 +5,23 @@ The capacity is a power of two, and key 0 marks a free row. Ids start at 1; 0 is
 
 import numpy as np
 
+from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 
 
-@kernel(inline="always")
+@helper(allocates=False, inline=True)
 def pair_key(first: int, second: int) -> np.int64:
     return (np.int64(first) << 32) | np.int64(second)
 
 
-@kernel(inline="always")
+@helper(allocates=False, inline=True)
 def _row(key: int, probe: int, capacity: int) -> np.uint64:
     """The row that is tried for `key` after `probe` others."""
     home = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(34)
     return (home + np.uint64(probe)) & np.uint64(capacity - 1)
 
 
-@kernel(_nrt=False)  # no reference counting: it would cost more than the search
+@helper(allocates=False)  # no reference counting: it would cost more than the search
 def row_of(table: np.ndarray, key: int) -> np.uint64:
     """The row that holds `key`, or the free row where it belongs."""
     probe = 0
@@ -31,7 +32,7 @@ def row_of(table: np.ndarray, key: int) -> np.uint64:
         probe += 1
 
 
-@kernel()
+@helper()
 def look_up(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The value of each key, or 0.
 
@@ -53,7 +54,7 @@ def look_up(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return values
 
 
-@kernel()
+@helper()
 def look_up_grid(table: np.ndarray, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     """The value [first, second] of every pair of these ids."""
     keys = np.empty((len(firsts), len(seconds)), np.int64)

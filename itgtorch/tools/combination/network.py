@@ -8,6 +8,7 @@ from itertools import compress, islice
 from typing import NamedTuple
 
 from itgtorch._svg import save_svg
+from itgtorch.corpus.moses import Edge, format_plf
 from itgtorch.corpus.streams import PathLike
 from itgtorch.tools.combination.drawing import draw_slots
 from itgtorch.tools.combination.surface import Restorer, Token
@@ -15,8 +16,7 @@ from itgtorch.tools.combination.weights import Weights
 
 Phrase = tuple[str, ...]  # empty for NULL
 
-FST_EPSILON = "<eps>"  # neither spelling can be a word, since marks are split off
-PLF_EPSILON = "*EPS*"
+FST_EPSILON = "<eps>"  # it cannot be a word, since marks are split off
 
 
 class Arc(NamedTuple):
@@ -29,15 +29,6 @@ class Path(NamedTuple):
     text: str
     words: Phrase
     score: float  # log-probability less the penalties
-
-
-class Edge(NamedTuple):
-    """An arc, or one word of it. The first word of a phrase carries its probability."""
-
-    tail: int
-    head: int
-    word: str | None
-    probability: float
 
 
 class ConfusionNetwork:
@@ -104,7 +95,10 @@ class ConfusionNetwork:
                 heapq.heappush(heap, (loss + losses[depth][rank], -depth - 1, rank, words + arc.words))
 
     def edges(self) -> list[Edge]:
-        """The network as a lattice of single words, from node 0 to the highest, in order of their tails."""
+        """The network as a lattice of single words, from node 0 to the highest, in order of their tails.
+
+        The first word of a phrase carries its probability.
+        """
         edges, start = [], 0
         for slot in self.slots:
             end = start + 1 + sum(max(len(arc.words) - 1, 0) for arc in slot)
@@ -118,12 +112,8 @@ class ConfusionNetwork:
         return sorted(edges, key=lambda edge: edge.tail)
 
     def to_plf(self) -> str:
-        """One line of Moses's Python Lattice Format: for each node, its (word, probability, distance) arcs."""
-        nodes: dict[int, str] = {}
-        for tail, head, word, probability in self.edges():
-            label = (word or PLF_EPSILON).replace("\\", "\\\\").replace("'", "\\'")
-            nodes[tail] = nodes.get(tail, "") + f"('{label}',{probability:.6g},{head - tail}),"
-        return "(" + "".join(f"({arcs})," for arcs in nodes.values()) + ")"
+        """One line of Moses's Python Lattice Format. A NULL's probability moves to the words around it."""
+        return format_plf(self.edges())
 
     def to_fst(self) -> str:
         """OpenFst's text format, with the word on both tapes and negative log-probabilities as weights."""

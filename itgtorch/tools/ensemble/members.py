@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import compress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,22 +23,21 @@ METHODS = ("bagging", "committee")
 MEMBERS = ("hmm", "itg", "both")
 _PAIRS_IN_A_BATCH = 32
 
-# From a training sample and the whole corpus, the links of one or more aligners, as `pack` gives them.
-Replicate = Callable[[Iterable[SentencePair], Iterable[SentencePair]], list[np.ndarray]]
+# From the corpus and how often each pair counts, the links of one or more aligners, as `pack` gives them.
+Replicate = Callable[[Iterable[SentencePair], np.ndarray], list[np.ndarray]]
 
 
 def resample(size: int, replicates: int, method: str = "bagging", seed: int = 0) -> np.ndarray:
-    """Whether each of `size` pairs is in each replicate's training sample: [replicate, pair].
+    """How often each of `size` pairs is in each replicate's training sample: [replicate, pair].
 
     Bagging draws `size` pairs with replacement. A committee leaves out one of `replicates` random, even parts.
-    A pair drawn twice counts once: the lexicon judges a pair without its own counts, which a copy would bring back.
     """
     if method not in METHODS or replicates < (2 if method == "committee" else 1):
         raise InputError(f"bagging needs a replicate and a committee two; not {replicates} for {method!r}")
     random = np.random.default_rng(seed)
     if method == "committee":
-        return random.permutation(size) % replicates != np.arange(replicates)[:, None]
-    return np.stack([np.isin(np.arange(size), random.integers(max(size, 1), size=size)) for _ in range(replicates)])
+        return (random.permutation(size) % replicates != np.arange(replicates)[:, None]).astype(np.int64)
+    return np.stack([np.bincount(random.integers(max(size, 1), size=size), minlength=size) for _ in range(replicates)])
 
 
 def directional_links(lexicon: Lexicon, pairs: Iterable[SentencePair]) -> list[np.ndarray]:
@@ -68,8 +67,8 @@ def built_in(members: str, aligner: Aligner | None = None) -> Replicate:
         raise InputError(f"unknown members {members!r}; choose from {', '.join(MEMBERS)}")
     model = None if members == "hmm" else (aligner or Aligner.load()).model.eval()
 
-    def replicate(training: Iterable[SentencePair], pairs: Iterable[SentencePair]) -> list[np.ndarray]:
-        lexicon = Lexicon.train(training)
+    def replicate(pairs: Iterable[SentencePair], weights: np.ndarray) -> list[np.ndarray]:
+        lexicon = Lexicon.train(pairs, weights=weights)
         links = [] if members == "itg" else directional_links(lexicon, pairs)
         if model is not None:
             links += pack([each] for chunk in chunks(pairs) for each in Aligner(model, lexicon).align(chunk))
@@ -82,13 +81,11 @@ def train_replicates(
     pairs: Iterable[SentencePair], replicate: Replicate, samples: np.ndarray, jobs: int = 1, progress: bool = False
 ) -> list[list[np.ndarray]]:
     """Run `replicate` on each row of `samples`, `jobs` at a time. The kernels release the GIL, so threads serve."""
-
-    def train(sample: np.ndarray) -> list[np.ndarray]:
-        return replicate(compress(pairs, sample), pairs)
-
     pool = ThreadPoolExecutor(jobs)
     try:
-        return list(tqdm(pool.map(train, samples), "replicates", len(samples), disable=not progress))
+        return list(
+            tqdm(pool.map(partial(replicate, pairs), samples), "replicates", len(samples), disable=not progress)
+        )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

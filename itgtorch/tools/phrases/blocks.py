@@ -1,22 +1,20 @@
 """A corpus as blocks of integer arrays, and each block's phrase pairs as fixed-width records."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from itgtorch._numba.jit import kernel
+from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.counts import LinkCounts, pair_of
 from itgtorch.corpus.matrix import WeightedMatrix
-from itgtorch.tools.phrases.extraction import consistent_boxes, lexical_weight
+from itgtorch.corpus.moses import escape
+from itgtorch.tools.phrases.extraction import consistent_boxes, lexical_weight, orientations
 
 END = "|||"  # follows a phrase in the table, so it pads a phrase's ids and gives the order of `LC_ALL=C sort`
 _WORDS_IN_A_BLOCK = 10_000
-
-
-def escape(word: str) -> str:
-    """Moses reserves the bar for factors and fields, and white space for words and lines."""
-    return word.replace("|", "&#124;").replace(" ", "&#32;").replace("\t", "&#9;").replace("\n", "&#10;") or "&#8203;"
 
 
 class Block(NamedTuple):
@@ -30,7 +28,7 @@ class Block(NamedTuple):
 
 
 class Encoder:
-    """Numbers the words of each side as they come, and counts the links."""
+    """Numbers the escaped words of each side as they come, and counts the links."""
 
     def __init__(self) -> None:
         self.ids: tuple[dict[str, int], dict[str, int]] = ({}, {})
@@ -38,7 +36,8 @@ class Encoder:
 
     def blocks(self, matrices: Iterable[WeightedMatrix]) -> Iterator[Block]:
         batch, words = [], 0
-        for matrix in matrices:
+        for given in matrices:
+            matrix = replace(given, pair=SentencePair(*(list(map(escape, side)) for side in pair_of(given))))
             self.counts.add(matrix)
             if matrix.weights:
                 batch.append(matrix)
@@ -70,7 +69,7 @@ class Vocabulary:
     """One side's words in the table's order. `rank` maps the encoder's ids to it."""
 
     def __init__(self, ids: dict[str, int]) -> None:
-        written = [*map(escape, ids), END]
+        written = [*ids, END]
         order = sorted(range(len(written)), key=lambda k: written[k] + " ")
         self.words = np.array([written[k] if written[k] != END else "" for k in order], dtype=object)
         self.rank = np.argsort(order)
@@ -80,12 +79,13 @@ class Vocabulary:
 class Extractor:
     """Turns blocks into records. A phrase is its words' ranks in big-endian bytes, so bytes sort as the text does."""
 
-    def __init__(self, encoder: Encoder, max_length: int, threshold: float) -> None:
-        self.max_length, self.threshold = max_length, threshold
+    def __init__(self, encoder: Encoder, max_length: int, threshold: float, reordering: bool) -> None:
+        self.max_length, self.threshold, self.reordering = max_length, threshold, reordering
         self.source, self.target = map(Vocabulary, encoder.ids)
         phrase, links = f"S{4 * max_length}", f"S{(max_length**2 + 7) // 8}"
         numbers = [(name, "f8") for name in ("count", "target_count", "source_weight", "target_weight")]
-        self.dtype = np.dtype([("source", phrase), ("target", phrase), ("links", links), *numbers])
+        turns = [("orientations", "f4", (2, 3))] * reordering
+        self.dtype = np.dtype([("source", phrase), ("target", phrase), ("links", links), *numbers, *turns])
         # The last id of each side is the null word.
         self._nulls = source_null, target_null = [len(ids) for ids in encoder.ids]
         source_totals, target_totals = encoder.counts.totals(0), encoder.counts.totals(1)
@@ -125,7 +125,9 @@ class Extractor:
             ranks = np.where(places < stop[:, None], vocabulary.rank[words].take(places, mode="clip"), vocabulary.end)
             records[name] = ranks.astype(">u4").view(self.dtype[name])[:, 0]
         records["links"] = inner.view(self.dtype["links"])[:, 0]
-        records["count"], records["source_weight"], records["target_weight"] = numbers.T
+        records["count"], records["source_weight"], records["target_weight"] = numbers[:, :3].T
+        if self.reordering:
+            records["orientations"] = (numbers[:, :1] * numbers[:, 3:]).reshape(-1, 2, 3)
         return records
 
 
@@ -139,7 +141,7 @@ def _extract(
     max_length: int,
     threshold: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of each phrase pair: its span in the block, its count and lexical weights, and its likely links as bits."""
+    """Of each phrase pair: its span in the block; its count, lexical weights and orientations; its links as bits."""
     spans: list[tuple[int, int, int, int]] = []
     numbers, bits = [], []
     source = target = first = 0
@@ -161,14 +163,14 @@ def _extract(
                     if box[i, j] >= likely:
                         bits.append((len(spans), i * max_length + j))
             spans.append((source + s, source + t, target + u, target + v))
-            numbers.append((count, source_weight, target_weight))
+            numbers.append((count, source_weight, target_weight, *orientations(dense[0], s, t, u, v)))
         source, target, first = source + sizes[pair, 0], target + sizes[pair, 1], first + sizes[pair, 2]
-    span_array, number_array = np.empty((len(spans), 4), np.int64), np.empty((len(spans), 3))
+    span_array, number_array = np.empty((len(spans), 4), np.int64), np.empty((len(spans), 9))
     inner = np.zeros((len(spans), (max_length**2 + 7) // 8), np.uint8)
     for k in range(len(spans)):
         for column in range(4):
             span_array[k, column] = spans[k][column]
-        for column in range(3):
+        for column in range(9):
             number_array[k, column] = numbers[k][column]
     for k, bit in bits:
         inner[k, bit // 8] |= 128 >> (bit % 8)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.counts import as_matrix
@@ -81,6 +82,29 @@ def lexical_weight(weights: np.ndarray, translation: np.ndarray, from_null: np.n
             mean += weights[i, j] * translation[i, j]
         product *= free * from_null[j] + ((1 - free) * mean / mass if mass > 0 else 0.0)
     return product
+
+
+@helper(allocates=False)
+def _linked(weights: np.ndarray, i: int, j: int) -> float:
+    """The sentences' starts count as linked, and so do their ends."""
+    n, m = weights.shape
+    if 0 <= i < n and 0 <= j < m:
+        return weights[i, j]
+    return 1.0 if (i == -1 and j == -1) or (i == n and j == m) else 0.0
+
+
+@helper(allocates=False)
+def _msd(in_order: float, swapped: float) -> tuple[float, float, float]:
+    monotone, swap = in_order * (1 - swapped), swapped * (1 - in_order)
+    return monotone, swap, 1 - monotone - swap
+
+
+@helper(allocates=False)
+def orientations(weights: np.ndarray, s: int, t: int, u: int, v: int) -> tuple[float, ...]:
+    """The chances that a box is monotone, swapped or discontinuous with the target word before it, and then the same
+    with the word after it. As in Moses's word-based model, the links at the box's corners decide."""
+    before = _msd(_linked(weights, s - 1, u - 1), _linked(weights, t, u - 1))
+    return before + _msd(_linked(weights, t, v), _linked(weights, s - 1, v))
 
 
 def extract_phrases(links: Alignment | WeightedMatrix, max_length: int = 7, threshold: float = 0.1) -> list[PhrasePair]:

@@ -7,6 +7,7 @@ of source phrases, to total each source and come out sorted. Only the word table
 import tempfile
 from collections.abc import Iterable, Iterator
 from functools import cache, lru_cache
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from itgtorch.tools.phrases.extraction import check_limits
 _BUCKET_BYTES = 16 << 20
 _SAMPLES_FROM_A_BUCKET = 500
 _LINES_AT_ONCE = 20_000
+_SMOOTHING = 0.5  # added to the count of each orientation, as Moses does
 
 
 class _Buckets:
@@ -69,14 +71,18 @@ def _merged(records: np.ndarray) -> np.ndarray:
     order = np.lexsort((-records["count"], -_totals(records, variants), pairs))
     records["target_count"] = _totals(records, _groups(records, "target"))
     records["count"] = _totals(records, pairs)
-    return records[order[np.flatnonzero(np.diff(pairs, prepend=-1))]]
+    firsts = np.flatnonzero(np.diff(pairs, prepend=-1))
+    merged = records[order[firsts]]
+    if "orientations" in (records.dtype.names or ()):
+        merged["orientations"] = np.add.reduceat(records["orientations"], firsts, dtype=np.float64)
+    return merged
 
 
 def _texts(phrases: np.ndarray, vocabulary: Vocabulary) -> list[str]:
     return [" ".join(words).rstrip(" ") for words in vocabulary.words[_as_integers(phrases, ">u4")].tolist()]
 
 
-def _lines(buckets: _Buckets, extractor: Extractor) -> Iterator[str]:
+def _lines(buckets: _Buckets, extractor: Extractor) -> Iterator[tuple[str, str]]:
     @cache
     def links_in_byte(place: int, byte: int) -> str:
         cells = (divmod(8 * place + bit, extractor.max_length) for bit in range(8) if byte & 128 >> bit)
@@ -101,7 +107,14 @@ def _lines(buckets: _Buckets, extractor: Extractor) -> Iterator[str]:
                 map(links, part["links"].tolist()),
                 *(each.tolist() for each in (target_count, source_count, count)),
             )
-            yield from map(layout.__mod__, zip(*columns, strict=True))
+            turns = _reordering_lines(part, *columns[:2]) if extractor.reordering else repeat("", len(part))
+            yield from zip(map(layout.__mod__, zip(*columns, strict=True)), turns, strict=True)
+
+
+def _reordering_lines(records: np.ndarray, sources: list[str], targets: list[str]) -> Iterator[str]:
+    counts = records["orientations"] + np.float64(_SMOOTHING)
+    chances = (counts / counts.sum(2, keepdims=True)).reshape(-1, 6).T.tolist()
+    return map(("%s ||| %s |||" + " %.6g" * 6).__mod__, zip(sources, targets, *chances, strict=True))
 
 
 def _by_target(blocks: list[Path], extractor: Extractor, folder: Path) -> _Buckets:
@@ -144,6 +157,13 @@ def phrase_table(
 
     A line is `s ||| t ||| p(s|t) lex(s|t) p(t|s) lex(t|s) ||| links ||| c(t) c(s) c(s,t)`.
     """
+    return (line for line, _ in table_lines(corpus, max_length, threshold, reordering=False))
+
+
+def table_lines(
+    corpus: Iterable[Alignment | WeightedMatrix], max_length: int, threshold: float, reordering: bool = True
+) -> Iterator[tuple[str, str]]:
+    """Each line of the phrase table, with its line of the lexicalised reordering table if that is asked for."""
     check_limits(max_length, threshold)
     with tempfile.TemporaryDirectory(prefix="itgtorch-phrases-") as name:
         folder, encoder, blocks, longest = Path(name), Encoder(), list[Path](), 1
@@ -152,6 +172,6 @@ def phrase_table(
             np.savez(blocks[-1], **block._asdict())
             longest = max(longest, int(block.sizes[:, :2].max()))
         if blocks:
-            extractor = Extractor(encoder, min(max_length, longest), float(threshold))
+            extractor = Extractor(encoder, min(max_length, longest), float(threshold), reordering)
             del encoder
             yield from _lines(_by_source(_by_target(blocks, extractor, folder), folder), extractor)
