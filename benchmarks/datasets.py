@@ -55,6 +55,12 @@ def hansards(data: Path, size: int = 100_000) -> Dataset:
     return Dataset([], dev, test, hansards_text(data, size))
 
 
+def kftt(data: Path, split: str = "train") -> list[SentencePair]:
+    """Lower-cased Japanese-English text: "train", "tune" or "dev"."""
+    files = (data / "kftt" / f"{split}.{language}{'.bz2' * (split == 'train')}" for language in ("ja", "en"))
+    return [SentencePair(*([word.lower() for word in words] for words in pair)) for pair in Corpus(*files)]
+
+
 def hindi(data: Path) -> Dataset:
     """English-Hindi: 3,188 pairs of text and 90 gold pairs to test on."""
     folder = data / "hindi"

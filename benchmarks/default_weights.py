@@ -151,7 +151,6 @@ def train(data: Path, name: str, **changes: object) -> Aligner:
         "init": None,
         "frequent_words": 30,
         "learning_rate": 1e-2,
-        "threshold": "auto",
         "beam": 8.0,
         "gate": -3.5,
     }

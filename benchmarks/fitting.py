@@ -21,7 +21,10 @@ class InMemory(AlignmentData):
     def __init__(self, gold: list[Alignment], text: Sequence[SentencePair] = (), **options: object) -> None:
         super().__init__(**options)
         self.splits["train"], self.text = gold, text
-        self.prepare_training()
+        if self.self_labelled:
+            self.splits["val"] = []
+        else:
+            self.prepare_training()
 
 
 def run(module: AlignerModule, data: AlignmentData, epochs: int, callbacks: Sequence[Callback] = ()) -> Aligner:
@@ -41,13 +44,15 @@ def fit(
     epochs: int | None = None,
     data: dict[str, object] | None = None,
     callbacks: Sequence[Callback] = (),
+    seed: int | None = None,
+    holder: type[InMemory] = InMemory,
     **changes: object,
 ) -> Aligner:
     """`changes` and `data` override the config's `model` and `data` sections."""
     recipe = yaml.safe_load((CONFIGS / f"{config}.yaml").read_text())
-    seed_everything(recipe["seed_everything"], verbose=False)
+    seed_everything(recipe["seed_everything"] if seed is None else seed, verbose=False)
     module = AlignerModule(**recipe["model"] | changes)
-    examples = InMemory(gold, text, **recipe.get("data", {}) | (data or {}))
+    examples = holder(gold, text, **recipe.get("data", {}) | (data or {}))
     return run(module, examples, epochs or recipe["trainer"]["max_epochs"], callbacks)
 
 

@@ -1,25 +1,35 @@
-"""Figure 7 of Huang et al. (2011) on zhen: test AER after each pass of MIRA, by grammar and length of the k-best list.
+"""Test AER by loss, as the mean over seeds, with a lexicon that has seen a large text: Hansards or `kftt`.
 
-Every run is `paper.yaml`. Model 1 learns from the text of the first 300 pairs.
+figure   Figure 7 of Huang et al. (2011): `paper.yaml` after each number of passes, by grammar and length of the list
+losses   MIRA, the hinge and the likelihood, on the paper's features and on the default model's
 """
 
+import argparse
 from copy import copy
 from dataclasses import replace
+from functools import cache
 from statistics import mean
 
+import numpy as np
 from pytorch_lightning import Callback, Trainer
 
+from benchmarks import datasets
 from benchmarks.common import argument_parser, print_table
-from benchmarks.datasets import load, pairs_of
-from benchmarks.fitting import aer, fit
+from benchmarks.fitting import InMemory, aer, fit
 from itgtorch import Aligner, Alignment
+from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.training.module import AlignerModule
 
-RUNS = {
+FIGURE = {
     "LGFN 1-best": {"kbest": 1},
     "LGFN 20-best": {},
     "HaG 20-best": {"grammar": "hag"},
     "LGFN 20-best with blocks": {"blocks": True},
+}
+LOSSES = {
+    f"{config}.yaml, {loss}": {"config": config, "loss": loss} | ({"learning_rate": 0.05} if config == "paper" else {})
+    for config in ("paper", "statistical")
+    for loss in ("mira", "hinge", "likelihood")
 }
 
 
@@ -39,25 +49,49 @@ def under_lgfn(aligner: Aligner) -> Aligner:
     return Aligner(model, aligner.lexicon)
 
 
+def table(args: argparse.Namespace, name: str) -> None:
+    dataset = datasets.load(args.data, name)
+    train = [gold for gold in dataset.train if max(map(len, gold.pair)) <= args.longest]
+    test, text = getattr(dataset, args.split), (datasets.kftt if name == "jaen" else datasets.hansards_text)(args.data)
+    print(f"{name}: training on {len(train)} of {len(dataset.train)} pairs\n")
+
+    class SharedLexicon(InMemory):
+        @staticmethod
+        @cache
+        def lexicon() -> Lexicon:
+            return Lexicon.train([*datasets.pairs_of(train), *text], gold=train)
+
+    runs = FIGURE if args.table == "figure" else LOSSES
+
+    def row(label: str) -> list[object]:
+        changes, curves = {"config": "paper"} | runs[label], []
+        for seed in range(args.seeds):
+            curves.append(Curve(test, args.passes))
+            options = {"epochs": max(args.passes), "data": {"val_fraction": 0}, "callbacks": curves[-1:], "seed": seed}
+            aligner = fit(gold=train, holder=SharedLexicon, **options, **changes)
+        scores = np.array([curve.scores for curve in curves])
+        cells = [label, *scores.mean(0).tolist(), f"{scores[:, -1].min():.1f} to {scores[:, -1].max():.1f}"]
+        if args.table == "figure":
+            lists = aligner.kbest(datasets.pairs_of(train), changes.get("kbest", 20))
+            cells.append(mean(len(set(ranked)) for ranked in lists) * 1.0)
+        return cells
+
+    header = ["", *(f"pass {count}" for count in args.passes), "range", *["distinct a list"] * (runs is FIGURE)]
+    print_table(header, map(row, [label for label in runs if not args.runs or label in args.runs]))
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("--passes", type=int, nargs="+", default=[1, 2, 5, 10, 20], help="after which to score")
-    parser.add_argument("--longest", type=int, default=30, help="train on pairs of at most this many words a side")
-    parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
+    parser.add_argument("table", choices=("figure", "losses"))
+    parser.add_argument("--sets", nargs="+", choices=("enfr", "jaen"), default=("enfr", "jaen"))
+    parser.add_argument("--split", choices=("tune", "test"), default="test")
+    parser.add_argument("--passes", type=int, nargs="+", default=[1, 2, 5, 10], help="after which to score")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--longest", type=int, default=1000, help="train on pairs of at most this many words a side")
+    parser.add_argument("--runs", nargs="+", choices=FIGURE | LOSSES, help="only these rows")
     args = parser.parse_args()
-    dataset = load(args.data, "zhen")
-    train = [gold for gold in dataset.train if max(map(len, gold.pair)) <= args.longest]
-    text = pairs_of([gold for gold in dataset.train if max(map(len, gold.pair)) > args.longest] + dataset.tune)
-    print(f"training on {len(train)} of {len(dataset.train)} pairs\n")
-
-    def row(name: str) -> list[object]:
-        curve = Curve(dataset.test, args.passes)
-        options = {"epochs": max(args.passes), "data": {"val_fraction": 0}, "callbacks": [curve]}
-        aligner = fit("paper", train, text, **options, **RUNS[name])
-        lists = aligner.kbest(pairs_of(train), RUNS[name].get("kbest", 20))
-        return [name, *curve.scores, mean(len(set(ranked)) for ranked in lists) * 1.0]
-
-    print_table(["", *(f"pass {count}" for count in args.passes), "distinct alignments a list"], map(row, args.runs))
+    for name in args.sets:
+        table(args, name)
 
 
 if __name__ == "__main__":

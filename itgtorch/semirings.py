@@ -87,6 +87,8 @@ class Max(Semiring):
 class KBest(Semiring):
     """The scores of the `k` best derivations, one a component, best first and then -inf."""
 
+    k: int
+
     def __init__(self, k: int) -> None:
         if not isinstance(k, Integral) or k < 1:
             raise InputError(f"k must be a positive integer, not {k!r}")

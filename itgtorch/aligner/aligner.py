@@ -18,7 +18,9 @@ from itgtorch.aligner import decoding, storage
 from itgtorch.aligner.batch import Batcher
 from itgtorch.aligner.encoder import ALIASES, full_name
 from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.lexicon.lexicon import Teacher
 from itgtorch.aligner.model import Model, Output
+from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.words import MAX_WORDS, as_pairs
 from itgtorch.chart import ITG
 from itgtorch.corpus.alignment import Alignment, SentencePair
@@ -116,7 +118,7 @@ class Aligner:
 
     def learn(self, pairs: Pairs) -> "Aligner":
         """Learn a lexicon from `pairs`, in place of any other, and keep it for later calls. Returns this aligner."""
-        self.lexicon = Lexicon.train(pairs)
+        self.lexicon = lexicon_for(self.model, pairs)
         return self
 
     def weights(self) -> dict[str, float]:
@@ -124,21 +126,18 @@ class Aligner:
         return self.model.scorer.weights()
 
     def align(
-        self, pairs: Pairs, *, decode: str | None = None, threshold: float | str | None = None, trees: bool = False
+        self, pairs: Pairs, *, decode: str | None = None, threshold: float | None = None, trees: bool = False
     ) -> list[Alignment]:
         """One `Alignment` for each `(source_words, target_words)`, in order.
 
-        "posterior" keeps the links whose refined probability is over `threshold`; "auto" maximises each pair's
-        expected F1. "viterbi" gives the grammar's best parse. The model chooses by default. `trees` adds the best
-        parse's tree.
+        "posterior" keeps the links whose refined probability is over `threshold`. "viterbi" gives the grammar's best
+        parse. The model chooses by default. `trees` adds the best parse's tree.
         """
         settings = self.model.settings
         decoder, limit = decode or settings.decode, settings.threshold if threshold is None else threshold
-        if decoder not in decoding.DECODERS or not (
-            limit == "auto" or (not isinstance(limit, str) and 0 <= limit <= 1)
-        ):
+        if decoder not in decoding.DECODERS or not 0 <= limit <= 1:
             raise InputError(
-                f"decode is one of {decoding.DECODERS} and threshold 'auto' or from 0 to 1, not {decoder!r}, {limit}"
+                f"decode is one of {decoding.DECODERS} and threshold from 0 to 1, not {decoder!r}, {limit}"
             )
         return self._run(pairs, lambda output: decoding.decode(self.model, output, decoder, limit, trees), _unaligned)
 
@@ -169,7 +168,9 @@ class Aligner:
             warn_if_too_long(pair, f"pair {index}")
         model, device = self.model, self.model.device
         distinct, places = _distinct(pairs)
-        batcher = Batcher(distinct, Lexicon.train(distinct) if self.lexicon is None else self.lexicon, model.settings)
+        batcher = Batcher(
+            distinct, lexicon_for(model, distinct) if self.lexicon is None else self.lexicon, model.settings
+        )
         groups = list(batcher.by_length(CELLS.get(device.type, CELLS["other"])))
         threads = torch.get_num_threads()
         workers = min(_batches_at_once(model, threads), len(groups))
@@ -190,6 +191,12 @@ class Aligner:
             unclaimed.pop(place) if place in unclaimed else copy(results[place]) if place in results else empty(pair)
             for place, pair in zip(places, pairs, strict=True)
         ]
+
+
+def lexicon_for(model: Model, pairs: Pairs, shards: Shards = ALONE, progress: bool = False) -> Lexicon:
+    """A small corpus has the time for a second pass, in which the model's links take the place of the HMMs'."""
+    teacher = Teacher(lambda lexicon, some: Aligner(model, lexicon).probabilities(some), model.settings.second_pass)
+    return Lexicon.train(pairs, teacher=teacher, shards=shards, progress=progress)
 
 
 def _distinct(pairs: list[SentencePair]) -> tuple[list[SentencePair], list[int]]:

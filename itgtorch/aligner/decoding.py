@@ -13,8 +13,6 @@ from itgtorch.corpus.alignment import Alignment, Link
 from itgtorch.errors import InputError
 
 DECODERS = ("posterior", "viterbi")
-LOWEST_THRESHOLD = 0.25  # so that a pair which is no translation keeps few links
-THRESHOLD_ROUNDS = 2
 
 
 def _grammar(output: Output) -> ITG:
@@ -31,28 +29,14 @@ def _links(chosen: Tensor, probabilities: Float[Tensor, "batch source target"]) 
         yield dict(found[start:end])
 
 
-def best_thresholds(probabilities: Float[Tensor, "batch source target"]) -> Float[Tensor, "batch 1 1"]:
-    """For each pair, the threshold that maximises its expected F1 under these probabilities, which is half that F1.
-
-    Where the model is sure, that is near 0.5. Where it is not, as between distant languages, it is lower.
-    """
-    cells = probabilities.flatten(1)
-    expected, threshold = cells.sum(1, keepdim=True), cells.new_full((len(cells), 1), LOWEST_THRESHOLD)
-    for _ in range(THRESHOLD_ROUNDS):
-        kept = cells > threshold
-        half_f1 = (cells * kept).sum(1, keepdim=True) / (kept.sum(1, keepdim=True) + expected).clamp(min=1e-6)
-        threshold = half_f1.clamp(min=LOWEST_THRESHOLD)
-    return threshold[..., None]
-
-
-def decode(model: Model, output: Output, decoder: str, threshold: float | str, trees: bool = False) -> list[Alignment]:
+def decode(model: Model, output: Output, decoder: str, threshold: float, trees: bool = False) -> list[Alignment]:
     """One alignment a pair. Its score is the mean over all its words of the likeliest link's probability."""
     batch, distribution = output.inputs.batch, output.unambiguous
     if decoder == "viterbi":
         probabilities, chosen = model.posteriors(output), _grammar(output).argmax > 0
     else:
         probabilities = model.probabilities(output)
-        chosen = probabilities > (best_thresholds(probabilities) if isinstance(threshold, str) else threshold)
+        chosen = probabilities > threshold
     best = probabilities.amax(2).sum(1) + probabilities.amax(1).sum(1)
     scores = (best / (batch.source.lengths + batch.target.lengths)).tolist()
     exact = distribution.exact.tolist() if distribution is not None else [True] * len(scores)

@@ -4,15 +4,19 @@ import gc
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from numba.core import event
 
 from itgtorch._numba.jit import PACKAGE
+from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.settings import Settings
 from itgtorch.chart import ITG
+from itgtorch.corpus.alignment import SentencePair
 
 
 class _StartsTheOther(event.Listener):
@@ -34,13 +38,17 @@ class _StartsTheOther(event.Listener):
         pass
 
 
-@contextmanager
-def chart_compiled_meanwhile() -> Iterator[None]:
-    """If the block has to compile, so does the other process. Should that fail, this one compiles the chart later."""
-    listener = _StartsTheOther()
+def compile_on_two_cores(settings: Settings, lexicon: Lexicon | None) -> None:
+    """Run the lexicon on two words. If that has to compile, the other process starts.
+
+    Should the other fail, this one compiles the chart when it comes to it.
+    """
+    if torch.get_num_threads() < 2:
+        return
+    listener, pairs = _StartsTheOther(), [SentencePair(["a"], ["a"])]
     try:
         with event.install_listener("numba:compile", listener):
-            yield
+            Batcher(pairs, Lexicon.train(pairs) if lexicon is None else lexicon, settings).batch(np.arange(1))
         if listener.process is not None:
             listener.process.wait()
     finally:

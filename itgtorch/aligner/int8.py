@@ -49,7 +49,7 @@ class Int8Linears(TorchFunctionMode):
     ) -> Any:
         if function is not torch.nn.functional.linear or kwargs or not isinstance(args[1], torch.nn.Parameter):
             return function(*args, **kwargs or {})
-        inputs, weight, bias = (*args, None)[:3]
+        inputs, weight, bias = args[0], args[1], args[2] if len(args) > 2 else None
         if id(weight) not in self.packed:
             self.packed[id(weight)] = Int8Weight(weight)
         return self.packed[id(weight)].linear(inputs, bias)

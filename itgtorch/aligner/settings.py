@@ -18,7 +18,8 @@ class Settings:
     refiner: int = 48  # width of the second scorer; 0 for none
     gate: float = -4.5  # a link whose first logit in the refiner is lower is left at that, which saves time
     decode: str = "posterior"
-    threshold: float | str = 0.5  # of a link's probability, or "auto" for each pair's own
+    threshold: float = 0.5
+    second_pass: int = 0  # a lexicon of at most so many pairs is counted again from the model's own links
     encoder: str | None = None
     layers: tuple[int, ...] = ()  # of the encoder, that features read; chosen by its depth if empty
     int8: bool = False  # whether a frozen encoder on a CPU runs in 8-bit integers

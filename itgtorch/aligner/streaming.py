@@ -6,21 +6,17 @@ import logging
 import marshal
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import islice
 from typing import Any
 
-import numpy as np
-import torch
 from tqdm.auto import tqdm
 
 from itgtorch import __version__
-from itgtorch.aligner.aligner import Aligner, warn_if_too_long
-from itgtorch.aligner.batch import Batcher
-from itgtorch.aligner.first_run import chart_compiled_meanwhile
+from itgtorch.aligner.aligner import Aligner, lexicon_for, warn_if_too_long
+from itgtorch.aligner.first_run import compile_on_two_cores
 from itgtorch.aligner.journal import Journal
-from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.storage import own_weights
 from itgtorch.corpus.alignment import SentencePair
@@ -127,14 +123,12 @@ def align_corpus(
             journal = Journal(str(output), [_digest(aligner, corpus), size, job])
     if aligner.lexicon is None:
         aligner.lexicon = shards.gather(journal and journal.lexicon())[0]
-    has_a_core_to_spare = shards.size == 1 and torch.get_num_threads() > 1 and aligner.model.backend in ("auto", "cpu")
-    with chart_compiled_meanwhile() if has_a_core_to_spare and aligner.model.device.type == "cpu" else nullcontext():
-        if aligner.lexicon is None:
-            aligner.lexicon = Lexicon.train(corpus, shards=shards, progress=progress)
-            if journal:
-                journal.keep_lexicon(aligner.lexicon)
-        # A batch of one word compiles the rest of the lexicon's kernels within this block.
-        Batcher([SentencePair(["a"], ["a"])], aligner.lexicon, aligner.model.settings).batch(np.arange(1))
+    if aligner.model.device.type == "cpu" and aligner.model.backend in ("auto", "cpu") and shards.size == 1:
+        compile_on_two_cores(aligner.model.settings, aligner.lexicon)
+    if aligner.lexicon is None:
+        aligner.lexicon = lexicon_for(aligner.model, corpus, shards, progress)
+        if journal:
+            journal.keep_lexicon(aligner.lexicon)
     done = shards.gather(journal.chunks if journal else 0)[0]
     if journal and done:
         log.info("resuming after line %d, from %s", min(done * size, total), journal.folder)

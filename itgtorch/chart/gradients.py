@@ -3,6 +3,7 @@
 Expected counts are the gradient of log Z, and their covariance is its Hessian, so no chart is ever kept for backward.
 """
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
@@ -130,6 +131,10 @@ class _Covariance(torch.autograd.Function):
             parts, direction = inputs[:PARTS], inputs[PARTS:]
             log_partition = ctx.derivatives.plain_log_partition(scores.with_parts(parts))
             counts = derivative(log_partition.masked_fill(log_partition == -torch.inf, 0), parts)
-            product = derivative(sum((a * b).sum() for a, b in zip(counts, direction, strict=True)), parts)
-            result = derivative(sum((a * b).sum() for a, b in zip(product, gradients, strict=True)), inputs, graph)
+            product = derivative(_dot(counts, direction), parts)
+            result = derivative(_dot(product, gradients), inputs, graph)
         return None, None, *result[:PARTS], *[None] * (SCORE_TENSORS - PARTS), *result[PARTS:]
+
+
+def _dot(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> Tensor:
+    return torch.stack([(a * b).sum() for a, b in zip(ours, theirs, strict=True)]).sum()

@@ -139,7 +139,7 @@ class Parser:
 
     def _pieces(self, scores: Scores) -> "Pieces | None":
         pruned = self._pruned(scores)
-        return pruned and pruned.pieces(scores)
+        return None if pruned is None else pruned.pieces(scores)
 
 
 def _all_exact(scores: Scores) -> Tensor:

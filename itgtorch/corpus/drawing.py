@@ -18,8 +18,8 @@ from itgtorch._svg import (
     centres,
     is_right_to_left,
     text_width,
-    tree_canvas,
 )
+from itgtorch.chart import tree_canvas
 
 if TYPE_CHECKING:
     from itgtorch.corpus.alignment import Alignment, Link

@@ -94,7 +94,7 @@ class LiveInput(TextFile):
 
     def batches(self, most: int, **options: Any) -> Iterator[tuple[int, list[SentencePair]]]:
         """Up to `most` pairs that are waiting, after the number of the first one's line. `options` go to `Corpus`."""
-        while not (corpus := self._recognised(options)):
+        while (corpus := self._recognised(options)) is None:
             count = len(self._lines)
             if not count:
                 return

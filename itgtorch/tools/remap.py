@@ -190,4 +190,6 @@ def remap(links: Iterable[Link], old: Iterable[Tokens], new: Iterable[Tokens]) -
             for link in sorted(known.keys() & given.all_links, key=known.__getitem__)
             for new in moved([link])
         }
-    return Alignment(moved(given), possible=moved(given.possible), pair=SentencePair(*sides), probabilities=weights)
+    return Alignment(
+        moved(given), possible=moved(given.possible), pair=SentencePair(sides[0], sides[1]), probabilities=weights
+    )

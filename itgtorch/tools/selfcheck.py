@@ -2,7 +2,7 @@
 
 import platform
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -59,7 +59,7 @@ class Report:
         expected = Aligner.load().learn(pairs).align(pairs)
         yield from self._table("`align`", {f"the sample's {len(pairs)} pairs": partial(self._align, pairs, expected)})
 
-    def _table(self, title: str, rows: dict[str, Callable[[str], str]]) -> Iterator[str]:
+    def _table(self, title: str, rows: Mapping[str, Callable[[str], str]]) -> Iterator[str]:
         yield f"\n| {title} | {' | '.join(self.backends)} |\n|{' --- |' * (1 + len(self.backends))}"
         for label, measure in rows.items():
             cells = []

@@ -19,7 +19,7 @@ from itgtorch.training.module import AlignerModule
 CONFIGS = Path(__file__).parent / "configs"
 EXAMPLE = """example: itgtorch fit --config neural --data.train gold.tsv --output model
 
---config is a file, or a shipped one by name: paper, statistical, neural, finetune."""
+--config is a file, or a shipped one by name: paper, statistical, neural, finetune, unsupervised."""
 
 
 def _shipped(name: str) -> str:

@@ -70,6 +70,7 @@ class AlignmentData(LightningDataModule):
         batch_size: Sentence pairs in a step.
         encoding: Of files that are not UTF-8 or UTF-16.
         columns: The columns, JSON keys or languages that hold the source and the target, in every single file.
+        self_labelled: Without `train`, how many pairs of `text` a model labels to train on; see `--model.teacher`.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class AlignmentData(LightningDataModule):
         batch_size: int = 4,
         encoding: str | None = None,
         columns: list[str | int] | None = None,
+        self_labelled: int = 0,
     ) -> None:
         super().__init__()
         if batch_size < 1 or not 0 <= val_fraction < 1:
@@ -91,7 +93,7 @@ class AlignmentData(LightningDataModule):
         self.files: dict[str, Any] = {"train": train, "val": val, "test": test, "predict": predict, "text": text}
         self.files["dictionary"] = dictionary
         self.val_fraction, self.batch_size, self.encoding = val_fraction, batch_size, encoding
-        self.columns = columns
+        self.columns, self.self_labelled = columns, self_labelled
         self.splits: dict[str, list[Alignment]] = {}
         self.text: Corpus | Sequence[SentencePair] = ()
         self.dictionary: list[tuple[str, str]] = []
@@ -103,6 +105,12 @@ class AlignmentData(LightningDataModule):
             return
         if split == "val" and not self.files["val"] and self.files["train"]:
             split = "train"
+        if split == "train" and self.self_labelled > 0:
+            if self.files["train"] or not self.files["text"]:
+                raise InputError("--data.self_labelled learns from --data.text, and takes the place of --data.train")
+            self.splits.update(train=[], val=self._gold("val") if self.files["val"] else [])
+            self._read_text_and_dictionary()
+            return
         if not self.files[split]:
             raise InputError(f"{stage} needs --data.{split}")
         if split == "predict":
@@ -147,6 +155,9 @@ class AlignmentData(LightningDataModule):
             self.splits["val"] = [gold[index] for index in sorted(held)]
             if held:
                 logging.getLogger("itgtorch").info("validating on %d of the %d gold pairs", count, len(gold))
+        self._read_text_and_dictionary()
+
+    def _read_text_and_dictionary(self) -> None:
         if self.files["text"]:
             self.text = self.corpus("text")
         if self.files["dictionary"]:

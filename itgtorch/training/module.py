@@ -28,6 +28,7 @@ from itgtorch.errors import InputError
 from itgtorch.training import losses
 from itgtorch.training.data import AlignmentData, Examples, pairs_of
 from itgtorch.training.mira import MiraOptimizer, mira_loss
+from itgtorch.training.self_labelling import self_labelled
 
 
 def frequent_words(pairs: Sequence[SentencePair], count: int) -> list[str]:
@@ -52,8 +53,7 @@ class AlignerModule(LightningModule):
         beam: Width of the pruned chart in nats, or null for the exact chart.
         refiner: Width of the second scorer; 0 for none.
         decode: The saved model's default decoder, which validation uses too.
-        threshold: The probability over which the posterior decoder keeps a link, or "auto" for the one that
-            maximises each pair's expected F1.
+        threshold: The probability over which the posterior decoder keeps a link.
         encoder: "mbert", "xlmr", or a Hugging Face name or folder.
         layers: The encoder's layers that features read. By default four, up to two thirds of its depth.
         vectors: Whether the scorers also read the encoder's word vectors.
@@ -66,6 +66,8 @@ class AlignerModule(LightningModule):
         weight_decay: AdamW's.
         gate: The refiner passes over the links whose first logit is lower than this, which saves time.
         int8: Whether a frozen encoder on a CPU runs in 8-bit integers, in about half the time.
+        teacher: With `--data.self_labelled`, the model that labels the text: "mbert", "xlmr" or a model folder.
+            By default it is `init`.
         backend: The chart's back end; "auto" suits the device. Neither the model nor a checkpoint stores it.
     """
 
@@ -83,7 +85,7 @@ class AlignerModule(LightningModule):
         beam: float | None = Settings.beam,
         refiner: int = Settings.refiner,
         decode: Literal["posterior", "viterbi"] = "posterior",
-        threshold: float | Literal["auto"] = "auto",
+        threshold: float = 0.5,
         encoder: str | None = None,
         layers: Sequence[int] = (),
         vectors: bool = True,
@@ -96,6 +98,7 @@ class AlignerModule(LightningModule):
         weight_decay: float = 0.1,
         gate: float = Settings.gate,
         int8: bool = False,
+        teacher: str | None = None,
         backend: Literal["auto", "cpu", "tensor", "triton", "reference"] = "auto",
     ) -> None:
         super().__init__()
@@ -105,11 +108,7 @@ class AlignerModule(LightningModule):
             raise InputError("--model.finetune needs an encoder, and the likelihood or hinge loss")
         if grammar is None and (loss != "likelihood" or decode != "posterior"):
             raise InputError("with no grammar, the loss is the likelihood and the decoder the posterior")
-        if (
-            min(hidden, refiner, frequent_words, kbest - 1) < 0
-            or mira_limit <= 0
-            or not (threshold == "auto" or 0 <= threshold <= 1)
-        ):
+        if min(hidden, refiner, frequent_words, kbest - 1) < 0 or mira_limit <= 0 or not 0 <= threshold <= 1:
             raise InputError("a size in --model is negative, kbest or mira_limit is 0, or threshold is outside 0 to 1")
         self.seed = torch.initial_seed() % 2**31
         self.lexicon: Lexicon | None = None
@@ -122,6 +121,8 @@ class AlignerModule(LightningModule):
         if stage == "fit":
             data: AlignmentData = self.trainer.datamodule  # type: ignore[attr-defined]
             self.seed = self.trainer.strategy.broadcast(self.seed)
+            if data.self_labelled > 0:
+                data.splits["train"] = self_labelled(self._teacher(), data.text, data.self_labelled)
             self._adopt(self._new_model(data), data.lexicon())
         elif (start := self._starting_point()) is not None:
             self._adopt(start.model, start.lexicon)
@@ -131,6 +132,13 @@ class AlignerModule(LightningModule):
         if init is None:
             return None
         return Aligner.load(init, encoder=encoder if init == "default" else None)
+
+    def _teacher(self) -> Aligner:
+        teacher = Aligner.load(self.hparams["teacher"]) if self.hparams["teacher"] else self._starting_point()
+        if teacher is None:
+            raise InputError("--data.self_labelled needs a model to label with: --model.init or --model.teacher")
+        teacher.model.to(self.trainer.strategy.root_device).backend = self.backend
+        return teacher
 
     def _new_model(self, data: AlignmentData) -> Model:
         start, pairs = self._starting_point(), pairs_of(data.splits["train"])

@@ -10,7 +10,6 @@ import torch
 from itgtorch import Aligner, Alignment, InputError, SentencePair
 from itgtorch.aligner import aligner as aligner_module
 from itgtorch.aligner.batch import Batcher
-from itgtorch.aligner.decoding import best_thresholds
 from itgtorch.aligner.words import MAX_WORDS
 from itgtorch.chart.backends.cpu.backend import CpuBackend
 from itgtorch.corpus.metrics import score_alignments
@@ -170,13 +169,9 @@ def test_on_a_device_the_host_prepares_a_batch_while_another_is_parsed(aligner, 
     assert aligner.align(sample_pairs) == expected
 
 
-def test_the_automatic_threshold_has_the_highest_expected_f1_above_its_floor():
-    torch.manual_seed(0)
-    probabilities = torch.rand(50, 6, 7) ** 8
-
-    def expected_f1(threshold):
-        kept = probabilities > threshold
-        return 2 * (probabilities * kept).sum((1, 2)) / (kept + probabilities).sum((1, 2))
-
-    best = torch.stack([expected_f1(threshold) for threshold in torch.linspace(0.25, 1, 200)]).amax(0)
-    assert (expected_f1(best_thresholds(probabilities)) >= best - 2e-3).all()
+def test_a_repeated_pair_is_aligned_once_and_gets_a_result_of_its_own(aligner, sample_pairs, monkeypatch):
+    sizes, batch = [], Batcher.batch
+    monkeypatch.setattr(Batcher, "batch", lambda self, chosen: sizes.append(len(chosen)) or batch(self, chosen))
+    first, other, again = aligner.probabilities([sample_pairs[0], sample_pairs[1], sample_pairs[0]])
+    assert sum(sizes) == 2 and np.array_equal(first, again) and not np.shares_memory(first, again)
+    assert other.shape == tuple(map(len, sample_pairs[1]))

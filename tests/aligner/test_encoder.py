@@ -1,3 +1,4 @@
+import copy
 import sys
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 
 from itgtorch import Aligner, InputError
 from itgtorch.aligner.encoder import Encoder, windows
+from itgtorch.aligner.int8 import int8_works
 
 
 @pytest.mark.parametrize("size", [4, 9, 30])
@@ -48,6 +50,17 @@ def test_cached_sentences_are_not_encoded_again(tiny_encoder):
     assert not calls
     encoder([["new"]], [["ab"]])
     assert len(calls) == 1
+
+
+@pytest.mark.skipif(not int8_works(), reason="this CPU or PyTorch has no integer product")
+def test_integers_stay_close_to_floats_whatever_else_is_in_the_batch(tiny_encoder):
+    encoder, words = Encoder(tiny_encoder), [["abc", "de"]]
+    floats = encoder(words, words)[0].states
+    encoder.int8 = True
+    alone, among = (encoder(words, others)[0].states for others in (words, [["x", "yz", "w."]]))
+    assert 0 < (alone - floats).abs().max() < 0.02 * floats.abs().max()
+    assert torch.allclose(alone, among, atol=1e-3)
+    assert torch.equal(copy.deepcopy(encoder)(words, words)[0].states, alone)
 
 
 def test_any_folder_serves_as_an_encoder(tiny_encoder, sample_pairs, tmp_path):

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 import torch
 
-from itgtorch import SentencePair
+from itgtorch import InputError, SentencePair
 from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon import Lexicon, model1
 from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS, forward_backward, padded
+from itgtorch.aligner.lexicon.lexicon import Teacher
 from itgtorch.aligner.lexicon.links import CERTAIN, WEIGHT_BITS
 from itgtorch.aligner.lexicon.spelling import compare_spellings
+from itgtorch.aligner.lexicon.steps import ONCE
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
 from itgtorch.aligner.lexicon.table import build_table, entries, look_up
 from itgtorch.aligner.shards import ALONE
@@ -86,7 +88,7 @@ def test_model1_equals_plain_em(sample_pairs, monkeypatch):
     monkeypatch.setattr(model1, "MIN_PROBABILITY", 0)
     vocabularies = Vocabulary(), Vocabulary()
     source, target, _ = encode([SentencePair(*pair) for pair in sample_pairs], vocabularies, grow=True)
-    model = model1.train_model1(source, target, tuple(map(len, vocabularies)), 2, ALONE)
+    model = model1.train_model1(source, target, ONCE, tuple(map(len, vocabularies)), 2, ALONE)
     rows = {(key >> 32, key & 0xFFFFFFFF): row for key, row in zip(*entries(model.rows), strict=True)}
     text = [np.split(side.ids[side.tokens, STEM], side.offsets[1:-1]) for side in (source, target)]
     together = Counter(pair for a, b in zip(*text, strict=True) for pair in itertools.product(set(a), set(b)))
@@ -111,9 +113,10 @@ def test_model1_equals_plain_em(sample_pairs, monkeypatch):
     assert {pair: model.values[row, model1.FORWARD] for pair, row in rows.items()} == pytest.approx(table, abs=1e-4)
 
 
-def test_a_pairs_own_links_are_left_out_exactly(sample_pairs):
-    pairs = [SentencePair(*pair) for pair in sample_pairs]
-    lexicon = Lexicon.train(pairs)
+@pytest.mark.parametrize("weights", [None, [1 + index % 3 for index in range(90)]])
+def test_a_pairs_own_links_are_left_out_exactly_with_all_its_weight(sample_pairs, weights):
+    pairs, times = [SentencePair(*pair) for pair in sample_pairs], weights or [1] * 90
+    lexicon = from_arrays(to_arrays(Lexicon.train(pairs, weights=weights)))
     text = lexicon.encode(pairs)
     chosen = 85  # it repeats words on both sides
     planes, source_planes, _ = lexicon.describe(text, np.array([chosen]))
@@ -122,13 +125,31 @@ def test_a_pairs_own_links_are_left_out_exactly(sample_pairs):
         links, seen = Counter(), Counter()
         for index, (source, target) in enumerate(forms):
             if index != chosen:
-                seen.update(source)
+                seen.update(source * times[index])
                 for word, slots in zip(target, lexicon.counts.slots[text.owns[index] :].tolist(), strict=False):
                     for slot in slots:
-                        links[source[slot >> WEIGHT_BITS], word] += (slot & CERTAIN) / CERTAIN
+                        links[source[slot >> WEIGHT_BITS], word] += times[index] * (slot & CERTAIN) / CERTAIN
         source, target = forms[chosen]
         assert planes[level, 0] == pytest.approx(np.array([[links[e, f] for f in target] for e in source]), abs=1e-4)
         assert source_planes[level, 0].tolist() == [seen[e] for e in source]
+
+
+def test_a_pair_of_weight_0_is_not_learned_from(sample_pairs):
+    weighted, half = Lexicon.train(sample_pairs, weights=[1] * 45 + [0] * 45), Lexicon.train(sample_pairs[:45])
+    for ours, theirs in zip(weighted.posteriors(sample_pairs), half.posteriors(sample_pairs), strict=True):
+        assert ours == pytest.approx(theirs, abs=1e-5)
+    with pytest.raises(InputError, match="each of the 90 pairs"):
+        Lexicon.train(sample_pairs, weights=[1])
+
+
+def test_a_teacher_has_the_last_word_on_a_small_text_only(sample_pairs):
+    def first_words_only(_lexicon, pairs):
+        assert [tuple(pair) for pair in pairs] == sample_pairs
+        return [np.pad([[1.0]], [(0, len(words) - 1) for words in pair]) for pair in pairs]
+
+    taught, untaught = (Lexicon.train(sample_pairs * 2, teacher=Teacher(first_words_only, most)) for most in (90, 89))
+    assert taught.counts.linked[0, 0].sum() == 90 * CERTAIN
+    np.testing.assert_equal(to_arrays(untaught), to_arrays(Lexicon.train(sample_pairs)))
 
 
 def test_it_learns_a_made_up_language(toy_gold):

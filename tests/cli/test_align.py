@@ -108,10 +108,9 @@ def test_two_processes_give_the_result_of_one(align, monkeypatch):
         "--local-addr=127.0.0.1",
         "--nproc-per-node=2",
     ]
-    subprocess.run(
-        [*torchrun, "job.py", "align", "--sample", "-o", "out", "--save-model", "two"], check=True, timeout=600
-    )
-    assert Path("out").read_text().splitlines() == align("--sample", "--save-model", "one")
+    Path("twice").write_text("\n" + SAMPLE.read_text("utf-8") * 2, "utf-8")
+    subprocess.run([*torchrun, "job.py", "align", "twice", "-o", "out", "--save-model", "two"], check=True, timeout=600)
+    assert Path("out").read_text().splitlines() == ["", *align("--sample", "--save-model", "one") * 2]
     assert sorted(os.listdir("one")) == sorted(os.listdir("two"))  # the names hold the checksums
 
 

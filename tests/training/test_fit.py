@@ -61,6 +61,15 @@ def test_each_recipe_learns_and_is_saved_as_it_is(toy_file, toy_gold, config, op
     assert loaded.weights()["links[model1_forward, link]"] != 0
 
 
+def test_text_alone_trains_a_model(toy_file, toy_gold, capsys):
+    options = ["fit", "--config=unsupervised", "--model.teacher=null", "--data.self_labelled=40", *QUIET]
+    cli = AlignerCLI([*options, f"--data.text={toy_file}", "--output=model"])
+    loaded = Aligner.load("model")
+    assert len(cli.datamodule.splits["train"]) == 40 and len(loaded.lexicon) == len(toy_gold)
+    assert loaded.weights() != Aligner.load().weights() and aer(loaded, toy_gold) < 15
+    assert guarded(run_lightning, options) == 1 and "learns from --data.text" in capsys.readouterr().err
+
+
 def test_validate_test_and_predict_read_a_checkpoint_or_a_folder(toy_file, toy_gold, capsys):
     fit(toy_file, "statistical", "--output=model", epochs=1)
     loaded = Aligner.load("model")

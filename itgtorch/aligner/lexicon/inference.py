@@ -156,7 +156,7 @@ def _infer(counts: Counts, source: Side, target: Side, pair: int, own: int, firs
     source_types = source.tokens[source.offsets[pair] : source.offsets[pair + 1]]
     target_types = target.tokens[target.offsets[pair] : target.offsets[pair + 1]]
     rows, columns = len(source_types), len(target_types)
-    times = times_at(counts.times, own) if own >= 0 else 0
+    times = int(times_at(counts.times, own)) if own >= 0 else 0
     source_words = _look_up_words(counts.occurrences[0], source.ids, source_types, times)
     target_words = _look_up_words(counts.occurrences[1], target.ids, target_types, times)
     if first:  # there are no links yet, and Model 1 stands in for those of the stems

@@ -17,9 +17,9 @@ CERTAIN = (1 << WEIGHT_BITS) - 1  # the weight of a link of probability 1
 
 
 @helper(allocates=False, inline=True)
-def times_at(times: np.ndarray, place: int) -> int:
+def times_at(times: np.ndarray, place: int) -> np.int64:
     """How often a pair counts. An empty array stands for all ones."""
-    return np.int64(times[place]) if len(times) else 1
+    return np.int64(times[place]) if len(times) else np.int64(1)
 
 
 @kernel()

@@ -5,8 +5,9 @@ import json
 import numpy as np
 
 from itgtorch.aligner.lexicon.inference import Counts
-from itgtorch.aligner.lexicon.lexicon import ONCE, Lexicon
+from itgtorch.aligner.lexicon.lexicon import Lexicon
 from itgtorch.aligner.lexicon.model1 import assemble
+from itgtorch.aligner.lexicon.steps import ONCE
 from itgtorch.aligner.lexicon.table import build_table, entries
 from itgtorch.aligner.words import LEVELS, WORD, Vocabulary
 

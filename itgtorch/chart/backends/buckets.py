@@ -82,7 +82,7 @@ def similar_sizes(lengths: np.ndarray) -> list[np.ndarray]:
         added = np.where(
             grown <= budgets[:groups] + allowed[size], grown - work(padded[:groups]) * members[:groups], np.inf
         )
-        group = group_of_size[size] = added.argmin() if np.isfinite(added).any() else groups
+        group = group_of_size[size] = int(added.argmin()) if np.isfinite(added).any() else groups
         padded[group] = np.maximum(padded[group], sizes[size])
         members[group] += repeats[size]
         budgets[group] += allowed[size]

@@ -34,7 +34,7 @@ def is_quoted_tsv(lines: Iterable[str]) -> bool:
 
     A spreadsheet leaves no quotation mark outside a quoted cell, and quotes either all text, or only what needs it.
     """
-    stream, widths, broken_widths = iter(lines), set(), set()
+    stream, widths, broken_widths = iter(lines), set[int](), set[int]()
     any_quoted = any_needless = any_bare = False
     for row in stream:
         if '"' not in row:

@@ -1,7 +1,7 @@
 """Tables: `source ||| target` lines, TSV, and CSV with commas or semicolons."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from itgtorch.corpus.readers.columns import Column, Wanted, choose_columns
@@ -30,7 +30,7 @@ class Table(Reader):
         self.header = None if header is None else rows[header]
         self.header_rows, rows = (0, rows) if header is None else (head[header][0] + 1, rows[header + 1 :])
         self.width = len(self.header) if self.header else _usual_width(rows)
-        names = self.header or [None] * self.width
+        names: Sequence[str | None] = self.header or [None] * self.width
         columns = [
             Column(name and name.strip(), [row[k].strip() for row in rows if k < len(row) and not is_blank(row[k])])
             for k, name in enumerate(names)

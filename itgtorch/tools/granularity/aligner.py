@@ -47,8 +47,7 @@ class MultiGranularity:
         from itgtorch.aligner.aligner import Aligner
 
         self.stemmer, self.kind, self.weight = stemmer, matrices, weight
-        own = aligner.model.settings.threshold
-        self.threshold = (0.5 if isinstance(own, str) else own) if threshold is None else threshold
+        self.threshold = aligner.model.settings.threshold if threshold is None else threshold
         self._words = Aligner(aligner.model).learn(pairs) if aligner.lexicon is None else aligner
         self._stems = Aligner(aligner.model).learn(map(stemmer, pairs)) if stemmer else self._words
 

@@ -37,7 +37,8 @@ class Encoder:
     def blocks(self, matrices: Iterable[WeightedMatrix]) -> Iterator[Block]:
         batch, words = [], 0
         for given in matrices:
-            matrix = replace(given, pair=SentencePair(*(list(map(escape, side)) for side in pair_of(given))))
+            source, target = (list(map(escape, side)) for side in pair_of(given))
+            matrix = replace(given, pair=SentencePair(source, target))
             self.counts.add(matrix)
             if matrix.weights:
                 batch.append(matrix)

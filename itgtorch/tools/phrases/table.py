@@ -100,14 +100,14 @@ def _lines(buckets: _Buckets, extractor: Extractor) -> Iterator[tuple[str, str]]
             part, source_count = bucket[start : start + _LINES_AT_ONCE], source_counts[start : start + _LINES_AT_ONCE]
             count, target_count = part["count"], part["target_count"]
             scores = (count / target_count, part["source_weight"], count / source_count, part["target_weight"])
+            phrases = _texts(part["source"], extractor.source), _texts(part["target"], extractor.target)
             columns = (
-                _texts(part["source"], extractor.source),
-                _texts(part["target"], extractor.target),
+                *phrases,
                 *(score.tolist() for score in scores),
                 map(links, part["links"].tolist()),
                 *(each.tolist() for each in (target_count, source_count, count)),
             )
-            turns = _reordering_lines(part, *columns[:2]) if extractor.reordering else repeat("", len(part))
+            turns = _reordering_lines(part, *phrases) if extractor.reordering else repeat("", len(part))
             yield from zip(map(layout.__mod__, zip(*columns, strict=True)), turns, strict=True)
 
 

@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-WORD_WEIGHTS = {"inside": 3.0, "outside": -3.0, "log_inside": 0.3, "log_outside": -0.3, "best": 2.0, "word": -0.5}
+WORD_WEIGHTS = {"inside": 1.36, "outside": -0.65, "log_inside": -0.32, "log_outside": -0.33, "best": 1.29, "word": 1.38}
 EDGE_WEIGHTS = {
-    "inside": 1.0,
-    "log_inside": 0.3,
-    "best": 1.0,
-    "edge_to_edge": 0.5,
-    "stray_punctuation": -2.0,
-    "punctuation": 0.0,
-    "stray_short_word": -1.0,
-    "short_word": 0.0,
+    "inside": 0.01,
+    "log_inside": 1.2,
+    "best": -0.86,
+    "edge_to_edge": 0.26,
+    "stray_punctuation": -0.96,
+    "punctuation": -0.2,
+    "stray_short_word": -3.75,
+    "short_word": 0.85,
     "capital": 0.5,
-    "cuts_a_run": -0.5,
+    "cuts_a_run": -1.5,
 }
-LENGTH_WEIGHT = -1.0
+LENGTH_WEIGHT = -2.45
 SHORT_WORD = 3  # letters, in a script that has lower case
 _FAINT = 0.01
 

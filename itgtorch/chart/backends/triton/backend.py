@@ -119,7 +119,7 @@ class _FusedChart:
         self.batch, shapes, self.n, self.m = scores.terminals.shape
         self.sizes, self.tiles = (shapes, self.n, self.m, planes), self.m // TILE.value + 1
         device, lengths = scores.terminals.device, np.array(torch.stack(scores.lengths).tolist(), np.int64)
-        cells = _chart_cells(*lengths, planes)
+        cells = _chart_cells(lengths[0], lengths[1], planes)
         self.pairs = torch.from_numpy(np.stack([*lengths, cells.cumsum() - cells], 1)).to(device)
         self.shapes = torch.tensor(scores.shapes, dtype=torch.int32, device=device)
         self.runs = _runs(scores.source_null), _runs(scores.target_null)

@@ -1,0 +1,15 @@
+# No gold: give only --data.text. The shipped weights with mBERT label some of it, and a model with no encoder learns
+# from those links. It aligns at the default's speed. With `--model.teacher null` nothing is downloaded.
+seed_everything: 0
+model:
+  init: default
+  teacher: mbert
+  loss: likelihood
+  learning_rate: 0.003
+  frequent_words: 100
+  beam: 8
+data:
+  self_labelled: 3000
+  batch_size: 8
+trainer:
+  max_epochs: 2
