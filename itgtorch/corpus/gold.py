@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.conventions import outside
@@ -79,7 +80,7 @@ class Gold:
             names = [text] if isinstance(text, str | os.PathLike) else list(text)
             if not 1 <= len(names) <= 2:
                 raise InputError(f"the text is one file or two, not {len(names)}")
-            tags = {"source_tags": source_tags, "target_tags": target_tags}
+            tags: dict[str, Any] = {"source_tags": source_tags, "target_tags": target_tags}
             text = Corpus(*names, encoding=encoding, columns=columns if len(names) == 1 else None, **tags)
         if text is not None:
             self.paths += text.paths
