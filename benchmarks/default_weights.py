@@ -29,6 +29,8 @@ RECIPES = {
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
 }
+# Settings for aligning, which play no part in training. They were chosen on the dev and tuning splits of other sets.
+SETTINGS = {"statistical": {"second_pass": 10_000}, "mbert": {"threshold": 0.55}, "any-encoder": {"threshold": 0.55}}
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
 LANGUAGES = [
     Language(),
@@ -154,7 +156,9 @@ def train(data: Path, name: str, **changes: object) -> Aligner:
         "beam": 8.0,
         "gate": -3.5,
     }
-    return run(ViewsModule(**defaults | options | changes), Views(data, pairs), epochs)
+    aligner = run(ViewsModule(**defaults | options | changes), Views(data, pairs), epochs)
+    aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
+    return aligner
 
 
 def main() -> None:
