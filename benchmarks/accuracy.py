@@ -1,20 +1,23 @@
 """AER on the test splits.
 
-default    `itgtorch align` on each set's whole text, with the shipped weights
-left-out   the shipped weights' recipe, trained again without each XL-WA language, on that language
-fitted     a shipped config fitted on each set's training gold
-ablation   the same features with and without the grammar and its blocks, trained from scratch
+default       `itgtorch align` on each set's whole text, with the shipped weights
+repeats       the same, with the text given three times over, as it is and with another number in each copy
+unsupervised  `unsupervised.yaml` on each set's text, beside the shipped weights
+fitted        a shipped config fitted on each set's training gold
+ablation      the same features with and without the grammar and its blocks, trained from scratch
 """
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import mean
 
-from benchmarks import default_weights
+import yaml
+
 from benchmarks.common import argument_parser, print_table
-from benchmarks.datasets import GOLD, XL_WA, Dataset, load
+from benchmarks.datasets import GOLD, XL_WA, Dataset, annotated_links, kftt, load, pairs_of
 from benchmarks.fitting import aer, fit
-from itgtorch import Aligner
+from itgtorch import Aligner, SentencePair
+from itgtorch.corpus.metrics import score_alignments
 
 
 def _row(label: str, names: Sequence[str], scores: list[float]) -> list[object]:
@@ -22,26 +25,49 @@ def _row(label: str, names: Sequence[str], scores: list[float]) -> list[object]:
     return [label, *scores, mean(xl_wa) if len(xl_wa) == len(XL_WA) else ""]
 
 
-def _unsupervised(aligner: Aligner, dataset: Dataset, decode: str | None = None) -> float:
-    return aer(aligner.learn(dataset.corpus()), dataset.test, decode)
+def _without_gold(aligner: Aligner, dataset: Dataset) -> float:
+    return aer(aligner.learn(dataset.corpus()), dataset.test)
+
+
+def _on_content_words(aligner: Aligner, data: Path) -> float:
+    """Of `pud`, where no other word is annotated. An encoder is tested on the first 150 pairs."""
+    dataset = load(data, "pud")
+    gold = dataset.test if aligner.model.encoder is None else dataset.test[:150]
+    return score_alignments(gold, annotated_links(data, aligner.align(pairs_of(gold)))).aer
 
 
 def default(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterator[list[object]]:
     for variant in variants or ("default", "mbert", "xlmr"):
-        aligner = Aligner.load(variant)
-        yield _row(variant, names, [_unsupervised(aligner, load(data, name)) for name in names])
+        scores = [
+            _on_content_words(Aligner.load(variant), data)
+            if name == "pud"
+            else _without_gold(Aligner.load(variant), load(data, name))
+            for name in names
+        ]
+        yield _row(variant, names, scores)
 
 
-def left_out(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterator[list[object]]:
-    for recipe in variants or ("statistical", "mbert"):
-        whole, alone = [], []
-        for name in names:
-            aligner = default_weights.train(data, recipe, [other for other in XL_WA if other != name])
-            dataset = load(data, name)
-            alone.append(aer(aligner, dataset.test))
-            whole.append(_unsupervised(aligner, dataset))
-        yield _row(f"{recipe}, train + dev + test text", names, whole)
-        yield _row(f"{recipe}, test text alone", names, alone)
+def repeats(data: Path, names: Sequence[str], _variants: Sequence[str]) -> Iterator[list[object]]:
+    def numbered(pairs: list[SentencePair], first: int) -> list[SentencePair]:
+        return [SentencePair(*([*words, str(first + k)] for words in pair)) for k, pair in enumerate(pairs)]
+
+    corpora = {
+        "once": lambda pairs: pairs,
+        "three times": lambda pairs: pairs * 3,
+        "twice more, each with a number": lambda pairs: pairs + numbered(pairs, 10_000) + numbered(pairs, 20_000),
+    }
+    for label, repeated in corpora.items():
+        sets = (load(data, name) for name in names)
+        yield _row(label, names, [aer(Aligner.load().learn(repeated(each.corpus())), each.test) for each in sets])
+
+
+def unsupervised(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterator[list[object]]:
+    sets = [load(data, name)._replace(text=kftt(data)) if name == "jaen" else load(data, name) for name in names]
+    yield _row("the shipped weights", names, [_without_gold(Aligner.load(), each) for each in sets])
+    for teacher in variants or ("mbert", "null"):
+        models = (fit("unsupervised", [], each.corpus(), teacher=yaml.safe_load(teacher)) for each in sets)
+        scores = [aer(model, each.test) for model, each in zip(models, sets, strict=True)]
+        yield _row(f"--model.teacher {teacher}", names, scores)
 
 
 def fitted(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterator[list[object]]:
@@ -76,8 +102,9 @@ def ablation(data: Path, names: Sequence[str], variants: Sequence[str]) -> Itera
 
 
 TABLES = {
-    "default": (default, (*XL_WA, *GOLD, "hansards")),
-    "left-out": (left_out, XL_WA),
+    "default": (default, (*XL_WA, *GOLD, "pud", "hansards")),
+    "repeats": (repeats, ("es", "hu", "zhen")),
+    "unsupervised": (unsupervised, ("et", "hu", "jaen")),
     "fitted": (fitted, (*XL_WA, *GOLD)),
     "ablation": (ablation, ("es", "ru", "et")),
 }

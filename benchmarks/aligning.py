@@ -1,22 +1,29 @@
 """The aligner's speed beside its peers', in one run. The peers come with the `peers` extra.
 
-corpus    the commands `itgtorch align` and `eflomal-align` on 100,000 Hansards pairs and the 447 gold pairs
+corpus    `itgtorch align`, `eflomal-align` and `fast_align` on 100,000 Hansards pairs and the 447 gold pairs
 million   the same, and then `itgtorch align` on all 1,000,000
+kftt      the same three on `kftt`
 encoder   pairs a second with mBERT, beside SimAlign
+compile   the first run's compilation, beside that of the checkout in --other
+latency   one 25-word pair at a time with a stored lexicon, through a pipe and in Python
 startup   `itgtorch --help`, `itgtorch eval`, and opening a saved model
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.common import argument_parser, print_table
-from benchmarks.datasets import load, pairs_of
+from benchmarks.datasets import kftt, load, pairs_of
 from itgtorch import Aligner, SentencePair
 from itgtorch.corpus.metrics import score_alignments
 from itgtorch.corpus.pairs import Corpus
@@ -24,14 +31,14 @@ from itgtorch.corpus.pairs import Corpus
 ITGTORCH = [sys.executable, "-m", "itgtorch"]
 
 
-def measure(*command: object) -> tuple[float, float]:
+def measure(*command: object, **options: object) -> tuple[float, float]:
     """Wall-clock seconds, and the peak resident memory in GB."""
     # A small parent reads the figure, since a child's peak starts at the size of the process that forked it.
     report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); "
     report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
     start = time.perf_counter()
-    peak = subprocess.run([sys.executable, "-S", "-c", report, *map(str, command)], check=True, stdout=subprocess.PIPE)
-    return time.perf_counter() - start, int(peak.stdout) * 1024 / 1e9
+    peak = subprocess.check_output([sys.executable, "-S", "-c", report, *map(str, command)], **options)
+    return time.perf_counter() - start, int(peak) * 1024 / 1e9
 
 
 def seconds(work: Callable[[], object]) -> tuple[float, object]:
@@ -51,33 +58,79 @@ def _last_links(path: Path, count: int) -> list[set[tuple[int, ...]]]:
     return [{tuple(map(int, link.split("-"))) for link in line.split()} for line in lines]
 
 
-def corpus(data: Path, folder: Path, million: bool = False) -> None:
-    hansards, text = load(data, "hansards"), folder / "text"
-    gold = hansards.test
-    _write(text, hansards.text + pairs_of(gold))
+def corpus(args: argparse.Namespace, folder: Path) -> None:
+    data, text = args.data, folder / "text"
+    forward, reverse = folder / "forward", folder / "reverse"
+    dataset = load(data, "hansards")
+    pairs, gold = (kftt(data), []) if args.run == "kftt" else (dataset.text, dataset.test)
+    _write(text, pairs + pairs_of(gold))
     measure(*ITGTORCH, "align", data / "gold/zhen.src-tgt")  # compiles the kernels, which is done once
 
-    def ours(label: str) -> list[object]:
-        elapsed, memory = measure(*ITGTORCH, "align", text, "-o", folder / "links")
-        return [label, elapsed, memory, score_alignments(gold, _last_links(folder / "links", len(gold))).aer]
+    def row(label: str, command: list[object], *outputs: Path) -> list[object]:
+        """A peer's two directions are intersected."""
+        elapsed, memory = measure(*command)
+        if not gold:
+            return [label, elapsed, memory, ""]
+        directions = zip(*(_last_links(path, len(gold)) for path in outputs), strict=True)
+        return [label, elapsed, memory, score_alignments(gold, [set.intersection(*each) for each in directions]).aer]
 
-    eflomal = Path(sys.executable).with_name("eflomal-align")
-    theirs = measure(eflomal, "-i", text, "-f", folder / "forward", "-r", folder / "reverse")
-    directions = zip(*(_last_links(folder / name, len(gold)) for name in ("forward", "reverse")), strict=True)
-    rows = [["eflomal, intersected", *theirs, score_alignments(gold, [a & b for a, b in directions]).aer]]
-    rows.append(ours("itgtorch"))
-    if million:
-        _write(text, chain(hansards.text, Corpus(data / "hansards/next-900k.txt.xz"), pairs_of(gold)))
-        rows.append(ours("itgtorch, a million pairs"))
-    print_table(["", "seconds", "peak GB", "AER", "time / eflomal's"], ([*row, row[1] / theirs[0]] for row in rows), 2)
+    eflomal, ours = Path(sys.executable).with_name("eflomal-align"), [*ITGTORCH, "align", text, "-o", folder / "links"]
+    rows = [row("eflomal", [eflomal, "-i", text, "-f", forward, "-r", reverse], forward, reverse)]
+    if args.fast_align:
+        both = '"$0" -i "$1" -dov > "$2" 2> /dev/null && "$0" -i "$1" -dovr > "$3" 2> /dev/null'
+        rows.append(row("fast_align", ["sh", "-c", both, args.fast_align, text, forward, reverse], forward, reverse))
+    rows.append(row("itgtorch", ours, folder / "links"))
+    if args.run == "million":
+        _write(text, chain(pairs, Corpus(data / "hansards/next-900k.txt.xz"), pairs_of(gold)))
+        rows.append(row("itgtorch, a million pairs", ours, folder / "links"))
+    ratios = ([*each, each[1] / rows[0][1]] for each in rows)
+    print_table(["", "seconds", "peak GB", "AER", "time / eflomal's"], ratios, 2)
 
 
-def encoder(data: Path, _folder: Path) -> None:
+def compilation(args: argparse.Namespace, folder: Path) -> None:
+    """Compiling is the time that a run with an empty cache takes beyond the next run's."""
+    rows = []
+    for label, checkout in ((args.other.name, args.other), ("this checkout", Path(__file__).parents[1])):
+        environment = os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder), "PYTHONPATH": str(checkout)}
+        command = [*ITGTORCH, "align", args.data.resolve() / "gold/zhen.src-tgt"]
+        first, second = (measure(*command, env=environment, cwd=checkout)[0] for _ in range(2))
+        rows.append([label, first, second, first - second])
+    print_table(["", "first run", "second", "compiling", "ratio"], ([*row, row[3] / rows[0][3]] for row in rows), 2)
+
+
+def latency(args: argparse.Namespace, folder: Path) -> None:
+    text = load(args.data, "hansards").text
+    lines = dict.fromkeys(
+        " ||| ".join(map(" ".join, pair)) for pair in text if all(23 <= len(words) <= 27 for words in pair)
+    )
+    pairs = [SentencePair(*(side.split() for side in line.split(" ||| "))) for line in lines]
+    aligner = Aligner.load().learn(text)
+    aligner.save(folder / "model")
+    aligner.align(pairs)
+    share = seconds(lambda: aligner.align(pairs))[0] / len(pairs)
+    command = [*ITGTORCH, "align", "-", "--model", folder / "model"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8") as child:
+
+        def ask(line: str) -> str:
+            print(line, file=child.stdin, flush=True)
+            return child.stdout.readline()
+
+        ask("ready ||| prêt")
+        times = {
+            "through a pipe": [seconds(partial(ask, line))[0] for line in lines],
+            "`Aligner.align`": [seconds(partial(aligner.align, [pair]))[0] for pair in pairs],
+        }
+    print(f"In one batch, each of the {len(pairs):,} pairs takes {1000 * share:.2f} ms.\n")
+    rows = ([way, *1000 * np.percentile(each, [50, 99]), np.median(each) / share] for way, each in times.items())
+    print_table(["", "median, ms", "99th percentile", "median / share of the batch"], rows)
+
+
+def encoder(args: argparse.Namespace, _folder: Path) -> None:
     from simalign import SentenceAligner
 
     from itgtorch.aligner.encoder import ALIASES
 
-    gold = load(data, "es").test + load(data, "hu").test
+    gold = load(args.data, "es").test + load(args.data, "hu").test
     pairs = pairs_of(gold)
     # Argmax is SimAlign's quickest method. Neither side's time includes loading the network.
     peer, aligner = SentenceAligner(model=ALIASES["mbert"], matching_methods="a"), Aligner.load("mbert")
@@ -87,15 +140,15 @@ def encoder(data: Path, _folder: Path) -> None:
     }
     rows = []
     for name, run in runs.items():
-        run(pairs_of(load(data, "it").train))
+        run(pairs_of(load(args.data, "it").train))
         elapsed, links = seconds(lambda run=run: run(pairs))
         rows.append([name, len(pairs) / elapsed, score_alignments(gold, links).aer])
     print_table(["", "pairs a second", "AER", "ratio"], ([*row, row[1] / rows[0][1]] for row in rows))
 
 
-def startup(data: Path, folder: Path) -> None:
-    gold, model = data / "xl-wa/es/test.tsv", folder / "model"
-    Aligner.load().learn(load(data, "hansards").text).save(model)
+def startup(args: argparse.Namespace, folder: Path) -> None:
+    gold, model = args.data / "xl-wa/es/test.tsv", folder / "model"
+    Aligner.load().learn(load(args.data, "hansards").text).save(model)
     opening = "import sys, time; from itgtorch import Aligner; start = time.perf_counter(); Aligner.load(sys.argv[1]); "
     opening += "print(time.perf_counter() - start)"
     rows = [
@@ -113,16 +166,23 @@ def startup(data: Path, folder: Path) -> None:
 def main() -> None:
     runs = {
         "corpus": corpus,
-        "million": lambda *paths: corpus(*paths, million=True),
+        "million": corpus,
+        "kftt": corpus,
         "encoder": encoder,
+        "compile": compilation,
+        "latency": latency,
         "startup": startup,
     }
     parser = argument_parser(__doc__)
     parser.add_argument("run", choices=runs)
+    parser.add_argument("--fast-align", help="that program; without it, its row is left out")
+    parser.add_argument("--other", type=lambda path: Path(path).resolve(), help="another checkout of this project")
     args = parser.parse_args()
+    if args.run == "compile" and args.other is None:
+        parser.error("compile needs --other")
     print(f"{len(os.sched_getaffinity(0))} cores\n")
     with tempfile.TemporaryDirectory() as folder:
-        runs[args.run](args.data, Path(folder))
+        runs[args.run](args, Path(folder))
 
 
 if __name__ == "__main__":

@@ -69,8 +69,23 @@ def hindi(data: Path) -> Dataset:
     )
 
 
+def pud(data: Path) -> Dataset:
+    """English-Arabic: 994 pairs to test on. Score them through `annotated_links`."""
+    return Dataset([], [], read_gold(data / "pud/en-ar.tsv"), [])
+
+
+def annotated_links(data: Path, alignments: list[Alignment]) -> list[Alignment]:
+    """Of the first pairs of `pud`, the links that join two words which the annotators looked at."""
+    lines = (data / "pud/en-ar.annotated").read_text().splitlines()
+    annotated = ([set(map(int, side.split())) for side in line.split("\t")] for line in lines)
+    return [
+        Alignment([(i, j) for i, j in links if i in source and j in target])
+        for links, (source, target) in zip(alignments, annotated, strict=False)
+    ]
+
+
 def load(data: Path, name: str) -> Dataset:
-    """A data set by name: one of `XL_WA` or `GOLD`, "hansards" or "hindi"."""
+    """A data set by name: one of `XL_WA` or `GOLD`, "hansards", "hindi" or "pud"."""
     if name in XL_WA:
         return xl_wa(data, name)
-    return gold_set(data, name) if name in GOLD else {"hansards": hansards, "hindi": hindi}[name](data)
+    return gold_set(data, name) if name in GOLD else {"hansards": hansards, "hindi": hindi, "pud": pud}[name](data)

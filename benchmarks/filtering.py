@@ -18,6 +18,7 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--pairs", type=int, default=100_000, help="in the corpus (%(default)s)")
     parser.add_argument("--sample", type=int, default=10_000, help="pairs to judge (%(default)s)")
+    parser.add_argument("--model", default="default", help="or mbert")
     args = parser.parse_args()
     generator, clean = random.Random(0), datasets.hansards_text(args.data, args.pairs)
     noisy, moved = list(clean), generator.sample(range(len(clean)), len(clean) // 10)
@@ -25,7 +26,8 @@ def main() -> None:
         noisy[here] = SentencePair(clean[here].source, clean[there].target)
     judged = [k for k in generator.sample(range(len(clean)), min(args.sample, len(clean))) if all(clean[k])]
     is_wrong = np.array([noisy[k] != clean[k] for k in judged])
-    coverages = np.array([coverage(each) for each in Aligner.load().learn(noisy).align([noisy[k] for k in judged])])
+    aligner = Aligner.load(args.model).learn(noisy)
+    coverages = np.array([coverage(each) for each in aligner.align([noisy[k] for k in judged])])
     rows = []
     for limit in sorted({0, 0.1, FILTER_COVERAGE, 0.3}):
         rejected = coverages <= limit
