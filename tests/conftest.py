@@ -13,7 +13,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores, and spinn
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
 
-QUICK = ("test_exactness", "test_gradients", "test_semirings", "test_tree", "test_aligner", "test_format1", "corpus/")
+QUICK = ("test_exactness", "test_gradients", "test_semirings", "test_tree", "test_aligner", "test_format", "corpus/")
 
 
 @pytest.hookimpl(tryfirst=True)
