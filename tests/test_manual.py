@@ -3,6 +3,7 @@
 import bz2
 import doctest
 import importlib
+import json
 import re
 import shlex
 from pathlib import Path
@@ -46,6 +47,10 @@ def test_command_examples_run(page, toy_gold, toy_file, tiny_encoder, tmp_path, 
         ],
         r"\.(links|gold|forward|reverse)$": list(map(str, toy_gold)),
         r"\.(en|tr)$": sources,
+        r"\.(de|es|fr)$": [" ".join(gold.pair.target) for gold in toy_gold],
+        r"\.html$": [f"<b>{source}</b>" for source in sources],
+        r"\.conll$": ["".join(f"{word} B-X\n" for word in source.split()) for source in sources],
+        r"spans.*\.jsonl$": [json.dumps({"text": source, "spans": [{"start": 0, "end": 1}]}) for source in sources],
     }
     for words in commands(page):
         for path in map(Path, words):
