@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-WORD_WEIGHTS = {"inside": 1.36, "outside": -0.65, "log_inside": -0.32, "log_outside": -0.33, "best": 1.29, "word": 1.38}
+WORD_WEIGHTS = {"inside": 1.5, "outside": -0.57, "log_inside": -0.35, "log_outside": -0.27, "best": 1.39, "word": 1.16}
 EDGE_WEIGHTS = {
-    "inside": 0.01,
-    "log_inside": 1.2,
-    "best": -0.86,
-    "edge_to_edge": 0.26,
-    "stray_punctuation": -0.96,
-    "punctuation": -0.2,
-    "stray_short_word": -3.75,
-    "short_word": 0.85,
-    "capital": 0.5,
-    "cuts_a_run": -1.5,
+    "inside": 0.56,
+    "log_inside": 1.12,
+    "best": -0.89,
+    "edge_to_edge": 0.52,
+    "stray_punctuation": -0.98,
+    "punctuation": -0.23,
+    "stray_short_word": -3.72,
+    "short_word": 0.88,
+    "capital": 0.51,
+    "cuts_a_run": -1.49,
 }
-LENGTH_WEIGHT = -2.45
+LENGTH_WEIGHT = -2.43
 SHORT_WORD = 3  # letters, in a script that has lower case
 _FAINT = 0.01
 
