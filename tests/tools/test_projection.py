@@ -95,3 +95,10 @@ def test_a_spans_scores_are_a_distribution():
 def test_faults(arguments, message):
     with pytest.raises(InputError, match=message):
         itgtorch.project(*arguments)
+
+
+def test_a_tag_can_hold_one_part_of_a_compound():
+    sources, targets = ["the NATO <b>delegation</b> in London"], ["die NATO-Delegation in London"]
+    assert itgtorch.project(sources, targets) == ["die NATO-<b>Delegation</b> in London"]
+    links = [[(0, 0), (1, 1), (2, 1), (3, 2), (4, 3)]]  # these number the tokeniser's words, which stay whole
+    assert itgtorch.project(sources, targets, links=links) == ["die <b>NATO-Delegation</b> in London"]

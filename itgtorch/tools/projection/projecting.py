@@ -100,9 +100,11 @@ class Projector:
     def _aligned(
         self, sources: Sequence[Text], targets: Sequence[Text], breaks: list[list[int]]
     ) -> Iterator[tuple[Sentence, Sentence, np.ndarray]]:
-        """Each pair's words and probabilities. A span's ends part words, unless the user's links number them."""
+        """Each pair's words and probabilities. Words are parted further, unless the user's links number them."""
         sentences = [
-            (Sentence.of(source, own * (self.links is None), self.at_spaces), Sentence.of(target, (), self.at_spaces))
+            (Sentence.of(source, own, self.at_spaces), Sentence.of(target, (), self.at_spaces))
+            if self.links is None
+            else (Sentence.of(source, None, self.at_spaces), Sentence.of(target, None, self.at_spaces))
             for source, target, own in zip(sources, targets, breaks, strict=True)
         ]
         pairs = [SentencePair(source.words, target.words) for source, target in sentences]
