@@ -50,7 +50,7 @@ def test_threads_change_nothing_and_stay_as_they_were(aligner, sample_pairs):
 
 
 def test_decoders_agree_with_each_other(aligner, sample_pairs):
-    pairs = sample_pairs[78:84]
+    pairs = [(source[:8], target[:8]) for source, target in sample_pairs[78:84]]  # too short to be cut
     best, lists = aligner.align(pairs, decode="viterbi", trees=True), aligner.kbest(pairs, 5)
     for alignment, ranked, matrix in zip(best, lists, aligner.probabilities(pairs, refined=False), strict=True):
         assert alignment == ranked[0] and alignment.exact

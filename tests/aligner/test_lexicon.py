@@ -4,6 +4,7 @@ import random
 import subprocess
 import sys
 from collections import Counter
+from itertools import product
 
 import numpy as np
 import pytest
@@ -113,9 +114,16 @@ def test_model1_equals_plain_em(sample_pairs, monkeypatch):
     assert {pair: model.values[row, model1.FORWARD] for pair, row in rows.items()} == pytest.approx(table, abs=1e-4)
 
 
+@pytest.fixture
+def unlike_pairs(sample_pairs):
+    """Each has a word of its own on each side, so that none nearly repeats another."""
+    own = ["".join(letters) for letters in product("qxzj", repeat=4)]
+    return [([*source, word], [*target, word]) for (source, target), word in zip(sample_pairs, own, strict=False)]
+
+
 @pytest.mark.parametrize("weights", [None, [1 + index % 3 for index in range(90)]])
-def test_a_pairs_own_links_are_left_out_exactly_with_all_its_weight(sample_pairs, weights):
-    pairs, times = [SentencePair(*pair) for pair in sample_pairs], weights or [1] * 90
+def test_a_pairs_own_links_are_left_out_exactly_with_all_its_weight(unlike_pairs, weights):
+    pairs, times = [SentencePair(*pair) for pair in unlike_pairs], weights or [1] * 90
     lexicon = from_arrays(to_arrays(Lexicon.train(pairs, weights=weights)))
     text = lexicon.encode(pairs)
     chosen = 85  # it repeats words on both sides
@@ -142,14 +150,14 @@ def test_a_pair_of_weight_0_is_not_learned_from(sample_pairs):
         Lexicon.train(sample_pairs, weights=[1])
 
 
-def test_a_teacher_has_the_last_word_on_a_small_text_only(sample_pairs):
+def test_a_teacher_has_the_last_word_on_a_small_text_only(unlike_pairs):
     def first_words_only(_lexicon, pairs):
-        assert [tuple(pair) for pair in pairs] == sample_pairs
+        assert [tuple(pair) for pair in pairs] == unlike_pairs
         return [np.pad([[1.0]], [(0, len(words) - 1) for words in pair]) for pair in pairs]
 
-    taught, untaught = (Lexicon.train(sample_pairs * 2, teacher=Teacher(first_words_only, most)) for most in (90, 89))
+    taught, untaught = (Lexicon.train(unlike_pairs * 2, teacher=Teacher(first_words_only, most)) for most in (90, 89))
     assert taught.counts.linked[0, 0].sum() == 90 * CERTAIN
-    np.testing.assert_equal(to_arrays(untaught), to_arrays(Lexicon.train(sample_pairs)))
+    np.testing.assert_equal(to_arrays(untaught), to_arrays(Lexicon.train(unlike_pairs)))
 
 
 def test_it_learns_a_made_up_language(toy_gold):

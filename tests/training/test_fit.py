@@ -65,7 +65,9 @@ def test_text_alone_trains_a_model(toy_file, toy_gold, capsys):
     options = ["fit", "--config=unsupervised", "--model.teacher=null", "--data.self_labelled=40", *QUIET]
     cli = AlignerCLI([*options, f"--data.text={toy_file}", "--output=model"])
     loaded = Aligner.load("model")
-    assert len(cli.datamodule.splits["train"]) == 40 and len(loaded.lexicon) == len(toy_gold)
+    assert len(cli.datamodule.splits["train"]) == 40 and len(loaded.lexicon) == len(
+        {str(each.pair) for each in toy_gold}
+    )
     assert loaded.weights() != Aligner.load().weights() and aer(loaded, toy_gold) < 15
     assert guarded(run_lightning, options) == 1 and "learns from --data.text" in capsys.readouterr().err
 
@@ -253,9 +255,8 @@ def test_each_loss_takes_the_step_of_cpu_on_each_back_end(backend, loss, request
         fit("gold.tsv", "statistical", *options, f"--model.backend={name}", epochs=1) for name in ("cpu", backend)
     )
     assert ours.model.model.backend == backend
-    assert ours.trainer.callback_metrics["train_loss"] == pytest.approx(
-        theirs.trainer.callback_metrics["train_loss"], abs=1e-3
-    )
+    found, expected = (float(cli.trainer.callback_metrics["train_loss"]) for cli in (ours, theirs))
+    assert found == pytest.approx(expected, abs=1e-3)
     assert Aligner.load("model").weights() != Aligner.load().weights()
     # Neither the folder nor the checkpoint asks for that back end again.
     assert Aligner.load("model").model.backend == "auto"

@@ -13,7 +13,7 @@ from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS
 from itgtorch.aligner.words import TRAITS, WORD, Side
 
 SHARED = 0.75  # of the longer sentence's words, on both sides, not counting numbers and punctuation
-CLUES = 2  # a pair is compared with the last originals that held its rarest few words
+CLUES = 2  # a pair is compared with its twin, and with the last originals that held its rarest few words
 
 
 def originals(source: Side, target: Side) -> np.ndarray:
@@ -24,16 +24,32 @@ def originals(source: Side, target: Side) -> np.ndarray:
         sides.append((np.where(is_word, side.ids[:, WORD] + first_id, 0).astype(np.int32)[side.tokens], side.offsets))
         first_id += side.ids[:, WORD].max(initial=0)
     frequency = sum(np.bincount(words, minlength=first_id + 1) for words, _ in sides)
-    return _originals(tuple(sides), frequency)
+    codes = np.append(0, np.random.default_rng(0).integers(2**40, size=first_id))
+    _, firsts, bags = np.unique(_sums(tuple(sides), codes), return_index=True, return_inverse=True)
+    return _originals(tuple(sides), frequency, firsts[bags])
 
 
 @kernel()
-def _originals(sides: tuple, frequency: np.ndarray) -> np.ndarray:
-    """Each side is its tokens' word numbers, with 0 for what is no word, and its offsets."""
+def _sums(sides: tuple, codes: np.ndarray) -> np.ndarray:
+    """The sum of the codes of each pair's words, which is equal for pairs that have the same words."""
+    sums = np.zeros(len(sides[0][1]) - 1, np.int64)
+    for words, offsets in sides:
+        for pair in range(len(sums)):
+            for word in words[offsets[pair] : offsets[pair + 1]]:
+                sums[pair] += codes[word]
+    return sums
+
+
+@kernel()
+def _originals(sides: tuple, frequency: np.ndarray, twins: np.ndarray) -> np.ndarray:
+    """Each side is its tokens' word numbers, with 0 for what is no word, and its offsets. A pair's twin is the first
+    that has the same words."""
     found = np.arange(len(sides[0][1]) - 1)
     last_holder, tally = np.full(len(frequency), -1), np.zeros(len(frequency), np.int32)
     clues = np.zeros((2, CLUES), np.int64)
-    for pair in range(len(found)):
+    for pair, twin in enumerate(twins):
+        if twin < pair and _alike(sides[0], pair, twin, tally) and _alike(sides[1], pair, twin, tally):
+            found[pair] = found[twin]
         for which in range(2):
             words, offsets = sides[which]
             for rank in range(CLUES):  # a word that occurs once is in no other pair
