@@ -4,6 +4,8 @@ A command is the module `itgtorch.cli.NAME`, with `add_arguments(parser)` and `r
 """
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -59,6 +61,10 @@ def _dispatch(argv: list[str]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    if argv is None and sys.argv[1:2] != ["fit"]:
+        # The process is ours. Searching torch's modules for cycles, as they load and at the exit, takes a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     return guarded(_dispatch, list(sys.argv[1:] if argv is None else argv))
 
 

@@ -17,14 +17,17 @@ from itgtorch.aligner.words import LEVELS, Side
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.errors import InputError
 
-MODEL1_ITERATIONS = 3
+LARGE_CORPUS = 20_000  # pairs, from which the counts settle in fewer rounds
 PAIRS_A_JOB = 256
 ONCE = np.zeros(0, np.int32)  # the `times` of a text whose pairs each count once
 
 
+def model1_iterations(pairs: int) -> int:
+    return 3 if pairs < LARGE_CORPUS else 2
+
+
 def hmm_iterations(pairs: int) -> int:
-    """Counts settle sooner in a large corpus."""
-    return 10 if pairs < 20_000 else 5
+    return 10 if pairs < LARGE_CORPUS else 4
 
 
 def _first_jumps() -> np.ndarray:
@@ -73,7 +76,7 @@ def first_counts(
         tokens=occurrences[:, 0].sum(1),
         jumps=_first_jumps(),
         slots=np.zeros((len(target.tokens), SLOTS), np.uint16),
-        model1=train_model1(source, target, target_times, sizes, MODEL1_ITERATIONS, shards),
+        model1=train_model1(source, target, target_times, sizes, model1_iterations(len(source.offsets) - 1), shards),
         times=target_times,
     )
 

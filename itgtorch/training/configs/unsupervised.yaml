@@ -5,11 +5,12 @@ model:
   init: default
   teacher: mbert
   loss: likelihood
-  learning_rate: 0.003
+  learning_rate: 0.01
   frequent_words: 100
   beam: 8
+  threshold: 0.6
 data:
   self_labelled: 3000
   batch_size: 8
 trainer:
-  max_epochs: 2
+  max_epochs: 4
