@@ -25,8 +25,9 @@ from benchmarks import word_hmm
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import kftt
 from benchmarks.moses import Moses, write
-from itgtorch import Aligner, Alignment, SentencePair, read_alignments
+from itgtorch import Aligner, Alignment, SentencePair
 from itgtorch.corpus.jsonl import format_json
+from itgtorch.corpus.links import read_alignments
 from itgtorch.corpus.moses import escape
 from itgtorch.tools.granularity import MultiGranularity, Stemmer
 from itgtorch.tools.phrases import extract_phrases
@@ -34,7 +35,7 @@ from itgtorch.tools.redundant import Remover, find_candidates, plf_lattice, rank
 from itgtorch.tools.redundant.ranking import TOP
 from itgtorch.tools.symmetrize import symmetrize
 
-FOR_PHRASES = 0.1  # the threshold that docs/phrases.md recommends
+FOR_PHRASES = 0.35  # the threshold that docs/phrases.md recommends
 LONGEST_TO_TUNE_ON = 30  # source words
 
 Result = tuple[float, int, list[str]]  # unaligned words in per cent, phrase pairs, translations
@@ -175,7 +176,7 @@ def sizes(data: Direction) -> None:
         }
         return [name, unaligned(corpus), f"{len(distinct):,}"]
 
-    rows = (row(f"--threshold {limit}", over(limit, data.matrices)) for limit in (0.5, 0.3, 0.2, 0.15, 0.1, 0.05))
+    rows = (row(f"--threshold {limit}", over(limit, data.matrices)) for limit in (0.5, 0.3, 0.2, 0.1))
     print_table(["", "unaligned, %", "phrase pairs"], [row("eflomal", data.eflomal()), *rows])
 
 
