@@ -1,8 +1,13 @@
-"""Building, tuning and running a phrase-based system with a Moses build. The tables come from `itgtorch phrases`."""
+"""Building, tuning and running a phrase-based system with a Moses build. The tables come from `itgtorch phrases`.
+
+Mend `operator==` in Moses's mert/FeatureDataIterator.cpp before building it. It compares an item with itself, so with a
+recent Boost `kbmira` drops most hypotheses as copies, and tuning never beats the starting weights.
+"""
 
 import gzip
 import html
 import subprocess
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -72,9 +77,11 @@ class Moses:
             *(tune, references, self.build / "bin/moses", configuration, "--mertdir", self.build / "bin"),
             *("--working-dir", folder / "tuning", "--maximum-iterations", self.rounds, "--decoder-flags", flags),
             *("--batch-mira", "--batch-mira-args=-J 30 -r 1", "--no-filter-phrase-table", "--nbest", 100),
-            *("--inputtype", 2 * lattices),
+            *("--inputtype", 2 * lattices, "--return-best-dev"),
             log=log,
         )
+        if (folder / "tuning/moses.ini").read_text() == (folder / "tuning/run1.moses.ini").read_text():
+            print(f"warning: tuning gained nothing in {folder}; see {__file__}", file=sys.stderr)
         with (folder / "output").open("w") as output:
             self._run(
                 "bin/moses", "-f", folder / "tuning/moses.ini", "-i", test, *flags.split(), log=log, stdout=output

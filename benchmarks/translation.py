@@ -188,7 +188,7 @@ def main() -> None:
     parser.add_argument("--systems", nargs="+", choices=PEERS | PAPERS, help="only these, with the baseline first")
     parser.add_argument("--work", type=Path, help="a folder to keep the systems in")
     parser.add_argument("--tune", type=int, default=400, help="sentences to tune on (%(default)s)")
-    parser.add_argument("--rounds", type=int, default=6, help="of tuning (%(default)s)")
+    parser.add_argument("--rounds", type=int, default=8, help="of tuning (%(default)s)")
     parser.add_argument("--pop-limit", type=int, default=100, help="of cube pruning (%(default)s)")
     parser.add_argument("--threads", type=int, default=2, help="of the decoder (%(default)s)")
     args = parser.parse_args()
