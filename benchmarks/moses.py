@@ -80,7 +80,7 @@ class Moses:
             *("--inputtype", 2 * lattices, "--return-best-dev"),
             log=log,
         )
-        if (folder / "tuning/moses.ini").read_text() == (folder / "tuning/run1.moses.ini").read_text():
+        if b"weights from best iteration (1," in log.read_bytes():
             print(f"warning: tuning gained nothing in {folder}; see {__file__}", file=sys.stderr)
         with (folder / "output").open("w") as output:
             self._run(

@@ -43,8 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--min-coverage",
         metavar="C",
         type=share,
-        default=byproducts.FILTER_COVERAGE,
-        help="a translation has confident links for more than this share of its words (%(default)s)",
+        help="a translation has confident links for more than this share of its words (0.1; with an encoder 0.2)",
     )
 
 
@@ -78,10 +77,15 @@ class Extras:
         self._stemmer = Stemmer(corpus, *stems, encoding=args.encoding) if has_stems else None
         self._dictionary, self._files = Dictionary(), dict[str, TextIO]()
         self._lines = self._kept = 0
+        self._min_coverage = args.min_coverage
 
     def prepare(self, aligner: Aligner, plain: Align) -> Align:
         """Once `aligner` has its lexicon: what to use in place of `plain`."""
         args, align = self._args, plain
+        if self._min_coverage is None:
+            # An encoder, or a model that cannot see the whole pair, gives unrelated sentences more links.
+            is_wary = aligner.model.encoder is None and "overall" in aligner.model.settings.features
+            self._min_coverage = byproducts.WARY_FILTER_COVERAGE if is_wary else byproducts.FILTER_COVERAGE
         if self._mixes:
             weight, kind = 0.5 if args.weight is None else args.weight, args.matrices or "refined"
             mixer = MultiGranularity(
@@ -99,7 +103,7 @@ class Extras:
             if "dictionary" in self._files:
                 self._dictionary.add(alignment)
             coverage, text = byproducts.coverage(alignment), " ||| ".join(map(" ".join, pair))
-            is_kept = coverage > self._args.min_coverage
+            is_kept = coverage > self._min_coverage
             self._kept += is_kept
             if file := self._files.get("filter" if is_kept else "rejected"):
                 print(text if is_kept else f"{self._lines}\t{coverage:.3f}\t{text}", file=file)

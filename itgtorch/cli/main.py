@@ -59,12 +59,17 @@ def _dispatch(argv: list[str]) -> None:
     module.run(parser.parse_intermixed_args(argv[1:]))
 
 
+def _skip_the_last_collection() -> None:
+    if "triton" not in sys.modules:  # it would report its objects as leaks
+        gc.freeze()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     if argv is None and sys.argv[1:2] != ["fit"]:
         # The process is ours. Searching torch's modules for cycles, as they load and at the exit, takes a second.
         gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
+        atexit.register(_skip_the_last_collection)
     return guarded(_dispatch, list(sys.argv[1:] if argv is None else argv))
 
 
