@@ -47,6 +47,8 @@ LANGUAGES = [
 LONGEST = 45  # words a side
 BATCH_SIZE = 8
 UNRELATED = 0.06  # the share of the pairs that get another pair's target, and so have no links
+# An encoder finds likeness in any two short sentences, so its models see more of those, and pairs with an extra one.
+SHORT_UNRELATED, HALF_TRANSLATED, SHORT = 0.3, 0.15, 14
 ATTACHED = 0.5  # the share of the attached function words that keep their links
 
 
@@ -75,21 +77,40 @@ def without_vague_links(gold: list[Alignment]) -> Iterator[Alignment]:
             yield Alignment(set(links), possible=possible, pair=links.pair)
 
 
-def with_unrelated(examples: list[Example], rng: random.Random) -> list[Example]:
-    def mismatched(one: Example) -> Example:
-        other = min(rng.sample(examples, 3), key=lambda each: abs(len(each.meant.target) - len(one.meant.target)))
+def with_unrelated(examples: list[Example], rng: random.Random, more: bool) -> list[Example]:
+    def mismatched(one: Example, others: list[Example]) -> Example:
+        other = min(rng.sample(others, 3), key=lambda each: abs(len(each.meant.target) - len(one.meant.target)))
         pair = SentencePair(one.gold.pair.source, other.gold.pair.target)
         return (
             one if other is one else Example(Alignment(pair=pair), SentencePair(one.meant.source, other.meant.target))
         )
 
-    return [mismatched(each) if rng.random() < UNRELATED else each for each in examples]
+    def half_translated(one: Example) -> Example:
+        other, side = rng.choice(short), rng.randrange(2)
+        pair, meant = (
+            SentencePair(
+                *([*words, *extra] if k == side else words for k, (words, extra) in enumerate(zip(a, b, strict=True)))
+            )
+            for a, b in ((one.gold.pair, other.gold.pair), (one.meant, other.meant))
+        )
+        return Example(Alignment(set(one.gold), possible=one.gold.possible, pair=pair), meant)
+
+    def changed(one: Example) -> Example:
+        if more and max(map(len, one.meant)) <= SHORT:
+            chance = rng.random()
+            if chance < SHORT_UNRELATED:
+                return mismatched(one, short)
+            return half_translated(one) if chance < SHORT_UNRELATED + HALF_TRANSLATED else one
+        return mismatched(one, examples) if rng.random() < UNRELATED else one
+
+    short = [each for each in examples if max(map(len, each.meant)) <= SHORT]
+    return list(map(changed, examples))
 
 
 class Views(AlignmentData):
     """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
-    def __init__(self, data: Path, pairs: int) -> None:
+    def __init__(self, data: Path, pairs: int, for_encoder: bool) -> None:
         super().__init__()
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
@@ -102,7 +123,8 @@ class Views(AlignmentData):
                     # English stays as it is, since it is one side of most corpora. Otherwise either side changes.
                     if name.endswith("-en") or rng.random() < 0.5:
                         gold = [each.transposed() for each in gold]
-                    examples = with_unrelated(replace(language, seed=rng.randrange(10**6)).translate(gold), rng)
+                    examples = replace(language, seed=rng.randrange(10**6)).translate(gold)
+                    examples = with_unrelated(examples, rng, more=for_encoder)
                     examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
                     for group, lexicon in self._groups(rng.sample(examples, len(examples)), pairs, rng):
                         self._add(group, lexicon)
@@ -160,7 +182,7 @@ def train(data: Path, name: str, **changes: object) -> Aligner:
         "beam": 8.0,
         "gate": -3.5,
     }
-    aligner = run(ViewsModule(**defaults | options | changes), Views(data, pairs), epochs)
+    aligner = run(ViewsModule(**defaults | options | changes), Views(data, pairs, "encoder" in options), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
     return aligner
 
