@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--min-coverage",
         metavar="C",
         type=share,
-        help="a translation has confident links for more than this share of its words (0.1; with an encoder 0.2)",
+        help="a translation has confident links for more than this share of its words (0.1; for a format 1 model 0.2)",
     )
 
 
@@ -83,8 +83,7 @@ class Extras:
         """Once `aligner` has its lexicon: what to use in place of `plain`."""
         args, align = self._args, plain
         if self._min_coverage is None:
-            # An encoder, or a model that cannot see the whole pair, gives unrelated sentences more links.
-            is_wary = aligner.model.encoder is None and "overall" in aligner.model.settings.features
+            is_wary = "overall" in aligner.model.settings.features
             self._min_coverage = byproducts.WARY_FILTER_COVERAGE if is_wary else byproducts.FILTER_COVERAGE
         if self._mixes:
             weight, kind = 0.5 if args.weight is None else args.weight, args.matrices or "refined"
