@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pdoc
 
+import itgtorch
+
 MODULES = """
     itgtorch itgtorch.semirings itgtorch.chart.tree itgtorch.aligner.features
     itgtorch.corpus.gold itgtorch.corpus.links itgtorch.corpus.metrics itgtorch.corpus.pairs
@@ -19,6 +21,8 @@ def main(folder: Path) -> None:
     warnings.filterwarnings("error", module="pdoc")
     # jaxtyping's shapes are strings, which pdoc would take for the names of types.
     warnings.filterwarnings("ignore", "Error parsing type annotation")
+    # The package resolves its names on first use, and pdoc looks only at those that are there.
+    vars(itgtorch).update({name: getattr(itgtorch, name) for name in itgtorch.__all__})
     pdoc.render.configure(docformat="google")
     pdoc.pdoc(*MODULES, output_directory=folder)
     page = (folder / "itgtorch.html").read_text("utf-8")
