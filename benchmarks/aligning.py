@@ -4,6 +4,7 @@ corpus    `itgtorch align`, `eflomal-align` and `fast_align` on 100,000 Hansards
 million   the same, and then `itgtorch align` on all 1,000,000
 kftt      the same three on `kftt`
 encoder   pairs a second with mBERT, beside SimAlign
+precision the same on dev pairs, with the encoder in float32, bfloat16 and int8
 compile   the first run's compilation, beside that of the checkout in --other
 latency   one 25-word pair at a time with a stored lexicon, through a pipe and in Python
 startup   `itgtorch --help`, `itgtorch eval`, and opening a saved model
@@ -21,6 +22,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import kftt, load, pairs_of
@@ -146,6 +148,19 @@ def encoder(args: argparse.Namespace, _folder: Path) -> None:
     print_table(["", "pairs a second", "AER", "ratio"], ([*row, row[1] / rows[0][1]] for row in rows))
 
 
+def precision(args: argparse.Namespace, _folder: Path) -> None:
+    gold, rows = load(args.data, "es").train + load(args.data, "hu").train, []
+    for name in ("float32", "bfloat16", "int8"):
+        aligner = Aligner.load("mbert")
+        network = aligner.model.encoder
+        network.int8 = name == "int8"
+        network.forward = torch.autocast("cpu", enabled=name == "bfloat16")(network.forward)
+        aligner.align(pairs_of(load(args.data, "it").train[:10]))
+        elapsed, links = seconds(partial(aligner.align, pairs_of(gold)))
+        rows.append([name, len(gold) / elapsed, score_alignments(gold, links).aer])
+    print_table(["", "pairs a second", "AER"], rows, 2)
+
+
 def startup(args: argparse.Namespace, folder: Path) -> None:
     gold, model = args.data / "xl-wa/es/test.tsv", folder / "model"
     Aligner.load().learn(load(args.data, "hansards").text).save(model)
@@ -169,6 +184,7 @@ def main() -> None:
         "million": corpus,
         "kftt": corpus,
         "encoder": encoder,
+        "precision": precision,
         "compile": compilation,
         "latency": latency,
         "startup": startup,
