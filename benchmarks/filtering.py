@@ -11,7 +11,7 @@ from benchmarks import datasets
 from benchmarks.common import argument_parser, print_table
 from itgtorch import Aligner, SentencePair
 from itgtorch.tools.granularity import coverage
-from itgtorch.tools.granularity.byproducts import FILTER_COVERAGE
+from itgtorch.tools.granularity.byproducts import FILTER_COVERAGE, WARY_FILTER_COVERAGE
 
 
 def main() -> None:
@@ -29,7 +29,7 @@ def main() -> None:
     aligner = Aligner.load(args.model).learn(noisy)
     coverages = np.array([coverage(each) for each in aligner.align([noisy[k] for k in judged])])
     rows = []
-    for limit in sorted({0, 0.1, FILTER_COVERAGE, 0.3}):
+    for limit in sorted({0, WARY_FILTER_COVERAGE, FILTER_COVERAGE, 0.3}):
         rejected = coverages <= limit
         rows.append([f"{limit:g}", rejected.sum(), 100 * is_wrong[rejected].mean(), 100 * rejected[is_wrong].mean()])
     print(f"{is_wrong.sum()} of the {len(judged)} judged pairs were shuffled.\n")

@@ -65,9 +65,8 @@ def test_text_alone_trains_a_model(toy_file, toy_gold, capsys):
     options = ["fit", "--config=unsupervised", "--model.teacher=null", "--data.self_labelled=40", *QUIET]
     cli = AlignerCLI([*options, f"--data.text={toy_file}", "--output=model"])
     loaded = Aligner.load("model")
-    assert len(cli.datamodule.splits["train"]) == 40 and len(loaded.lexicon) == len(
-        {str(each.pair) for each in toy_gold}
-    )
+    assert len(cli.datamodule.splits["train"]) == 40
+    assert len(loaded.lexicon) == len({str(each.pair) for each in toy_gold})
     assert loaded.weights() != Aligner.load().weights() and aer(loaded, toy_gold) < 15
     assert guarded(run_lightning, options) == 1 and "learns from --data.text" in capsys.readouterr().err
 
