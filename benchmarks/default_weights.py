@@ -7,16 +7,21 @@ import random
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from pytorch_lightning import seed_everything
+from torch import Tensor
 
+from benchmarks.adapter import train_adapter
 from benchmarks.common import argument_parser
 from benchmarks.distant import Example, Language, function_words
 from benchmarks.fitting import run
 from itgtorch.aligner.aligner import WEIGHTS, Aligner
 from itgtorch.aligner.batch import Batch
+from itgtorch.aligner.encoder import ALIASES
 from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.model import Model
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.gold import read_gold
 from itgtorch.training.data import AlignmentData, Examples
@@ -31,7 +36,7 @@ RECIPES = {
 }
 # Settings for aligning, which play no part in training. They were chosen on the dev and tuning splits of other sets.
 SETTINGS = {
-    "statistical": {"second_pass": 10_000, "gate": -2.0},
+    "statistical": {"second_pass": 10_000},
     "mbert": {"threshold": 0.55},
     "any-encoder": {"threshold": 0.55},
 }
@@ -40,19 +45,26 @@ LANGUAGES = [
     Language(),
     Language(moved=0.1, dropped=0.1),
     Language(dropped=0.3, fused=0.5, moved=0.3, head_final=0.2, script="letters", unknown=0.05),
-    Language(dropped=0.4, particles=0.1, moved=0.3, head_final=0.25, split=0.1, script="ideographs", unknown=0.1),
-    Language(dropped=0.4, particles=0.4, head_final=0.9, split=0.45, script="ideographs", unknown=0.3),
-    Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05),
+    Language(
+        dropped=0.4, particles=0.1, moved=0.3, head_final=0.25, split=0.1, script="ideographs", unknown=0.1, attached=0
+    ),
+    Language(dropped=0.4, particles=0.4, head_final=0.9, split=0.45, script="ideographs", unknown=0.3, attached=0.1),
+    Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05, attached=0),
+]
+ADAPTER_RANK = 4
+ADAPTER_LANGUAGES = [
+    Language(),
+    Language(dropped=0.2, moved=0.3, head_final=0.3),
+    Language(dropped=0.3, fused=0.5, moved=0.5, head_final=0.5, attached=0),
 ]
 LONGEST = 45  # words a side
 BATCH_SIZE = 8
 UNRELATED = 0.06  # the share of the pairs that get another pair's target, and so have no links
 # An encoder finds likeness in any two short sentences, so its models see more of those, and pairs with an extra one.
 SHORT_UNRELATED, HALF_TRANSLATED, SHORT = 0.3, 0.15, 14
-ATTACHED = 0.5  # the share of the attached function words that keep their links
 
 
-def with_fewer_function_links(gold: list[Alignment], rng: random.Random) -> list[Alignment]:
+def with_fewer_function_links(gold: list[Alignment], share: float, rng: random.Random) -> list[Alignment]:
     """These annotators attach a function word with no counterpart to its head's. Others leave it unlinked."""
     common = [set(function_words([each.pair.target if side else each.pair.source for each in gold])) for side in (0, 1)]
 
@@ -62,7 +74,7 @@ def with_fewer_function_links(gold: list[Alignment], rng: random.Random) -> list
         attached = {
             link for link in links for side in (0, 1) if is_common[side][link[side]] and heads[side][link[1 - side]]
         }
-        kept = {link for link in attached if rng.random() < ATTACHED}
+        kept = {link for link in attached if rng.random() < share}
         return Alignment(set(links) - attached | kept, possible=links.possible, pair=links.pair)
 
     return list(map(doubted, gold))
@@ -86,14 +98,15 @@ def with_unrelated(examples: list[Example], rng: random.Random, more: bool) -> l
         )
 
     def half_translated(one: Example) -> Example:
-        other, side = rng.choice(short), rng.randrange(2)
-        pair, meant = (
-            SentencePair(
-                *([*words, *extra] if k == side else words for k, (words, extra) in enumerate(zip(a, b, strict=True)))
-            )
-            for a, b in ((one.gold.pair, other.gold.pair), (one.meant, other.meant))
-        )
-        return Example(Alignment(set(one.gold), possible=one.gold.possible, pair=pair), meant)
+        other, longer = rng.choice(short), rng.randrange(2)
+
+        def extended(pair: SentencePair, extra: SentencePair) -> SentencePair:
+            if longer:
+                return SentencePair(pair.source, [*pair.target, *extra.target])
+            return SentencePair([*pair.source, *extra.source], pair.target)
+
+        gold = Alignment(set(one.gold), possible=one.gold.possible, pair=extended(one.gold.pair, other.gold.pair))
+        return Example(gold, extended(one.meant, other.meant))
 
     def changed(one: Example) -> Example:
         if more and max(map(len, one.meant)) <= SHORT:
@@ -107,6 +120,20 @@ def with_unrelated(examples: list[Example], rng: random.Random, more: bool) -> l
     return list(map(changed, examples))
 
 
+def free_gold(data: Path, name: str) -> list[Alignment]:
+    return list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
+
+
+def adapter_examples(data: Path) -> list[Example]:
+    """Every second pair. The scorers learn from the others, on which the adapter is no better than on a user's."""
+    examples = []
+    for name in SETS:
+        for number, language in enumerate(ADAPTER_LANGUAGES):
+            gold = [each if number % 2 else each.transposed() for each in free_gold(data, name)[1::2]]
+            examples += replace(language, seed=number).translate(gold)[number :: len(ADAPTER_LANGUAGES)]
+    return [each for each in examples if max(map(len, each.meant)) <= 35]
+
+
 class Views(AlignmentData):
     """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
@@ -116,17 +143,19 @@ class Views(AlignmentData):
         self.batches: list[Examples] = []
         rng = random.Random(0)
         for name, rounds in SETS.items():
-            whole = list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
+            whole = free_gold(data, name)
             for _ in range(rounds):
                 for language in LANGUAGES:
-                    gold = with_fewer_function_links(whole, rng)
+                    gold = with_fewer_function_links(whole, language.attached, rng)
                     # English stays as it is, since it is one side of most corpora. Otherwise either side changes.
                     if name.endswith("-en") or rng.random() < 0.5:
                         gold = [each.transposed() for each in gold]
                     examples = replace(language, seed=rng.randrange(10**6)).translate(gold)
                     examples = with_unrelated(examples, rng, more=for_encoder)
                     examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
-                    for group, lexicon in self._groups(rng.sample(examples, len(examples)), pairs, rng):
+                    halves = (rng.sample(half, len(half)) for half in (examples[::2], examples[1::2]))
+                    examples = list(chain(*halves)) if for_encoder else rng.sample(examples, len(examples))
+                    for group, lexicon in self._groups(examples, pairs, rng):
                         self._add(group, lexicon)
 
     def _groups(
@@ -163,6 +192,15 @@ class Views(AlignmentData):
 class ViewsModule(AlignerModule):
     """The encoder reads the words that are meant, while the lexicon reads them in their made-up spelling."""
 
+    adapter: dict[str, Tensor] | None = None
+
+    def _new_model(self, data: AlignmentData) -> Model:
+        model = super()._new_model(data)
+        if self.adapter is not None:
+            model = Model(replace(model.settings, adapter=ADAPTER_RANK))
+            model.encoder.adapter.load_state_dict(self.adapter)
+        return model
+
     def on_fit_start(self) -> None:
         if self.model.encoder is not None:
             batches = self.trainer.datamodule.batches
@@ -182,7 +220,11 @@ def train(data: Path, name: str, **changes: object) -> Aligner:
         "beam": 8.0,
         "gate": -3.5,
     }
-    aligner = run(ViewsModule(**defaults | options | changes), Views(data, pairs, "encoder" in options), epochs)
+    module = ViewsModule(**defaults | options | changes)
+    if name == "mbert":
+        module.adapter = train_adapter(ALIASES[name], ADAPTER_RANK, adapter_examples(data))
+    seed_everything(0, verbose=False)
+    aligner = run(module, Views(data, pairs, "encoder" in options), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
     return aligner
 

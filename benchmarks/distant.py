@@ -46,7 +46,8 @@ class Language:
 
     seed: int = 0
     dropped: float = 0.0  # function words that the language lacks, such as articles
-    attaches: bool = False  # whether the counterparts of those are then linked to the head of the phrase
+    omitted: float = 0.0  # the chance that any other function word is left out
+    attached: float = 1.0  # the chance that a function word with no counterpart is linked with its phrase's head
     fused: float = 0.0  # function words that become endings of the next word
     particles: float = 0.0  # the chance that a phrase ends in a particle, which has no counterpart
     head_final: float = 0.0  # the chance that a clause has its phrases reversed, and its function words last
@@ -107,8 +108,8 @@ class Language:
         for word in words:
             if not self._is_common(word):
                 continue
-            if self._chosen(word.text, self.dropped, "drop"):
-                if content and self.attaches:
+            if self._chosen(word.text, self.dropped, "drop") or rng.random() < self.omitted:
+                if content and rng.random() < self.attached:
                     content[-1] = content[-1]._replace(sure=content[-1].sure | word.sure)
             elif content and self._chosen(word.text, self.fused, "fuse"):
                 host = content[-1]

@@ -139,8 +139,8 @@ def methods(task: Task, aligner: Aligner, baselines: bool) -> Iterator[float]:
             for links, own, both in zip(draws, task.spans, sentences, strict=True)
         ]
 
-    def sample(output) -> list[np.ndarray]:
-        return list(output.unambiguous.sample((SAMPLES,)).transpose(0, 1).bool().numpy())
+    def sample(batch) -> list[np.ndarray]:
+        return list(aligner.model(batch).unambiguous.sample((SAMPLES,)).transpose(0, 1).bool().numpy())
 
     if baselines:
         torch.manual_seed(0)

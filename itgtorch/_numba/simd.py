@@ -40,7 +40,7 @@ def vector_at(builder: Any, pointer: Any, offset: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [offset]), ir.VectorType(pointer.type.pointee, LANES).as_pointer())
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def build_splat(builder: Any, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
     blank = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
@@ -99,7 +99,7 @@ def splat(_: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, with the precision of the array or pointer `like`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _splat(builder, arguments[1])
+        return build_splat(builder, arguments[1])
 
     return Vector(like.dtype)(like, like.dtype), build
 
@@ -145,6 +145,11 @@ def power_of_two(_: Any, exponent: Any) -> Any:
         return builder.bitcast(builder.shl(builder.add(arguments[0], integer(1023)), integer(52)), ir.DoubleType())
 
     return types.float64(types.int64), build
+
+
+@intrinsic
+def count_bits(_: Any, integer: Any) -> Any:
+    return integer(integer), lambda _context, builder, _signature, values: builder.ctpop(values[0])
 
 
 @intrinsic

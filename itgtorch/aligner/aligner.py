@@ -15,11 +15,13 @@ import torch
 
 from itgtorch._numba.jit import thread_map
 from itgtorch.aligner import decoding, storage
-from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.batch import Batch, Batcher
+from itgtorch.aligner.compiled.model import Compiler
+from itgtorch.aligner.decoding import Refined
 from itgtorch.aligner.encoder import ALIASES, full_name
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.lexicon import Teacher
-from itgtorch.aligner.model import Model, Output
+from itgtorch.aligner.model import Model
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.words import MAX_WORDS, as_pairs
 from itgtorch.chart import ITG
@@ -84,6 +86,7 @@ class Aligner:
         if not isinstance(model, Model):
             raise InputError(f"to open a model by its name or its folder, call Aligner.load({model!r:.80})")
         self.model, self.lexicon = model, lexicon
+        self._compiled = Compiler()
 
     @classmethod
     def load(
@@ -139,29 +142,36 @@ class Aligner:
             raise InputError(
                 f"decode is one of {decoding.DECODERS} and threshold from 0 to 1, not {decoder!r}, {limit}"
             )
-        return self._run(pairs, lambda output: decoding.decode(self.model, output, decoder, limit, trees), _unaligned)
+        if decoder == "posterior" and not trees:
+            return self._run(pairs, lambda batch: decoding.over_threshold(self._refined(batch), limit), _unaligned)
+        return self._run(
+            pairs, lambda batch: decoding.decode(self.model, self.model(batch), decoder, limit, trees), _unaligned
+        )
 
     def kbest(self, pairs: Pairs, k: int) -> list[list[Alignment]]:
         """For each pair, up to `k` parses, best first, with their log-probabilities as `score`; none if it is empty."""
         if k < 1:
             raise InputError(f"k must be at least 1, not {k}")
-        return self._run(pairs, lambda output: decoding.decode_kbest(self.model, output, k), lambda pair: [])
+        return self._run(pairs, lambda batch: decoding.decode_kbest(self.model, self.model(batch), k), lambda pair: [])
 
     def probabilities(self, pairs: Pairs, *, refined: bool = True) -> list[np.ndarray]:
         """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals."""
 
-        def read(output: Output) -> list[np.ndarray]:
-            matrices = (self.model.probabilities if refined else self.model.posteriors)(output).cpu().numpy()
-            pairs = output.inputs.batch.pairs
+        def read(batch: Batch) -> list[np.ndarray]:
+            matrices = self._refined(batch).probabilities if refined else self.model.posteriors(self.model(batch))
             return [
                 matrix[: len(source), : len(target)].copy()
-                for matrix, (source, target) in zip(matrices, pairs, strict=True)
+                for matrix, (source, target) in zip(matrices.cpu().numpy(), batch.pairs, strict=True)
             ]
 
         return self._run(pairs, read, lambda pair: np.zeros((len(pair.source), len(pair.target)), np.float32))
 
+    def _refined(self, batch: Batch) -> Refined:
+        compiled = self._compiled(self.model)
+        return decoding.refined(self.model, self.model(batch)) if compiled is None else compiled(batch)
+
     def _run(
-        self, given: Pairs, read: Callable[[Output], list[Result]], empty: Callable[[SentencePair], Result]
+        self, given: Pairs, read: Callable[[Batch], list[Result]], empty: Callable[[SentencePair], Result]
     ) -> list[Result]:
         pairs = list(as_pairs(given))
         for index, pair in enumerate(pairs):
@@ -179,7 +189,7 @@ class Aligner:
             if workers > 1:
                 torch.set_num_threads(max(threads // workers, 1))
             with torch.inference_mode(), torch.autocast(device.type, enabled=False):
-                return read(model(batcher.batch(chosen).to(device)))
+                return read(batcher.batch(chosen).to(device))
 
         with _evaluating(model):
             outputs = thread_map(run, groups, workers)

@@ -11,12 +11,15 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.lexicon.habits import token_classes
 from itgtorch.aligner.lexicon.inference import LINK_PLANES
 from itgtorch.aligner.lexicon.spelling import compare_spellings
 from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.words import Side, spell
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.errors import InputError
+
+LEAST_CELLS = 32  # a pair takes the memory of so many links, however short it is
 
 
 @dataclass
@@ -27,6 +30,11 @@ class Words:
     mask: Bool[Tensor, "batch word"]
     counts: Float[Tensor, "plane batch word"]  # the lexicon's WORD_PLANES
     traits: Float[Tensor, "trait batch word"]
+    ideographic: Float[Tensor, "batch word"]
+    sounds: Int[Tensor, "batch word"]  # a set of 64 bits
+    company: Float[Tensor, "plane batch word"]  # this and the next two are the lexicon's habits
+    roles: Int[Tensor, "batch word"]
+    classes: Int[Tensor, "2 batch word"]
     frequent: Int[Tensor, "batch word"]  # place among the model's frequent words, from 1; 0 for any other
     tags: Int[Tensor, "batch word"]  # likewise
     tokens: int  # on this side of the lexicon's text
@@ -59,6 +67,7 @@ class Batch:
     target: Words
     statistics: Float[Tensor, "plane batch source target"]  # the lexicon's LINK_PLANES
     spelling: Float[Tensor, "4 batch source target"]
+    class_lifts: Float[Tensor, "source_class target_class"]
     subwords: tuple[Subwords, Subwords] | None = None  # the model fills it in
 
     @cached_property
@@ -71,7 +80,13 @@ class Batch:
 
     def to(self, device: torch.device) -> "Batch":
         sides = self.source.to(device), self.target.to(device)
-        return Batch(self.pairs, *sides, self.statistics.to(device), self.spelling.to(device))
+        statistics, spelling, lifts = (part.to(device) for part in (self.statistics, self.spelling, self.class_lifts))
+        return Batch(self.pairs, *sides, statistics, spelling, lifts)
+
+
+def _planes(values: np.ndarray) -> np.ndarray:
+    """From [batch, word, plane] to [plane, batch, word]."""
+    return values.transpose(2, 0, 1).copy()
 
 
 class Batcher:
@@ -87,6 +102,8 @@ class Batcher:
         self._frequent = [
             np.array([places.get(spell(word).forms[0], 0) for word in types], np.int64) for types in self.text.types
         ]
+        self._habits = [habits.of_types(side) for habits, side in zip(lexicon.habits[:2], self.sides, strict=True)]
+        self._classes = [token_classes(*own[:2], side) for own, side in zip(self._habits, self.sides, strict=True)]
 
     def by_length(self, cells: int) -> Iterator[np.ndarray]:
         """The pairs that can be aligned, in groups of similar lengths with at most `cells` padded links, or alone."""
@@ -95,7 +112,7 @@ class Batcher:
         start = rows = columns = 0
         for end, (height, width) in enumerate(self.lengths[order].tolist()):
             rows, columns = max(rows, height), max(columns, width)
-            if end > start and (end + 1 - start) * rows * columns > cells:
+            if end > start and (end + 1 - start) * max(rows * columns, LEAST_CELLS) > cells:
                 yield order[start:end].copy()
                 start, rows, columns = end, height, width
         if len(order):
@@ -111,19 +128,26 @@ class Batcher:
             for row, pair in enumerate(pairs):
                 self._fill_tags(source.tags[row], pair.source_tags, pair.source)
                 self._fill_tags(target.tags[row], pair.target_tags, pair.target)
-        return Batch(pairs, source, target, torch.from_numpy(statistics), torch.from_numpy(spelling))
+        return Batch(pairs, source, target, *map(torch.from_numpy, (statistics, spelling, self.lexicon.habits.lifts)))
 
     def _words(self, which: int, side: Side, chosen: np.ndarray, counts: np.ndarray) -> Words:
         lengths = self.lengths[chosen, which]
         places = np.arange(counts.shape[-1])
         mask = places < lengths[:, None]
-        types = side.tokens[side.offsets[chosen, None] + places * mask]
+        tokens = side.offsets[chosen, None] + places * mask
+        types, (roles, _, company) = side.tokens[tokens], self._habits[which]
         frequent = self._frequent[which][types] * mask
+        traits = torch.from_numpy(_planes(side.traits[types]) * mask)
         return Words(
             lengths=torch.from_numpy(lengths),
             mask=torch.from_numpy(mask),
             counts=torch.from_numpy(counts),
-            traits=torch.from_numpy(np.moveaxis(side.traits[types], -1, 0) * mask),
+            traits=traits[:-1],
+            ideographic=traits[-1],
+            sounds=torch.from_numpy(side.sounds[types]),
+            company=torch.from_numpy(_planes(company[types])),
+            roles=torch.from_numpy(roles[types]),
+            classes=torch.from_numpy(self._classes[which].take(tokens, 1)),
             frequent=torch.from_numpy(frequent),
             tags=torch.zeros(mask.shape, dtype=torch.long),
             tokens=int(self.lexicon.counts.tokens[which]),

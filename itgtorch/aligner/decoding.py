@@ -1,18 +1,28 @@
 """From a model's output for a batch to alignments."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
+from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.model import Model, Output
-from itgtorch.chart import ITG
+from itgtorch.chart import ITG, Tree
 from itgtorch.corpus.alignment import Alignment, Link
 from itgtorch.errors import InputError
 
 DECODERS = ("posterior", "viterbi")
+
+
+class Refined(NamedTuple):
+    """A batch with its links' probabilities."""
+
+    batch: Batch
+    probabilities: Float[Tensor, "batch source target"]
+    exact: Bool[Tensor, " batch"] | None  # None for a model with no grammar
 
 
 def _grammar(output: Output) -> ITG:
@@ -29,24 +39,40 @@ def _links(chosen: Tensor, probabilities: Float[Tensor, "batch source target"]) 
         yield dict(found[start:end])
 
 
-def decode(model: Model, output: Output, decoder: str, threshold: float, trees: bool = False) -> list[Alignment]:
-    """One alignment a pair. Its score is the mean over all its words of the likeliest link's probability."""
-    batch, distribution = output.inputs.batch, output.unambiguous
-    if decoder == "viterbi":
-        probabilities, chosen = model.posteriors(output), _grammar(output).argmax > 0
-    else:
-        probabilities = model.probabilities(output)
-        chosen = probabilities > threshold
+def refined(model: Model, output: Output) -> Refined:
+    probabilities, chart = model.probabilities(output), output.unambiguous
+    return Refined(output.inputs.batch, probabilities, None if chart is None else chart.exact)
+
+
+def _alignments(result: Refined, chosen: Tensor, trees: Sequence[Tree | None] = ()) -> list[Alignment]:
+    """An alignment's score is the mean over all its words of the likeliest link's probability."""
+    batch, probabilities = result.batch, result.probabilities
     best = probabilities.amax(2).sum(1) + probabilities.amax(1).sum(1)
     scores = (best / (batch.source.lengths + batch.target.lengths)).tolist()
-    exact = distribution.exact.tolist() if distribution is not None else [True] * len(scores)
-    parses = _grammar(output).trees if trees else [None] * len(scores)
+    exact = [True] * len(scores) if result.exact is None else result.exact.tolist()
+    trees = trees or [None] * len(scores)
     return [
         Alignment(
-            links, pair=batch.pairs[row], probabilities=links, score=scores[row], tree=parses[row], exact=exact[row]
+            links, pair=batch.pairs[row], probabilities=links, score=scores[row], tree=trees[row], exact=exact[row]
         )
         for row, links in enumerate(_links(chosen, probabilities))
     ]
+
+
+def over_threshold(result: Refined, threshold: float) -> list[Alignment]:
+    return _alignments(result, result.probabilities > threshold)
+
+
+def decode(model: Model, output: Output, decoder: str, threshold: float, trees: bool = False) -> list[Alignment]:
+    """One alignment a pair."""
+    if decoder == "viterbi":
+        probabilities, chosen = model.posteriors(output), _grammar(output).argmax > 0
+        assert output.unambiguous is not None
+        result = Refined(output.inputs.batch, probabilities, output.unambiguous.exact)
+    else:
+        result = refined(model, output)
+        chosen = result.probabilities > threshold
+    return _alignments(result, chosen, _grammar(output).trees if trees else ())
 
 
 def decode_kbest(model: Model, output: Output, k: int) -> list[list[Alignment]]:

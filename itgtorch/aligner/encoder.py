@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
+from itgtorch.aligner.adapter import attach_adapter
 from itgtorch.aligner.batch import Subwords
 from itgtorch.aligner.int8 import Int8Linears, Int8Weight, int8_works
 from itgtorch.errors import InputError
@@ -54,9 +55,12 @@ def _quiet_transformers() -> Iterator[Any]:
 
 
 class Encoder(nn.Module):
-    """Runs only as many layers as `layers` needs. It is frozen until `unfreeze` is called."""
+    """Runs only as many layers as `layers` needs. It is frozen until `unfreeze` is called.
 
-    def __init__(self, name: str, layers: Sequence[int] = (), tuned: bool = False) -> None:
+    `adapter` is the rank of a change to its layers, which belongs to the model and not to the network.
+    """
+
+    def __init__(self, name: str, layers: Sequence[int] = (), tuned: bool = False, adapter: int = 0) -> None:
         super().__init__()
         with _quiet_transformers() as transformers:
             try:
@@ -85,6 +89,7 @@ class Encoder(nn.Module):
         }
         self._fill_missing(name, set(report["missing_keys"]))
         self.network.requires_grad_(False).eval()
+        self.adapter = attach_adapter(self.network, adapter)
         self.width: int = config.hidden_size
         self.tuned = tuned  # its weights differ from those under its name, so a model must store them
         self.trainable = False

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from itgtorch.aligner.batch import Batch, Subwords, Words
+from itgtorch.aligner.lexicon.habits import COMPANY, CONTENT
 from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.words import TRAITS, spell
 
@@ -96,6 +97,44 @@ class Spelling(Feature):
     def __call__(self, batch: Batch) -> Sequence[Tensor]:
         both = batch.source.traits[1:, :, :, None] * batch.target.traits[1:, :, None]
         return [*batch.spelling, batch.spelling[1].floor(), *both]
+
+
+class Sounds(Feature):
+    """Dice's coefficient of the words' pairs of consonants, by which names and loan words are known across scripts."""
+
+    names = ("shared_sounds", "many_shared_sounds")
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        bits = torch.arange(64, device=batch.spelling.device)
+        source, target = ((words.sounds[..., None] >> bits & 1).float() for words in (batch.source, batch.target))
+        shared = source @ target.mT
+        dice = 2 * shared / (source.sum(2)[:, :, None] + target.sum(2)[:, None]).clamp(min=1)
+        return [dice, dice * shared.clamp(max=6) / 6]
+
+
+class Habits(Feature):
+    """How often words like these are linked, and whether a function word meets a content word.
+
+    Annotators tend to link such a pair where the content word's ending does the function word's job, and ideographs
+    have no endings. A model with this group also has each word's COMPANY among its word features.
+    """
+
+    names = (
+        "endings",
+        "previous_and_ending",
+        "ending_and_previous",
+        "ideographs",
+        "attachment",
+        "ideograph_attachment",
+    )
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        source, target = batch.source, batch.target
+        kinds = (0, 0), (1, 0), (0, 1)
+        lifts = [batch.class_lifts[source.classes[a, :, :, None], target.classes[b, :, None]] for a, b in kinds]
+        ideographs = torch.maximum(source.ideographic[:, :, None], target.ideographic[:, None])
+        attachment = (source.roles == CONTENT)[:, :, None] != (target.roles == CONTENT)[:, None]
+        return [*lifts, ideographs, attachment, ideographs * attachment]
 
 
 class Neighbours(Feature):
@@ -193,7 +232,7 @@ class Context(Feature):
 
 BUILT_IN: dict[str, type[Feature]] = {
     kind.__name__.lower(): kind
-    for kind in (Model1, HMM, Dice, Stems, Distance, Spelling, Neighbours, Overall, Dictionary, Context)
+    for kind in (Model1, HMM, Dice, Stems, Distance, Spelling, Sounds, Habits, Neighbours, Overall, Dictionary, Context)
 }
 
 WORD_FEATURES = (
@@ -203,12 +242,16 @@ WORD_FEATURES = (
 )
 
 
+def word_feature_names(settings: Settings) -> tuple[str, ...]:
+    return WORD_FEATURES + COMPANY * ("habits" in settings.features)
+
+
 def _position(words: Words) -> Float[Tensor, "batch word"]:
     return (torch.arange(words.mask.shape[1], device=words.mask.device) + 0.5) / words.lengths[:, None]
 
 
-def word_features(batch: Batch) -> list[Float[Tensor, "batch word feature"]]:
-    """WORD_FEATURES of the source and the target words; zeros in the padding."""
+def word_features(batch: Batch, settings: Settings) -> list[Float[Tensor, "batch word feature"]]:
+    """Those of the source and the target words; zeros in the padding."""
     posteriors = batch.planes("hmm_forward", 2)
     ratio = (batch.source.lengths / batch.target.lengths).log().clamp(-1, 1)[:, None]
     sides = []
@@ -227,6 +270,7 @@ def word_features(batch: Batch) -> list[Float[Tensor, "batch word feature"]]:
             excess.expand_as(words.mask),
             words.mask * (4 * words.disorder - 1),
             words.mask,
+            *(words.company if "habits" in settings.features else ()),
         ]
         sides.append(torch.stack(planes, -1) * words.mask[..., None])
     return sides

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import dropout
 
 from itgtorch.aligner.batch import Words
-from itgtorch.aligner.features import WORD_FEATURES
+from itgtorch.aligner.features import word_feature_names
 from itgtorch.aligner.settings import Settings
 
 OTHER = "<other>"
@@ -47,10 +47,12 @@ class WordLayer(nn.Module):
     """A linear function of each word of one side: of its features, its identity, its tag and its encoder vector."""
 
     def __init__(
-        self, settings: Settings, outputs: Sequence[str] | int, width: int, features: Sequence[str] = WORD_FEATURES
+        self, settings: Settings, outputs: Sequence[str] | int, width: int, features: Sequence[str] = ()
     ) -> None:
         super().__init__()
-        self.features = Named(features, outputs, 0.05 if isinstance(outputs, int) else 0.0)
+        self.features = Named(
+            features or word_feature_names(settings), outputs, 0.05 if isinstance(outputs, int) else 0.0
+        )
         self.words = Named([OTHER, *settings.words], outputs)
         self.tags = Named([OTHER, *settings.tags], outputs)
         self.vectors = Named([f"vector{place}" for place in range(width)], outputs) if width else None

@@ -46,7 +46,7 @@ class Model(nn.Module):
     def __init__(self, settings: Settings, encoder: Encoder | None = None) -> None:
         super().__init__()
         if settings.encoder is not None:
-            encoder = encoder or Encoder(settings.encoder, settings.layers)
+            encoder = encoder or Encoder(settings.encoder, settings.layers, adapter=settings.adapter)
             settings = replace(settings, layers=encoder.layers)
             encoder.int8 = settings.int8
         self.settings, self.encoder = settings, encoder
@@ -80,7 +80,7 @@ class Model(nn.Module):
                     f"{type(feature).__name__} has {len(feature.names)} names, but gave {len(made)} planes"
                 )
             planes += [plane.to(batch.spelling).expand(batch.spelling.shape[1:]) for plane in made]
-        return Inputs(batch, torch.stack(planes), word_features(batch), vectors)
+        return Inputs(batch, torch.stack(planes), word_features(batch, self.settings), vectors)
 
     def forward(self, batch: Batch) -> Output:
         if self.encoder is not None:
@@ -114,6 +114,8 @@ class Model(nn.Module):
 
     def take_from(self, other: "Model") -> None:
         """Start from another model's weights, wherever it has them under the same name."""
+        if self.encoder is not None and other.encoder is not None and self.settings.adapter:
+            self.encoder.adapter.load_state_dict(other.encoder.adapter.state_dict(), strict=False)
         theirs = dict(other.named_modules())
         for name, layer in self.named_modules():
             source = theirs.get(name)

@@ -12,17 +12,15 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import dropout, pad
 
-from itgtorch.aligner.features import AROUND, WORD_FEATURES, shifted, soft_log
+from itgtorch.aligner.features import AROUND, shifted, soft_log, word_feature_names
 from itgtorch.aligner.layers import Named, WordLayer
 from itgtorch.aligner.scorer import Inputs
 from itgtorch.aligner.settings import Settings
 
 NEAR = (*AROUND, (-2, 0), (2, 0), (0, -2), (0, 2))
 POSTERIOR_FEATURES = ("posterior", "posterior_log", "link_score", *(f"posterior({a:+d},{b:+d})" for a, b in NEAR))
-WORD_CONTEXT = tuple(
-    f"{name}{place}" for place in ("(-1)", "", "(+1)") for name in (*WORD_FEATURES, "fertility", "best")
-)
 MAX_CANDIDATES = 32  # for one source word, which bounds the memory that a long, repetitive pair takes
+GATE_BIAS = -5.5
 ROUNDS = 2
 MESSAGE = 8
 DROPOUT = 0.1
@@ -82,11 +80,12 @@ class Refiner(nn.Module):
     def __init__(self, settings: Settings, names: Sequence[str], width: int) -> None:
         super().__init__()
         size, self.lowest_gate = settings.refiner, settings.gate
+        context = context_names(word_feature_names(settings))
         self.gate_links, self.gate_posteriors = Named(names, ["gate"]), Named(POSTERIOR_FEATURES, ["gate"])
-        self.gate_sides = nn.ModuleList(WordLayer(settings, ["gate"], width, WORD_CONTEXT) for _ in range(2))
+        self.gate_sides = nn.ModuleList(WordLayer(settings, ["gate"], width, context) for _ in range(2))
         self.links = Named(names, size, len(names) ** -0.5)
         self.posteriors = Named(POSTERIOR_FEATURES, size, 0.25)
-        self.sides = nn.ModuleList(WordLayer(settings, size, width, WORD_CONTEXT) for _ in range(2))
+        self.sides = nn.ModuleList(WordLayer(settings, size, width, context) for _ in range(2))
         self.rounds = nn.ModuleList(Round(size) for _ in range(ROUNDS))
         self.out = Named(self.links.columns, ["logit"])
         with torch.no_grad():  # start as the posterior itself, with its neighbours as candidates
@@ -103,7 +102,7 @@ class Refiner(nn.Module):
             for side, words in enumerate((batch.source, batch.target))
         ]
         gate = (self.gate_links.on_planes(inputs.links) + self.gate_posteriors.on_planes(planes))[0]
-        gate = gate + (self.gate_sides[0](*sides[0]) - 5.5) + self.gate_sides[1](*sides[1]).mT
+        gate = gate + (self.gate_sides[0](*sides[0]) + GATE_BIAS) + self.gate_sides[1](*sides[1]).mT
 
         pair, i, j = _candidates(gate.detach(), batch.mask, self.lowest_gate).nonzero(as_tuple=True)
         _, rows, columns = gate.shape
@@ -128,8 +127,12 @@ def _candidates(gate: Tensor, mask: Tensor, lowest: float) -> Tensor:
     return chosen
 
 
+def context_names(features: Sequence[str]) -> list[str]:
+    return [f"{name}{place}" for place in ("(-1)", "", "(+1)") for name in (*features, "fertility", "best")]
+
+
 def _word_context(features: Tensor, posterior: Tensor, dim: int) -> Float[Tensor, "batch word feature"]:
-    """WORD_CONTEXT: the features of a word and of the two beside it, with how far the grammar links each."""
+    """The features of a word and of the two beside it, with how far the grammar links each."""
     own = torch.cat([features, posterior.sum(dim)[..., None], posterior.amax(dim)[..., None]], -1)
     padded = pad(own, (0, 0, 1, 1))
     return torch.cat([padded[:, :-2], own, padded[:, 2:]], -1)

@@ -2,7 +2,18 @@
 
 from dataclasses import dataclass
 
-DEFAULT_FEATURES = ("model1", "hmm", "dice", "stems", "distance", "spelling", "neighbours", "overall")
+DEFAULT_FEATURES = (
+    "model1",
+    "hmm",
+    "dice",
+    "stems",
+    "distance",
+    "spelling",
+    "sounds",
+    "habits",
+    "neighbours",
+    "overall",
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,7 @@ class Settings:
     second_pass: int = 0  # a lexicon of at most so many pairs is counted again from the model's own links
     encoder: str | None = None
     layers: tuple[int, ...] = ()  # of the encoder, that features read; chosen by its depth if empty
+    adapter: int = 0  # rank of a change to each of the encoder's layers, which is stored with the weights
     int8: bool = False  # whether a frozen encoder on a CPU runs in 8-bit integers
     vectors: bool = False  # whether the scorers read the encoder's word vectors, which ties them to that encoder
     words: tuple[str, ...] = ()  # frequent words of either language, which have weights of their own

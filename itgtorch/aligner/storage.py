@@ -47,8 +47,8 @@ def settings_from(stored: dict[str, Any]) -> Settings:
 
 
 def own_weights(model: Model) -> dict[str, torch.Tensor]:
-    """All weights but the encoder's."""
-    return {name: weight for name, weight in model.state_dict().items() if not name.startswith("encoder.")}
+    """All weights but those of the encoder's network."""
+    return {name: weight for name, weight in model.state_dict().items() if not name.startswith("encoder.network.")}
 
 
 def checksum(path: Path) -> str:
@@ -151,8 +151,10 @@ def load(folder: Path, encoder: str | None = None) -> tuple[Model, Lexicon | Non
                 reason = "has a fine-tuned encoder of its own" if settings.encoder else "was trained without an encoder"
                 raise InputError(f"{folder} {reason}, so it cannot use {encoder}")
             settings = replace(settings, encoder=encoder)
-        tuned = Encoder(str(parts["encoder"]), settings.layers, tuned=True) if "encoder" in parts else None
         with torch.random.fork_rng(devices=[]):
+            tuned = (
+                Encoder(str(parts["encoder"]), settings.layers, True, settings.adapter) if "encoder" in parts else None
+            )
             model = Model(settings, tuned)
         model.load_state_dict({**model.state_dict(), **_weights(parts["weights"], model)})
         lexicon = from_arrays(safetensors.numpy.load_file(parts["lexicon"])) if "lexicon" in parts else None

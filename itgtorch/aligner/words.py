@@ -1,5 +1,6 @@
 """What the aligner knows of a word from its spelling alone, and sentences as arrays of word types."""
 
+import re
 import unicodedata
 import zlib
 from array import array
@@ -7,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import count
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,12 +23,18 @@ LEVELS = 3  # a word is counted whole, by its stem and by its prefix
 WORD, STEM, PREFIX = range(LEVELS)
 MAX_LETTERS = 23  # of the transliteration that spelling similarity compares
 TRAITS = ("length", "punctuation", "digit", "capital")
+ENDING_WIDTH = 2
+# Consonants that names and loan words often swap. There are seven groups, so with a word's edge there are 64 pairs.
+SOUNDS = {
+    letter: sound for sound, group in enumerate("bpfvw cgkq dt szj l mn r".split(), 1) for letter in group.encode()
+}
+_SOFT = re.compile(rb"c(?=[eiyh])|ts")
 
 
 class Spelling(NamedTuple):
     forms: tuple[str, str, str]  # at each level
-    record: bytes  # the transliteration's length and letters, then a 128-bit set of its bigrams
-    traits: tuple[float, ...]
+    record: bytes  # the transliteration's length and letters, a 128-bit set of its bigrams, its sounds, its ending
+    traits: tuple[float, ...]  # TRAITS, and then whether it is written in ideographs
 
 
 def fold(word: str) -> str:
@@ -48,6 +55,21 @@ def _start(word: str, width: int) -> str:
     return word
 
 
+def _sounds(letters: bytes) -> int:
+    """The set of the pairs of consecutive consonants, as 64 bits. Some scripts write no vowels, and others add some."""
+    sounds = [0]
+    for letter in _SOFT.sub(b"s", letters).replace(b"x", b"ks"):
+        if SOUNDS.get(letter, sounds[-1]) != sounds[-1]:
+            sounds.append(SOUNDS[letter])
+    return sum({1 << (8 * a + b) for a, b in pairwise([*sounds, 0])}) if len(sounds) > 2 else 0
+
+
+def _ending(folded: str) -> int:
+    """A code for the last letters. A word that is hardly longer than those has codes of its own."""
+    ending = _start(folded[::-1], ENDING_WIDTH) + " " * (len(folded) <= ENDING_WIDTH + 1)
+    return zlib.crc32(ending.encode(errors="replace"))
+
+
 @lru_cache(maxsize=1 << 18)
 def spell(word: str) -> Spelling:
     folded = fold(word)
@@ -57,11 +79,13 @@ def spell(word: str) -> Spelling:
     for start in range(len(letters) + 1 if letters else 0):
         bigrams |= 1 << zlib.crc32(padded[start : start + 2]) % 128
     record = bytes([len(letters)]) + letters.ljust(MAX_LETTERS, b"\0") + bigrams.to_bytes(16, "little")
+    record += _sounds(letters).to_bytes(8, "little") + _ending(folded).to_bytes(8, "little")
     traits = (
         min(len(letters), 16) / 8,
         float(not any(c.isalnum() for c in folded)),
         float(any(c.isdigit() for c in folded)),
         float(word[:1].isupper()),
+        float(not folded.isascii() and any(unicodedata.name(c, "").startswith("CJK") for c in folded)),
     )
     return Spelling((folded, _start(folded, STEM_WIDTH), _start(folded, PREFIX_WIDTH)), record, traits)
 
@@ -75,6 +99,8 @@ class Side(NamedTuple):
     letters: np.ndarray  # [type, 1 + MAX_LETTERS]: the length, then the letters
     bigrams: np.ndarray  # [type, 2] of uint64
     traits: np.ndarray  # [type, trait]
+    sounds: np.ndarray  # [type]
+    endings: np.ndarray  # [type]
 
     def chosen(self, sentences: np.ndarray) -> "Side":
         """Only these sentences, which are given in rising order."""
@@ -116,14 +142,17 @@ class _SideBuilder:
     def build(self, vocabulary: Vocabulary, grow: bool) -> Side:
         spellings = [spell(word) for word in self.types]
         number = vocabulary.add if grow else vocabulary.find
-        records = np.frombuffer(b"".join(s.record for s in spellings), np.uint8).reshape(-1, MAX_LETTERS + 17)
+        records = np.frombuffer(b"".join(s.record for s in spellings), np.uint8).reshape(-1, MAX_LETTERS + 33)
+        codes = records[:, -32:].copy().view(np.int64)
         return Side(
             np.array(self.tokens, np.int32),
             np.array(self.offsets, np.int64),
             np.array([number(s.forms) for s in spellings], np.int32).reshape(-1, LEVELS),
-            records[:, :-16].copy(),
-            records[:, -16:].copy().view(np.uint64),
-            np.array([s.traits for s in spellings], np.float32).reshape(-1, len(TRAITS)),
+            records[:, :-32].copy(),
+            codes[:, :2].copy().view(np.uint64),
+            np.array([s.traits for s in spellings], np.float32).reshape(-1, len(TRAITS) + 1),
+            codes[:, 2].copy(),
+            codes[:, 3].copy(),
         )
 
 

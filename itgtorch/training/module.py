@@ -30,6 +30,8 @@ from itgtorch.training.data import AlignmentData, Examples, pairs_of
 from itgtorch.training.mira import MiraOptimizer, mira_loss
 from itgtorch.training.self_labelling import self_labelled
 
+NETWORK = "model.encoder.network."  # how the names of the encoder's published weights begin
+
 
 def frequent_words(pairs: Sequence[SentencePair], count: int) -> list[str]:
     """The `count` commonest words of each side, among those seen three times or more."""
@@ -154,6 +156,7 @@ class AlignerModule(LightningModule):
             tags=tuple(sorted({*known.tags, *tags})),
             dictionary=tuple(sorted({*known.dictionary, *data.dictionary})),
         )
+        settings = replace(settings, adapter=known.adapter if settings.encoder == known.encoder else 0)
         same_encoder = start and settings.encoder == known.encoder and settings.layers in ((), known.layers)
         model = Model(settings, start.model.encoder if start and same_encoder else None)
         if start:
@@ -293,7 +296,7 @@ class AlignerModule(LightningModule):
         }
         if not checkpoint["itgtorch"]["tuned"]:  # a frozen encoder is found again by its name
             weights = checkpoint["state_dict"].items()
-            checkpoint["state_dict"] = {name: w for name, w in weights if not name.startswith("model.encoder.")}
+            checkpoint["state_dict"] = {name: w for name, w in weights if not name.startswith(NETWORK)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("itgtorch", {})
@@ -305,5 +308,5 @@ class AlignerModule(LightningModule):
         if self.model.encoder is not None:
             self.model.encoder.tuned |= stored["tuned"]
         self.seed = stored["seed"]
-        frozen = {name: w for name, w in self.state_dict().items() if name.startswith("model.encoder.")}
+        frozen = {name: w for name, w in self.state_dict().items() if name.startswith(NETWORK)}
         checkpoint["state_dict"] = frozen | checkpoint["state_dict"]

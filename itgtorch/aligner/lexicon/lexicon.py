@@ -8,6 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from itgtorch.aligner.lexicon import inference
+from itgtorch.aligner.lexicon.habits import Habits, learn_habits
 from itgtorch.aligner.lexicon.inference import LINK_PLANES, WORD_PLANES, Counts
 from itgtorch.aligner.lexicon.links import fingerprints
 from itgtorch.aligner.lexicon.repeats import borrowed_slots
@@ -54,6 +55,7 @@ class Lexicon:
     counts: Counts
     prints: np.ndarray  # the training pairs' fingerprints, in order of value
     starts: np.ndarray  # where each of those pairs' slots start
+    habits: Habits
 
     def __len__(self) -> int:
         """The number of distinct pairs that it was trained on."""
@@ -83,7 +85,8 @@ class Lexicon:
         copies, text = (source.chosen(near), target.chosen(near)), (source.chosen(kept), target.chosen(kept))
         del source, target
         times = None if weights is None else np.asarray(weights, np.int32)[kept]
-        counts = first_counts(*text, times, (len(vocabularies[0]), len(vocabularies[1])), shards)
+        sizes = len(vocabularies[0]), len(vocabularies[1])
+        counts = first_counts(*text, times, sizes, shards)
         known = slots_of(as_beliefs((gold[index] for index in kept[kept < len(gold)]), *text), text[1])
         rounds = range(hmm_iterations(len(kept)))
         for number in tqdm(rounds, desc="lexicon", unit="round", disable=not progress):
@@ -95,9 +98,9 @@ class Lexicon:
             starts = np.concatenate([text[1].offsets[:-1], len(counts.slots) + copies[1].offsets[:-1]])
             slots = np.concatenate([counts.slots, borrowed_slots(copies, text, original, counts.slots)])
             borrowed = ONCE if times is None else times[original].repeat(np.diff(copies[1].offsets))
-            order = prints.argsort()
+            order, habits = prints.argsort(), learn_habits(*text, counts.slots, sizes)
             counts = counts._replace(slots=slots, times=np.append(counts.times, borrowed))
-            return cls(vocabularies, counts, prints[order], starts[order])
+            return cls(vocabularies, counts, prints[order], starts[order], habits)
 
         if teacher is not None and 1 < len(kept) <= teacher.most:
             words = list(map(SentencePair, *map(_sentences, text, types)))

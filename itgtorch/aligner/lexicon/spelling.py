@@ -1,18 +1,11 @@
 """Similarity of transliterated words, compiled."""
 
-from typing import Any
-
 import numpy as np
-from numba.extending import intrinsic
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
+from itgtorch._numba.simd import count_bits
 from itgtorch.aligner.words import Side
-
-
-@intrinsic
-def _bits(_context: Any, integer: Any) -> Any:
-    return integer(integer), lambda _context, builder, _signature, values: builder.ctpop(values[0])
 
 
 @helper()
@@ -22,13 +15,13 @@ def bigram_overlap(source: Side, target: Side, source_types: np.ndarray, target_
     low, high, bits = np.empty(size, np.uint64), np.empty(size, np.uint64), np.empty(size, np.float32)
     for j in range(size):
         low[j], high[j] = target.bigrams[target_types[j], 0], target.bigrams[target_types[j], 1]
-        bits[j] = _bits(low[j]) + _bits(high[j])
+        bits[j] = count_bits(low[j]) + count_bits(high[j])
     overlap = np.empty((len(source_types), size), np.float32)
     for i in range(len(source_types)):
         own_low, own_high = source.bigrams[source_types[i], 0], source.bigrams[source_types[i], 1]
-        own_bits = np.float32(max(_bits(own_low) + _bits(own_high), 1))
+        own_bits = np.float32(max(count_bits(own_low) + count_bits(own_high), 1))
         for j in range(size):
-            shared = np.float32(np.int32(_bits(own_low & low[j]) + _bits(own_high & high[j])))
+            shared = np.float32(np.int32(count_bits(own_low & low[j]) + count_bits(own_high & high[j])))
             overlap[i, j] = (shared + shared) / (own_bits + bits[j])
     return overlap
 
@@ -56,7 +49,7 @@ def compare_spellings(source: Side, target: Side, pairs: np.ndarray, out: np.nda
                 for place in range(other_length):
                     matches = unmatched & places[target_letters[other, 1 + place]]
                     unmatched = (unmatched + matches) | (unmatched - matches)
-                common = _bits(~unmatched & ((1 << length) - 1))
+                common = count_bits(~unmatched & ((1 << length) - 1))
                 start, shorter = 0, min(length, other_length)
                 while start < shorter and source_letters[word, 1 + start] == target_letters[other, 1 + start]:
                     start += 1

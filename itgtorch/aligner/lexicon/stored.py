@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 
+from itgtorch.aligner.lexicon.habits import NO_HABITS, Habits, SideHabits
 from itgtorch.aligner.lexicon.inference import Counts
 from itgtorch.aligner.lexicon.lexicon import Lexicon
 from itgtorch.aligner.lexicon.model1 import assemble
@@ -30,6 +31,9 @@ def to_arrays(lexicon: Lexicon) -> dict[str, np.ndarray]:
     keys[model1.rows[:, 1]] = model1.rows[:, 0]
     arrays |= {"model1.keys": keys, "model1.values": model1.values}
     arrays |= {"model1.source_sentences": model1.source_sentences, "model1.target_sentences": model1.target_sentences}
+    arrays["habits.lifts"] = lexicon.habits.lifts
+    for side, habits in enumerate(lexicon.habits[:2]):
+        arrays |= {f"habits{side}.{name}": array for name, array in habits._asdict().items()}
     return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
 
 
@@ -42,4 +46,11 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> Lexicon:
     )
     plain = {name: arrays[name] for name in _PLAIN}
     counts = Counts(tables=(words, stems, prefixes), model1=model1, times=arrays.get("times", ONCE), **plain)
-    return Lexicon((source, target), counts, arrays["prints"], arrays["starts"])
+    return Lexicon((source, target), counts, arrays["prints"], arrays["starts"], _habits(arrays))
+
+
+def _habits(arrays: dict[str, np.ndarray]) -> Habits:
+    if "habits.lifts" not in arrays:  # nor does the model that goes with this lexicon read them
+        return NO_HABITS
+    source, target = (SideHabits(*(arrays[f"habits{side}.{name}"] for name in SideHabits._fields)) for side in (0, 1))
+    return Habits(source, target, arrays["habits.lifts"])

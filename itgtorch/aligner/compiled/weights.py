@@ -1,0 +1,101 @@
+"""A model's weights as the arrays that the kernels read. A feature that the model lacks has weights of zero."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
+
+from itgtorch.aligner.compiled.features import GROUPS
+from itgtorch.aligner.compiled.planes import UNITS_AT_ONCE
+from itgtorch.aligner.features import BUILT_IN, word_feature_names
+from itgtorch.aligner.layers import Named, WordLayer
+from itgtorch.aligner.refiner import GATE_BIAS, POSTERIOR_FEATURES, Refiner, context_names
+from itgtorch.aligner.scorer import Scorer
+from itgtorch.aligner.settings import Settings
+
+_EVERY_GROUP = Settings(features=GROUPS)
+LINK_NAMES = [name for group in GROUPS for name in BUILT_IN[group](_EVERY_GROUP).names]
+WORD_NAMES = word_feature_names(_EVERY_GROUP)
+
+
+class ScorerWeights(NamedTuple):
+    """A layer is as `linear` takes it. The units of these are three outputs, and then those of the hidden layer."""
+
+    links: np.ndarray
+    sides: np.ndarray  # [side, ...]
+    own: np.ndarray  # [side, frequent word, unit]
+    out: np.ndarray  # [hidden unit, 3]
+    word_pairs: np.ndarray
+    rules: np.ndarray
+
+
+class RefinerWeights(NamedTuple):
+    gate: np.ndarray  # this and the next read the link features, and then the POSTERIOR_FEATURES
+    links: np.ndarray
+    sides: np.ndarray  # their units are the gate, and then the state's
+    own: np.ndarray
+    send: np.ndarray  # [round, ...]
+    receive: np.ndarray
+    out: np.ndarray
+    lowest_gate: float
+
+
+def _array(weight: Tensor) -> np.ndarray:
+    return weight.numpy(force=True).copy()
+
+
+def _rows(layer: Named, names: Sequence[str]) -> np.ndarray:
+    own, none = dict(zip(layer.rows, _array(layer.weight), strict=True)), np.zeros(len(layer.columns), np.float32)
+    return np.array([own.get(name, none) for name in names])
+
+
+def _layer(weights: np.ndarray, bias: np.ndarray | float = 0.0) -> np.ndarray:
+    inputs, units = weights.shape
+    packed = np.zeros((inputs + 1, units + -units % UNITS_AT_ONCE), np.float32)
+    packed[:-1, :units], packed[-1, :units] = weights, bias
+    return packed
+
+
+def _linear(layer: nn.Linear) -> np.ndarray:
+    return _layer(_array(layer.weight).T, _array(layer.bias))
+
+
+def _sides(sides: Sequence[Sequence[WordLayer]], names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each side's layers as one. No word has a tag."""
+    features = [_layer(np.hstack([_rows(layer.features, names) for layer in side])) for side in sides]
+    own = [np.hstack([_array(layer.words.weight + layer.tags.weight[0]) for layer in side]) for side in sides]
+    return np.array(features), np.array(own)
+
+
+def scorer_weights(scorer: Scorer) -> ScorerWeights:
+    links, sides, out = [scorer.links], [[scorer.source], [scorer.target]], np.zeros((0, 3), np.float32)
+    if (hidden := scorer.hidden) is not None:
+        links, out = [*links, hidden.links], _array(hidden.out.weight)
+        sides = [[*side, layer] for side, layer in zip(sides, hidden.sides, strict=True)]  # type: ignore[list-item]
+    return ScorerWeights(
+        _layer(np.hstack([_rows(layer, LINK_NAMES) for layer in links])),
+        *_sides(sides, WORD_NAMES),
+        out,
+        _array(scorer.word_pairs.weight),
+        _array(scorer.rules.weight),
+    )
+
+
+def refiner_weights(refiner: Refiner) -> RefinerWeights:
+    gate, links = (
+        np.vstack([_rows(of_links, LINK_NAMES), _rows(of_posteriors, POSTERIOR_FEATURES)])
+        for of_links, of_posteriors in (
+            (refiner.gate_links, refiner.gate_posteriors),
+            (refiner.links, refiner.posteriors),
+        )
+    )
+    return RefinerWeights(
+        _layer(gate, GATE_BIAS),
+        _layer(links),
+        *_sides(list(zip(refiner.gate_sides, refiner.sides, strict=True)), context_names(WORD_NAMES)),  # type: ignore[arg-type]
+        np.array([_linear(exchange.send) for exchange in refiner.rounds]),  # type: ignore[arg-type]
+        np.array([_linear(exchange.receive) for exchange in refiner.rounds]),  # type: ignore[arg-type]
+        _layer(_array(refiner.out.weight)),
+        float(refiner.lowest_gate),
+    )
