@@ -29,7 +29,7 @@ from itgtorch.training.module import AlignerModule
 
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
-    "statistical": ({}, 400, 1),
+    "statistical": ({}, 700, 1),
     "mbert": ({"encoder": "mbert", "int8": True}, 80, 2),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
@@ -43,12 +43,12 @@ SETTINGS = {
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
 LANGUAGES = [
     Language(),
-    Language(moved=0.1, dropped=0.1),
+    Language(moved=0.1, dropped=0.1, omitted=0.1),
     Language(dropped=0.3, fused=0.5, moved=0.3, head_final=0.2, script="letters", unknown=0.05),
     Language(
         dropped=0.4, particles=0.1, moved=0.3, head_final=0.25, split=0.1, script="ideographs", unknown=0.1, attached=0
     ),
-    Language(dropped=0.4, particles=0.4, head_final=0.9, split=0.45, script="ideographs", unknown=0.3, attached=0.1),
+    Language(dropped=0.4, particles=0.4, head_final=0.9, split=0.45, script="ideographs", unknown=0.3, attached=0.5),
     Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05, attached=0),
 ]
 ADAPTER_RANK = 4

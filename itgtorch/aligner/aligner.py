@@ -17,11 +17,11 @@ from itgtorch._numba.jit import thread_map
 from itgtorch.aligner import decoding, storage
 from itgtorch.aligner.batch import Batch, Batcher
 from itgtorch.aligner.compiled.model import Compiler
-from itgtorch.aligner.decoding import Refined
+from itgtorch.aligner.decoding import Probabilities
 from itgtorch.aligner.encoder import ALIASES, full_name
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.lexicon import Teacher
-from itgtorch.aligner.model import Model
+from itgtorch.aligner.model import Model, Output
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.words import MAX_WORDS, as_pairs
 from itgtorch.chart import ITG
@@ -142,11 +142,16 @@ class Aligner:
             raise InputError(
                 f"decode is one of {decoding.DECODERS} and threshold from 0 to 1, not {decoder!r}, {limit}"
             )
-        if decoder == "posterior" and not trees:
-            return self._run(pairs, lambda batch: decoding.over_threshold(self._refined(batch), limit), _unaligned)
-        return self._run(
-            pairs, lambda batch: decoding.decode(self.model, self.model(batch), decoder, limit, trees), _unaligned
-        )
+
+        def read(batch: Batch) -> list[Alignment]:
+            if decoder == "viterbi":
+                return decoding.best_parses(self.model, self.model(batch), trees)
+            if not trees:
+                return decoding.over_threshold(self._refined(batch), limit)
+            output = self.model(batch)
+            return decoding.over_threshold(self._refined(batch, output), limit, decoding.grammar(output).trees)
+
+        return self._run(pairs, read, _unaligned)
 
     def kbest(self, pairs: Pairs, k: int) -> list[list[Alignment]]:
         """For each pair, up to `k` parses, best first, with their log-probabilities as `score`; none if it is empty."""
@@ -158,17 +163,20 @@ class Aligner:
         """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals."""
 
         def read(batch: Batch) -> list[np.ndarray]:
-            matrices = self._refined(batch).probabilities if refined else self.model.posteriors(self.model(batch))
+            matrices = self._refined(batch).links if refined else self.model.posteriors(self.model(batch)).cpu().numpy()
             return [
                 matrix[: len(source), : len(target)].copy()
-                for matrix, (source, target) in zip(matrices.cpu().numpy(), batch.pairs, strict=True)
+                for matrix, (source, target) in zip(matrices, batch.pairs, strict=True)
             ]
 
         return self._run(pairs, read, lambda pair: np.zeros((len(pair.source), len(pair.target)), np.float32))
 
-    def _refined(self, batch: Batch) -> Refined:
-        compiled = self._compiled(self.model)
-        return decoding.refined(self.model, self.model(batch)) if compiled is None else compiled(batch)
+    def _refined(self, batch: Batch, output: Output | None = None) -> Probabilities:
+        """`output` is the model's for this batch, if that is at hand."""
+        if compiled := self._compiled(self.model):
+            return compiled(batch)
+        output = output or self.model(batch)
+        return decoding.on_the_host(output, self.model.probabilities(output))
 
     def _run(
         self, given: Pairs, read: Callable[[Batch], list[Result]], empty: Callable[[SentencePair], Result]

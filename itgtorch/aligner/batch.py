@@ -79,6 +79,8 @@ class Batch:
         return self.statistics[start : start + count]
 
     def to(self, device: torch.device) -> "Batch":
+        if self.statistics.device == device:
+            return self
         sides = self.source.to(device), self.target.to(device)
         statistics, spelling, lifts = (part.to(device) for part in (self.statistics, self.spelling, self.class_lifts))
         return Batch(self.pairs, *sides, statistics, spelling, lifts)

@@ -5,86 +5,81 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
-from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.model import Model, Output
 from itgtorch.chart import ITG, Tree
-from itgtorch.corpus.alignment import Alignment, Link
+from itgtorch.corpus.alignment import Alignment, Link, SentencePair
 from itgtorch.errors import InputError
 
 DECODERS = ("posterior", "viterbi")
 
 
-class Refined(NamedTuple):
-    """A batch with its links' probabilities."""
+class Probabilities(NamedTuple):
+    """Of a batch's links, on the host."""
 
-    batch: Batch
-    probabilities: Float[Tensor, "batch source target"]
-    exact: Bool[Tensor, " batch"] | None  # None for a model with no grammar
+    pairs: Sequence[SentencePair]
+    links: np.ndarray  # [batch, source, target], with zeros in the padding
+    exact: np.ndarray
 
 
-def _grammar(output: Output) -> ITG:
+def grammar(output: Output) -> ITG:
     if output.distribution is None:
         raise InputError("this model has no grammar, so it has no best parse")
     return output.distribution
 
 
-def _links(chosen: Tensor, probabilities: Float[Tensor, "batch source target"]) -> Iterator[dict[Link, float]]:
+def _links(chosen: np.ndarray, probabilities: np.ndarray) -> Iterator[dict[Link, float]]:
     """Each pair's chosen links, with their probabilities."""
-    pair, i, j = chosen.nonzero(as_tuple=True)
-    found = list(zip(zip(i.tolist(), j.tolist(), strict=True), probabilities[pair, i, j].tolist(), strict=True))
-    for start, end in pairwise(np.searchsorted(pair.cpu().numpy(), np.arange(len(chosen) + 1)).tolist()):
+    pair, i, j = places = np.unravel_index(np.flatnonzero(chosen), chosen.shape)
+    found = list(zip(zip(i.tolist(), j.tolist(), strict=True), probabilities[places].tolist(), strict=True))
+    for start, end in pairwise(pair.searchsorted(np.arange(len(chosen) + 1)).tolist()):
         yield dict(found[start:end])
 
 
-def refined(model: Model, output: Output) -> Refined:
-    probabilities, chart = model.probabilities(output), output.unambiguous
-    return Refined(output.inputs.batch, probabilities, None if chart is None else chart.exact)
+def on_the_host(output: Output, probabilities: Float[Tensor, "batch source target"]) -> Probabilities:
+    chart = output.unambiguous
+    exact = np.ones(len(probabilities), bool) if chart is None else chart.exact.numpy(force=True)
+    return Probabilities(output.inputs.batch.pairs, probabilities.numpy(force=True), exact)
 
 
-def _alignments(result: Refined, chosen: Tensor, trees: Sequence[Tree | None] = ()) -> list[Alignment]:
+def _alignments(result: Probabilities, chosen: np.ndarray, trees: Sequence[Tree | None] = ()) -> list[Alignment]:
     """An alignment's score is the mean over all its words of the likeliest link's probability."""
-    batch, probabilities = result.batch, result.probabilities
-    best = probabilities.amax(2).sum(1) + probabilities.amax(1).sum(1)
-    scores = (best / (batch.source.lengths + batch.target.lengths)).tolist()
-    exact = [True] * len(scores) if result.exact is None else result.exact.tolist()
-    trees = trees or [None] * len(scores)
+    best = (result.links.max(2).sum(1) + result.links.max(1).sum(1)).tolist()
+    rows = zip(result.pairs, _links(chosen, result.links), best, result.exact.tolist(), strict=True)
     return [
         Alignment(
-            links, pair=batch.pairs[row], probabilities=links, score=scores[row], tree=trees[row], exact=exact[row]
+            links,
+            pair=pair,
+            probabilities=links,
+            score=total / (len(pair.source) + len(pair.target)),
+            tree=trees[row] if trees else None,
+            exact=exact,
         )
-        for row, links in enumerate(_links(chosen, probabilities))
+        for row, (pair, links, total, exact) in enumerate(rows)
     ]
 
 
-def over_threshold(result: Refined, threshold: float) -> list[Alignment]:
-    return _alignments(result, result.probabilities > threshold)
+def over_threshold(result: Probabilities, threshold: float, trees: Sequence[Tree | None] = ()) -> list[Alignment]:
+    return _alignments(result, result.links > threshold, trees)
 
 
-def decode(model: Model, output: Output, decoder: str, threshold: float, trees: bool = False) -> list[Alignment]:
-    """One alignment a pair."""
-    if decoder == "viterbi":
-        probabilities, chosen = model.posteriors(output), _grammar(output).argmax > 0
-        assert output.unambiguous is not None
-        result = Refined(output.inputs.batch, probabilities, output.unambiguous.exact)
-    else:
-        result = refined(model, output)
-        chosen = result.probabilities > threshold
-    return _alignments(result, chosen, _grammar(output).trees if trees else ())
+def best_parses(model: Model, output: Output, trees: bool) -> list[Alignment]:
+    chosen = grammar(output).argmax.numpy(force=True)
+    return _alignments(on_the_host(output, model.posteriors(output)), chosen, grammar(output).trees if trees else ())
 
 
 def decode_kbest(model: Model, output: Output, k: int) -> list[list[Alignment]]:
     """Each pair's best parses, best first, scored by their log-probability under the grammar."""
-    distribution, pairs = _grammar(output), output.inputs.batch.pairs
-    probabilities = model.posteriors(output)
+    distribution, pairs = grammar(output), output.inputs.batch.pairs
+    probabilities = model.posteriors(output).numpy(force=True)
     scores, ranked = distribution.topk(k)
     assert output.unambiguous is not None
     scores = (scores - output.unambiguous.log_partition).clamp(max=0)
     exact = output.unambiguous.exact.tolist()
     lists: list[list[Alignment]] = [[] for _ in pairs]
-    for chosen, rank_scores in zip(ranked, scores.tolist(), strict=True):
+    for chosen, rank_scores in zip(ranked.numpy(force=True), scores.tolist(), strict=True):
         for row, (links, score) in enumerate(zip(_links(chosen, probabilities), rank_scores, strict=True)):
             if score > -np.inf:
                 lists[row].append(Alignment(links, pair=pairs[row], probabilities=links, score=score, exact=exact[row]))

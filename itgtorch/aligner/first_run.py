@@ -13,24 +13,30 @@ from numba.core import event
 
 from itgtorch._numba.jit import PACKAGE
 from itgtorch.aligner.batch import Batcher
+from itgtorch.aligner.compiled.model import CompiledModel, can_compile
+from itgtorch.aligner.compiled.scorer import Scored, block_size
 from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
 from itgtorch.chart import ITG
+from itgtorch.chart.host.arrays import as_batch
 from itgtorch.corpus.alignment import SentencePair
 
 
 class _StartsTheOther(event.Listener):
     """Numba raises the event only when its cache misses."""
 
-    process: subprocess.Popen[bytes] | None = None
+    def __init__(self, path: str) -> None:
+        self.path = path  # that the model's networks take: "compiled" or "torch"
+        self.process: subprocess.Popen[bytes] | None = None
 
     def on_start(self, compilation: Any) -> None:
         if self.process is None and compilation.data["dispatcher"].stats.cache_path is not None:
-            path = os.pathsep.join(filter(None, [str(PACKAGE.parent), os.environ.get("PYTHONPATH")]))
+            search = os.pathsep.join(filter(None, [str(PACKAGE.parent), os.environ.get("PYTHONPATH")]))
             with suppress(OSError):
                 self.process = subprocess.Popen(
-                    [sys.executable, "-P", __file__],
-                    env=os.environ | {"PYTHONPATH": path},
+                    [sys.executable, "-P", __file__, self.path],
+                    env=os.environ | {"PYTHONPATH": search},
                     **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL),  # type: ignore[call-overload]
                 )
 
@@ -38,17 +44,22 @@ class _StartsTheOther(event.Listener):
         pass
 
 
-def compile_on_two_cores(settings: Settings, lexicon: Lexicon | None) -> None:
-    """Run the lexicon on two words. If that has to compile, the other process starts.
+def compile_on_two_cores(model: Model, lexicon: Lexicon | None) -> None:
+    """Run the lexicon and the scorer on two words. If that has to compile, the other process starts.
 
-    Should the other fail, this one compiles the chart when it comes to it.
+    Should the other fail, this one compiles the rest when it comes to it.
     """
     if torch.get_num_threads() < 2:
         return
-    listener, pairs = _StartsTheOther(), [SentencePair(["a"], ["a"])]
+    compiled = CompiledModel(model) if can_compile(model) else None
+    listener, pairs = _StartsTheOther("torch" if compiled is None else "compiled"), [SentencePair(["a"], ["a"])]
     try:
         with event.install_listener("numba:compile", listener):
-            Batcher(pairs, Lexicon.train(pairs) if lexicon is None else lexicon, settings).batch(np.arange(1))
+            batcher = Batcher(pairs, Lexicon.train(pairs) if lexicon is None else lexicon, model.settings)
+            batch = batcher.batch(np.arange(1))
+            if compiled is not None:
+                with compiled.scored(batch):
+                    pass
         if listener.process is not None:
             listener.process.wait()
     finally:
@@ -57,6 +68,16 @@ def compile_on_two_cores(settings: Settings, lexicon: Lexicon | None) -> None:
             listener.process.wait()
 
 
+def _compile_the_rest(path: str) -> None:
+    chart = ITG(20 * torch.eye(60)[None] - 10, backend="cpu", beam=8.0)  # long enough to be cut
+    if path == "torch":
+        _ = chart.marginals
+    else:
+        frequent, starts = np.zeros((1, 60), np.int64), np.zeros(1, np.int64)
+        scored = Scored(as_batch(chart.scores), (frequent, frequent), np.zeros(block_size(60, 60), np.float32), starts)
+        CompiledModel(Model(Settings())).refined(scored)
+
+
 if __name__ == "__main__":
     gc.disable()
-    _ = ITG(20 * torch.eye(60)[None] - 10, backend="cpu", beam=8.0).marginals  # long enough to be cut
+    _compile_the_rest(sys.argv[1])

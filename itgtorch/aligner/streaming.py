@@ -124,7 +124,7 @@ def align_corpus(
     if aligner.lexicon is None:
         aligner.lexicon = shards.gather(journal and journal.lexicon())[0]
     if aligner.model.device.type == "cpu" and aligner.model.backend in ("auto", "cpu") and shards.size == 1:
-        compile_on_two_cores(aligner.model.settings, aligner.lexicon)
+        compile_on_two_cores(aligner.model, aligner.lexicon)
     if aligner.lexicon is None:
         aligner.lexicon = lexicon_for(aligner.model, corpus, shards, progress)
         if journal:

@@ -1,5 +1,7 @@
 """Taking a batch through the first kernel, the chart and the second."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,16 @@ from itgtorch._numba.workers import borrowed_memory
 from itgtorch.aligner import batch as batches
 from itgtorch.aligner.compiled.features import GROUPS, Evidence, Words
 from itgtorch.aligner.compiled.refiner import refine
-from itgtorch.aligner.compiled.scorer import block_size, score
+from itgtorch.aligner.compiled.scorer import Scored, block_size, score
 from itgtorch.aligner.compiled.weights import refiner_weights, scorer_weights
-from itgtorch.aligner.decoding import Refined
+from itgtorch.aligner.decoding import Probabilities
 from itgtorch.aligner.model import Model
 from itgtorch.chart.grammar import LGFN
-from itgtorch.chart.host.arrays import as_scores
+from itgtorch.chart.host.arrays import as_scores, select
 from itgtorch.chart.host.pair import Batch
 from itgtorch.chart.inputs import checked_beam
 from itgtorch.chart.parser import Parser, Request
+from itgtorch.chart.pruning import in_one_call
 
 CPU = torch.device("cpu")
 
@@ -47,21 +50,41 @@ class CompiledModel:
         self.shapes = np.array([(1, 1), *model.scorer.shapes])
         self.request = Request(LGFN._text, model.backend, checked_beam(model.settings.beam))
 
-    def __call__(self, batch: batches.Batch) -> Refined:
+    def __call__(self, batch: batches.Batch) -> Probabilities:
+        with self.scored(batch) as scored:
+            logits, exact = self.refined(scored)
+        return Probabilities(batch.pairs, torch.from_numpy(logits).sigmoid_().numpy(), exact)
+
+    @contextmanager
+    def scored(self, batch: batches.Batch) -> Iterator[Scored]:
         source, target = sides = _as_arrays(batch.source), _as_arrays(batch.target)
         evidence = Evidence(sides, batch.statistics.numpy(), batch.spelling.numpy(), batch.class_lifts.numpy())
         bias = self.scorer.rules @ np.array([1, 4 * source.disorder - 1], np.float32)
-        scores = self._blank_scores(source, target, bias)
-        logits = np.full(batch.spelling.shape[1:], -np.inf, np.float32)
-        sizes = block_size(source.lengths, target.lengths)
-        starts = sizes.cumsum() - sizes
-        with borrowed_memory(4 * int(sizes.sum())) as block:
-            memory = block.view(np.float32)
-            score(self.scorer, bias, evidence, memory, starts, scores)
-            sums, exact = Parser(self.request, CPU, by_span=False).sums(as_scores(scores, CPU), outside=True)
-            counts = np.ascontiguousarray(sums.expected.terminals.numpy(), np.float32)
-            refine(self.refiner, scores, counts, (source.frequent, target.frequent), memory, starts, logits)
-        return Refined(batch, torch.from_numpy(logits).sigmoid_(), exact)
+        scores, sizes = self._blank_scores(source, target, bias), block_size(source.lengths, target.lengths)
+        ends = sizes.cumsum()
+        with borrowed_memory(4 * int(ends[-1])) as block:
+            scored = Scored(scores, (source.frequent, target.frequent), block.view(np.float32), ends - sizes)
+            score(self.scorer, bias, evidence, scored)
+            yield scored
+
+    def refined(self, scored: Scored) -> tuple[np.ndarray, np.ndarray]:
+        """The links' final logits, and the pairs that the chart left whole."""
+        counts, exact = self._expected_terminals(scored.scores)
+        logits = np.full(counts[:, 0].shape, -np.inf, np.float32)
+        refine(self.refiner, scored, counts, logits)
+        return logits, exact
+
+    def _expected_terminals(self, scores: Batch) -> tuple[np.ndarray, np.ndarray]:
+        if self.request.beam is None or self.request.backend not in ("auto", "cpu"):
+            return self._from_the_parser(scores)
+        counts, exact, done = in_one_call.expected_counts(scores, self.request.beam)
+        if not done.all():
+            counts.terminals[0, ~done], exact[~done] = self._from_the_parser(select(scores, ~done))
+        return counts.terminals[0], exact
+
+    def _from_the_parser(self, scores: Batch) -> tuple[np.ndarray, np.ndarray]:
+        sums, exact = Parser(self.request, CPU, by_span=False).sums(as_scores(scores, CPU), outside=True)
+        return np.ascontiguousarray(sums.expected.terminals.numpy(), np.float32), exact.numpy()
 
     def _blank_scores(self, source: Words, target: Words, bias: np.ndarray) -> Batch:
         (pairs, rows), columns = source.frequent.shape, target.frequent.shape[1]
@@ -87,5 +110,6 @@ class Compiler:
 
 
 def _state(model: Model, weights: list[torch.Tensor]) -> Any:
-    versions = [(weight.data_ptr(), weight.is_inference() or weight._version) for weight in weights]
-    return model, model.settings, model.backend, versions
+    """A change in place raises a tensor's version, and `Module.to` gives every weight other memory."""
+    versions = [weight._version for weight in weights] if weights and not weights[0].is_inference() else None
+    return model, model.settings, model.backend, versions, [weight.data_ptr() for weight in weights[:1]]

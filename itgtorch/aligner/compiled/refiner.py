@@ -8,7 +8,7 @@ from itgtorch._numba.jit import kernel
 from itgtorch._numba.simd import LANES
 from itgtorch.aligner.compiled.features import BEST, FERTILITY, WORD_FEATURES
 from itgtorch.aligner.compiled.planes import linear, new_planes, put, soft_log, vector, word_layer
-from itgtorch.aligner.compiled.scorer import LINK_FEATURES, planes_in
+from itgtorch.aligner.compiled.scorer import LINK_FEATURES, Scored, planes_in
 from itgtorch.aligner.compiled.weights import RefinerWeights
 from itgtorch.aligner.refiner import MAX_CANDIDATES, MESSAGE, NEAR
 from itgtorch.chart.host.pair import Batch
@@ -127,17 +127,9 @@ def _exchange(send: np.ndarray, receive: np.ndarray, heard: np.ndarray, words: i
 
 
 @kernel()
-def refine(
-    weights: RefinerWeights,
-    batch: Batch,
-    counts: np.ndarray,
-    frequent: tuple,
-    memory: np.ndarray,
-    starts: np.ndarray,
-    logits: np.ndarray,
-) -> None:
-    """Fill in each pair's `logits`, from the expected `counts` of the terminals and what `score` left in `memory`."""
-    units = weights.send.shape[1] - 1
+def refine(weights: RefinerWeights, scored: Scored, counts: np.ndarray, logits: np.ndarray) -> None:
+    """Fill in each pair's `logits`, given the expected `counts` of its terminals."""
+    (batch, frequent, memory, starts), units = scored, weights.send.shape[1] - 1
     for b in range(len(starts)):
         n, m, out = batch.source_lengths[b], batch.target_lengths[b], logits[b]
         features, source_facts, target_facts = planes = planes_in(memory, starts[b], n, m)

@@ -5,7 +5,7 @@ It leaves each pair's features in a block of memory for the second kernel:
     | link features, and room for the posterior's | facts of the source words | facts of the target words |
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,13 @@ LINK_FEATURES = len(LINK_NAMES)
 CELL_PLANES = LINK_FEATURES + len(POSTERIOR_FEATURES)
 OUTPUTS = 3
 NULL, JOINS_NEXT, JOINS_PREVIOUS = range(OUTPUTS)
+
+
+class Scored(NamedTuple):
+    scores: Batch
+    frequent: tuple[np.ndarray, np.ndarray]  # of each side's `Words`
+    memory: np.ndarray
+    starts: np.ndarray  # of each pair's block
 
 
 def block_size(n: Any, m: Any) -> Any:
@@ -74,10 +81,9 @@ def _score_blocks(
 
 
 @kernel()
-def score(
-    weights: ScorerWeights, bias: np.ndarray, evidence: Evidence, memory: np.ndarray, starts: np.ndarray, out: Batch
-) -> None:
-    """Fill in the terminals and the nulls of `out`. Pair b's block begins at `memory[starts[b]]`."""
+def score(weights: ScorerWeights, bias: np.ndarray, evidence: Evidence, scored: Scored) -> None:
+    """Fill in the terminals and the nulls of `scored`, and its memory."""
+    out, _, memory, starts = scored
     source_words, target_words = evidence.sides
     for b in range(len(starts)):
         n, m = source_words.lengths[b], target_words.lengths[b]

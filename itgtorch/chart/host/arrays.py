@@ -22,6 +22,10 @@ def as_scores(batch: Batch, device: torch.device) -> Scores:
     return scores_from([torch.from_numpy(array).to(device) for array in arrays], shapes)
 
 
+def select(batch: Batch, chosen: np.ndarray) -> Batch:
+    return Batch._make(part if part is batch.shapes else part[chosen] for part in batch)
+
+
 def zero_tally(batch: Batch, draws: int) -> Tally:
     shapes = (batch.terminals.shape, batch.source_null.shape, batch.target_null.shape, (len(batch.straight), 2))
     return Tally(*(np.zeros((draws, *shape), batch.terminals.dtype) for shape in shapes))

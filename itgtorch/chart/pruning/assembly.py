@@ -51,44 +51,50 @@ def _plain(words: np.ndarray, start: int, length: int) -> bool:
     return plain
 
 
+@helper()
+def gather_piece(batch: Batch, pieces: Pieces, piece: int, totals: np.ndarray, out: Batch, row: int) -> float:
+    """Fill in a piece's scores as a `row` of `out`, given the `totals` of those inside it, and return their offset.
+
+    An inner piece is a link that scores its total, or else two nulls that score all its words'. The larger of the two
+    goes to the offset, in float64, so that a long pair's scores are not rounded to float32.
+    """
+    b, first, source, target = _words_of(pieces, piece)
+    for j in range(len(target)):
+        out.target_null[row, j] = batch.target_null[b, target[j]] if target[j] >= 0 else 0.0
+    places = np.empty(len(target), np.int64)
+    for k in range(len(batch.shapes)):
+        for j in range(len(target)):
+            places[j] = target[j] if _plain(target, j, batch.shapes[k, 1]) else -1
+        for i in range(len(source)):
+            plain = _plain(source, i, batch.shapes[k, 0])
+            scores, copies = batch.terminals[b, k, max(source[i], 0)], out.terminals[row, k, i]
+            for j in range(len(target)):
+                copies[j] = scores[places[j]] if plain and places[j] >= 0 else NEVER
+    taken = 0.0
+    for i in range(len(source)):
+        if source[i] >= 0:
+            out.source_null[row, i] = batch.source_null[b, source[i]]
+            continue
+        inner, unlinked = first + ~source[i], 0.0
+        box = pieces.table[inner].box
+        for side, nulls in enumerate((batch.source_null[b], batch.target_null[b])):
+            for word in range(box[side, 0], box[side, 1]):
+                unlinked += nulls[word]
+        offset = max(totals[inner], unlinked) if max(totals[inner], unlinked) > NEVER else 0.0
+        taken += offset
+        out.source_null[row, i] = unlinked - offset
+        for j in range(len(target)):
+            if target[j] == source[i]:
+                out.terminals[row, 0, i, j] = totals[inner] - offset
+    return taken
+
+
 @kernel()
 def gather(
     batch: Batch, pieces: Pieces, chosen: np.ndarray, totals: np.ndarray, out: Batch, offsets: np.ndarray
 ) -> None:
-    """Fill in the scores of the `chosen` pieces, given the `totals` of those inside them.
-
-    An inner piece is a link that scores its total, or else two nulls that score all its words'. The larger of the two
-    goes to `offsets`, in float64, so that a long pair's scores are not rounded to float32.
-    """
     for row in range(len(chosen)):
-        b, first, source, target = _words_of(pieces, chosen[row])
-        for j in range(len(target)):
-            out.target_null[row, j] = batch.target_null[b, target[j]] if target[j] >= 0 else 0.0
-        places = np.empty(len(target), np.int64)
-        for k in range(len(batch.shapes)):
-            for j in range(len(target)):
-                places[j] = target[j] if _plain(target, j, batch.shapes[k, 1]) else -1
-            for i in range(len(source)):
-                plain = _plain(source, i, batch.shapes[k, 0])
-                scores, copies = batch.terminals[b, k, max(source[i], 0)], out.terminals[row, k, i]
-                for j in range(len(target)):
-                    copies[j] = scores[places[j]] if plain and places[j] >= 0 else NEVER
-        offsets[row] = 0.0
-        for i in range(len(source)):
-            if source[i] >= 0:
-                out.source_null[row, i] = batch.source_null[b, source[i]]
-                continue
-            inner, unlinked = first + ~source[i], 0.0
-            box = pieces.table[inner].box
-            for side, nulls in enumerate((batch.source_null[b], batch.target_null[b])):
-                for word in range(box[side, 0], box[side, 1]):
-                    unlinked += nulls[word]
-            offset = max(totals[inner], unlinked) if max(totals[inner], unlinked) > NEVER else 0.0
-            offsets[row] += offset
-            out.source_null[row, i] = unlinked - offset
-            for j in range(len(target)):
-                if target[j] == source[i]:
-                    out.terminals[row, 0, i, j] = totals[inner] - offset
+        offsets[row] = gather_piece(batch, pieces, chosen[row], totals, out, row)
 
 
 @kernel()
@@ -125,32 +131,38 @@ def _reorder(values: np.ndarray, origins: np.ndarray) -> None:
         values[index] = before[origins[index]]
 
 
+@helper()
+def scatter_piece(
+    pieces: Pieces, piece: int, counts: Tally, row: int, choices: Choices, usage: Usage, out: Tally
+) -> None:
+    """Add a piece's counts, a `row` of `counts`, to its pair's, and hand the usage on to the pieces inside it."""
+    b, first, source, target = _words_of(pieces, piece)
+    for draw in range(len(out.rules)):
+        rank, linked, unlinked = usage.rank[piece, draw], usage.linked[piece, draw], usage.unlinked[piece, draw]
+        own = choices.own[piece, rank]
+        for rule in range(2):
+            out.rules[draw, b, rule] += linked * counts.rules[own, row, rule]
+        for j in range(len(target)):
+            if target[j] >= 0:
+                out.target_null[draw, b, target[j]] = min(unlinked + linked * counts.target_null[own, row, j], 1.0)
+        for i in range(len(source)):
+            null = min(unlinked + linked * counts.source_null[own, row, i], 1.0)
+            if source[i] >= 0:
+                out.source_null[draw, b, source[i]] = null
+                for k in range(out.terminals.shape[2]):
+                    used, copies = counts.terminals[own, row, k, i], out.terminals[draw, b, k, source[i]]
+                    for j in range(len(target)):
+                        if used[j] > 0:
+                            copies[target[j]] = linked * used[j]
+            else:
+                inner = first + ~source[i]
+                usage.rank[inner, draw], usage.unlinked[inner, draw] = choices.for_parent[inner, rank], null
+                for j in range(len(target)):
+                    if target[j] == source[i]:
+                        usage.linked[inner, draw] = linked * counts.terminals[own, row, 0, i, j]
+
+
 @kernel()
 def scatter(pieces: Pieces, chosen: np.ndarray, counts: Tally, choices: Choices, usage: Usage, out: Tally) -> None:
-    """Add the `chosen` pieces' counts to their pairs', and hand the usage on to the pieces inside them."""
     for row in range(len(chosen)):
-        piece = chosen[row]
-        b, first, source, target = _words_of(pieces, piece)
-        for draw in range(len(out.rules)):
-            rank, linked, unlinked = usage.rank[piece, draw], usage.linked[piece, draw], usage.unlinked[piece, draw]
-            own = choices.own[piece, rank]
-            for rule in range(2):
-                out.rules[draw, b, rule] += linked * counts.rules[own, row, rule]
-            for j in range(len(target)):
-                if target[j] >= 0:
-                    out.target_null[draw, b, target[j]] = min(unlinked + linked * counts.target_null[own, row, j], 1.0)
-            for i in range(len(source)):
-                null = min(unlinked + linked * counts.source_null[own, row, i], 1.0)
-                if source[i] >= 0:
-                    out.source_null[draw, b, source[i]] = null
-                    for k in range(out.terminals.shape[2]):
-                        used, copies = counts.terminals[own, row, k, i], out.terminals[draw, b, k, source[i]]
-                        for j in range(len(target)):
-                            if used[j] > 0:
-                                copies[target[j]] = linked * used[j]
-                else:
-                    inner = first + ~source[i]
-                    usage.rank[inner, draw], usage.unlinked[inner, draw] = choices.for_parent[inner, rank], null
-                    for j in range(len(target)):
-                        if target[j] == source[i]:
-                            usage.linked[inner, draw] = linked * counts.terminals[own, row, 0, i, j]
+        scatter_piece(pieces, chosen[row], counts, row, choices, usage, out)

@@ -90,21 +90,28 @@ def _cut(losses: np.ndarray, patience: float, slowest: float, most_loss: float, 
     return count
 
 
+@helper()
+def cut_pair(batch: Batch, b: int, terms: Terms, is_slow: bool, pieces: np.ndarray) -> int:
+    """Cut pair b where few likely links cross, if it `is_slow`, and return the number of its `pieces`."""
+    losses = np.empty((batch.source_lengths[b], batch.target_lengths[b]), np.float64)
+    if is_slow:
+        link_probabilities(load_pair(batch, b), losses)
+        for i in range(losses.shape[0]):
+            for j in range(losses.shape[1]):
+                likely = losses[i, j]
+                losses[i, j] = likely / (1.0 - 0.9 * likely) * likely / (likely + FAINT)  # odds, up to 10
+    patience, slowest = (terms.patience, terms.slowest[b]) if is_slow else (np.inf, np.inf)
+    return _cut(losses, patience, slowest, np.inf, pieces)
+
+
 @kernel()
 def cut_likely(queue: Queue, batch: Batch, terms: Terms, pieces: np.ndarray, counts: np.ndarray) -> None:
-    """Cut each pair where few likely links cross, into `pieces[b, : counts[b]]`."""
+    """Cut each pair into `pieces[b, : counts[b]]`."""
     while True:
         b = next_pair(queue)
         if b < 0:
             return
-        pair = load_pair(batch, b)
-        losses = np.empty((pair.n, pair.m), np.float64)
-        link_probabilities(pair, losses)
-        for i in range(pair.n):
-            for j in range(pair.m):
-                likely = losses[i, j]
-                losses[i, j] = likely / (1.0 - 0.9 * likely) * likely / (likely + FAINT)  # odds, up to 10
-        counts[b] = _cut(losses, terms.patience, terms.slowest[b], np.inf, pieces[b])
+        counts[b] = cut_pair(batch, b, terms, np.bool_(True), pieces[b])
 
 
 @kernel()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itgtorch._numba.workers import run
+from itgtorch.chart.host.arrays import select
 from itgtorch.chart.host.pair import Batch, chart_nanoseconds
 from itgtorch.chart.memory import ChartTooLarge
 from itgtorch.chart.pruning import feasible
@@ -39,16 +40,19 @@ class Cuts(NamedTuple):
         return Pieces(self.table[pair, piece], pair.copy(), np.concatenate([[0], self.counts.cumsum()]))
 
 
-def answer(query: Query, batch: Batch, beam: float) -> tuple[Answer, Cuts | None]:
-    """Also gives the cuts, unless every pair is too short for any."""
+def terms_for(batch: Batch, beam: float) -> tuple[Terms, np.ndarray]:
+    """Also gives the pairs that are slow enough to look for cuts in."""
     time = chart_nanoseconds(batch.source_lengths, batch.target_lengths)
     patience = PATIENCE * math.exp(min(beam, 100.0))
-    slowest = np.clip(
-        patience * np.where(time > SLOWEST_PAIR * patience, SLOWEST_PIECE, SLOWEST_PAIR), QUICKEST_CUT, SLOWEST
-    )
-    terms = Terms(patience, slowest)
+    whole, piece = (min(max(patience * most, QUICKEST_CUT), SLOWEST) for most in (SLOWEST_PAIR, SLOWEST_PIECE))
+    slowest = np.where(time > SLOWEST_PAIR * patience, piece, whole)
     slow = time > np.minimum(slowest, max(patience * LEAST_LOSS, QUICKEST_CUT))
-    slow &= (batch.source_lengths > 1) & (batch.target_lengths > 0)
+    return Terms(patience, slowest), slow & (batch.source_lengths > 1) & (batch.target_lengths > 0)
+
+
+def answer(query: Query, batch: Batch, beam: float) -> tuple[Answer, Cuts | None]:
+    """Also gives the cuts, unless every pair is too short for any."""
+    terms, slow = terms_for(batch, beam)
     if not slow.any():
         return query.answer(batch), None
     cuts = _cut(cut_likely, batch, terms, slow)
@@ -57,18 +61,19 @@ def answer(query: Query, batch: Batch, beam: float) -> tuple[Answer, Cuts | None
     def redo(chosen: np.ndarray, others: Cuts) -> None:
         if chosen.any():
             cuts.table[chosen], cuts.counts[chosen] = others.of(chosen)
-            _replace(result, chosen, _parse(query, _select(batch, chosen), others.of(chosen).pieces()))
+            _replace(result, chosen, _parse(query, select(batch, chosen), others.of(chosen).pieces()))
 
     # Where nulls are forbidden, a cut can leave words with no partner. Fall back on cuts that keep the best monotone
     # derivation, then on the whole chart or, for a long pair, on cuts that keep any derivation.
     strict = ~result.exact & ((batch.source_null <= FORBIDDEN).any(1) | (batch.target_null <= FORBIDDEN).any(1))
     if strict.any():
+        time = chart_nanoseconds(batch.source_lengths, batch.target_lengths)
         monotone = np.full(len(time), -np.inf)
         others = _cut(cut_monotone, batch, terms, strict, monotone)
         redo(result.totals[0] < monotone + FORBIDDEN, others)
         stuck, others = ~result.exact & (result.totals[0] == -np.inf), _uncut(batch)
         for b in np.flatnonzero(stuck & (time > SLOWEST)).tolist():
-            stuck[b] = _cut_to_keep_any(batch, b, slowest[b], others)
+            stuck[b] = _cut_to_keep_any(batch, b, terms.slowest[b], others)
             result.exact[b] = not stuck[b]
         try:
             redo(stuck, others)
@@ -164,10 +169,6 @@ def _blank_pieces(batch: Batch, pieces: Pieces, chosen: np.ndarray) -> Batch:
     )
     unlinked = np.where(table["parent"] >= 0, -np.inf, batch.unlinked[pairs])  # the piece around it has that derivation
     return Batch._make((*scores, batch.straight[pairs], batch.inverted[pairs], unlinked, n, m, batch.shapes))
-
-
-def _select(batch: Batch, chosen: np.ndarray) -> Batch:
-    return Batch._make(part if part is batch.shapes else part[chosen] for part in batch)
 
 
 def _replace(result: Answer, chosen: np.ndarray, better: Answer) -> None:

@@ -43,7 +43,8 @@ class Weights(NamedTuple):
     inverted: float
 
 
-def chart_size(n: np.ndarray, m: np.ndarray, planes: int) -> np.ndarray:
+@helper(allocates=False)
+def chart_size(n: Any, m: Any, planes: int) -> Any:
     """The numbers in `Chart.memory`, as floats since a chart that is to be refused may pass 2^63."""
     return matrix_size(m) * (SCRATCH + COLUMNS * n + planes / 2 * n * (n + 1))
 
