@@ -9,7 +9,7 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from numba.core import codegen, compiler, cpu
+from numba.core import codegen, compiler, cpu, targetconfig
 from numba.extending import register_jitable
 
 
@@ -31,7 +31,19 @@ class _OnlyForLinking(codegen.JITCodeLibrary):
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
-class _HelperCompiler(compiler.Compiler):
+class KernelCompiler(compiler.Compiler):
+    """Numba compiles a function such as `max` or `np.zeros` again for each set of options that a caller has. Here all
+    callers show the same set."""
+
+    def define_pipelines(self) -> Any:
+        managers, shown = super().define_pipelines(), compiler.Flags()
+        shown.nrt = True
+        for manager in managers:
+            manager.run = targetconfig.ConfigStack().enter(shown)(manager.run)
+        return managers
+
+
+class _HelperCompiler(KernelCompiler):
     def define_pipelines(self) -> Any:
         self.state.library = _OnlyForLinking(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         return super().define_pipelines()

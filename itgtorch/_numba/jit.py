@@ -17,6 +17,7 @@ from numba.core import event
 
 import itgtorch
 from itgtorch import __version__
+from itgtorch._numba.compilation import KernelCompiler
 
 PACKAGE = Path(itgtorch.__file__).parent
 
@@ -66,6 +67,7 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        settings["pipeline_class"] = KernelCompiler
         try:
             compiled = numba.njit(cache=True, **settings)(function)
         except RuntimeError:  # no folder is writable: compile in every process

@@ -81,3 +81,4 @@ def _compile_the_rest(path: str) -> None:
 if __name__ == "__main__":
     gc.disable()
     _compile_the_rest(sys.argv[1])
+    os._exit(0)  # the first process is waiting, and freeing the compiler's objects would take seconds

@@ -10,9 +10,9 @@ import numpy as np
 
 from itgtorch._numba.arithmetic import log
 from itgtorch._numba.compilation import helper
-from itgtorch._numba.simd import LANES, address, load, splat, store
+from itgtorch._numba.simd import LANES, address, advanced, load, splat, store
 
-UNITS_AT_ONCE = 4
+UNITS_AT_ONCE = 8  # enough sums side by side to hide the latency of a multiply-add
 
 
 @helper(allocates=False, inline=True)
@@ -47,12 +47,12 @@ def linear(weights: np.ndarray, planes: np.ndarray, columns: int) -> np.ndarray:
     out, weight = new_planes(units, columns), address(weights, 0)
     for column in range(0, columns, LANES):
         for unit in range(0, units, UNITS_AT_ONCE):
-            a = b = c = d = splat(out, 0)
+            a = b = c = d = e = f = g = h = splat(out, 0)
             for row in range(inputs):
-                values, at = vector(planes, row, column), row * units + unit
-                a, b = a + values * weight[at], b + values * weight[at + 1]
-                c, d = c + values * weight[at + 2], d + values * weight[at + 3]
-            for place, total in enumerate((a, b, c, d)):
+                x, w = vector(planes, row, column), advanced(weight, row * units + unit)
+                a, b, c, d = a + x * w[0], b + x * w[1], c + x * w[2], d + x * w[3]
+                e, f, g, h = e + x * w[4], f + x * w[5], g + x * w[6], h + x * w[7]
+            for place, total in enumerate((a, b, c, d, e, f, g, h)):
                 put(out, unit + place, column, total + weight[inputs * units + unit + place])
     return out
 

@@ -18,16 +18,13 @@ from itgtorch.corpus.alignment import Alignment
 from itgtorch.errors import InputError
 
 LARGE_CORPUS = 20_000  # pairs, from which the counts settle in fewer rounds
+MODEL1_ITERATIONS = 3
 PAIRS_A_JOB = 256
 ONCE = np.zeros(0, np.int32)  # the `times` of a text whose pairs each count once
 
 
-def model1_iterations(pairs: int) -> int:
-    return 3 if pairs < LARGE_CORPUS else 2
-
-
 def hmm_iterations(pairs: int) -> int:
-    return 10 if pairs < LARGE_CORPUS else 4
+    return 10 if pairs < LARGE_CORPUS else 5
 
 
 def _first_jumps() -> np.ndarray:
@@ -76,7 +73,7 @@ def first_counts(
         tokens=occurrences[:, 0].sum(1),
         jumps=_first_jumps(),
         slots=np.zeros((len(target.tokens), SLOTS), np.uint16),
-        model1=train_model1(source, target, target_times, sizes, model1_iterations(len(source.offsets) - 1), shards),
+        model1=train_model1(source, target, target_times, sizes, MODEL1_ITERATIONS, shards),
         times=target_times,
     )
 
