@@ -29,8 +29,8 @@ from itgtorch.training.module import AlignerModule
 
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
-    "statistical": ({}, 700, 1),
-    "mbert": ({"encoder": "mbert", "int8": True}, 80, 2),
+    "statistical": ({"hidden": 20}, 1100, 1),
+    "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
 }

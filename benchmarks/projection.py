@@ -10,7 +10,8 @@ source span has most often in 100 samples of the chart, which estimates its post
 
 import random
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import argument_parser, print_table
-from benchmarks.datasets import Dataset, load
+from benchmarks.datasets import XL_WA, Dataset, load
 from itgtorch import Aligner, SentencePair
 from itgtorch.corpus.text import TextFile
 from itgtorch.corpus.tokenizer import tokenize
@@ -38,6 +39,10 @@ class Task(NamedTuple):
     spans: list[list[Span]]
     truth: list[list[Span]]
     tagged: list[str] | None = None
+
+    def add(self, *items: object) -> None:
+        for own, item in zip(self, items, strict=False):
+            own.append(item)
 
 
 def _elements(line: str) -> tuple[str, list[Span]]:
@@ -86,13 +91,40 @@ def from_gold_links(dataset: Dataset, by_characters: bool) -> Task:
                 spans.append(Span(s, t, s))
                 truth.append(Span(starts[min(linked)], starts[max(linked) + 1], s))
             s = t + rng.randint(1, 3)
-        for items, item in zip(
-            task, (source, [piece for word in pieces for piece in word], spans, truth), strict=False
-        ):
-            items.append(item)
+        task.add(source, [piece for word in pieces for piece in word], spans, truth)
     for source, target in dataset.text:
-        for items, item in zip(task, (source, target, [], []), strict=False):
-            items.append(item)
+        task.add(source, target, [], [])
+    return task
+
+
+def _runs(words: Sequence[str], is_member: np.ndarray, longest: int) -> Iterator[Span]:
+    for member, run in groupby(range(len(words)), is_member.__getitem__):
+        if member and len(places := list(run)) <= longest:
+            yield Span(places[0], places[-1] + 1, places[0])
+
+
+def single_words_or_names(dataset: Dataset, names: bool, text: int) -> Task:
+    """Runs of capitalised English words, or else every third long word, with so much more `text` to learn from.
+
+    One whose words have no link has no counterpart.
+    """
+    task = Task([], [], [], [])
+    for gold in dataset.train:
+        (source, target), spans, truth = gold.pair, [], []
+        shapes = scoring.Shapes.of(source), scoring.Shapes.of(target)
+        is_long = np.array([k % 3 == 0 and len(word) > 4 for k, word in enumerate(source)])
+        is_minor = shapes[1].is_short | shapes[1].is_punctuation
+        for span in _runs(source, shapes[0].is_capital if names else is_long, 5):
+            links = [j for i, j in gold if span.start <= i < span.end]
+            linked = [j for j in links if not is_minor[j]]
+            if not links:
+                spans.append(span)
+            elif linked and (len(linked) == 1 or (names and max(linked) - min(linked) <= len(linked) + 1)):
+                spans.append(span)
+                truth.append(Span(min(linked), max(linked) + 1, span.label))
+        task.add(source, target, spans, truth)
+    for source, target in dataset.text[:text]:
+        task.add(source, target, [], [])
     return task
 
 
@@ -102,6 +134,9 @@ def tasks(data: Path, split: str) -> dict[str, Task]:
         return found | {f"ner {language}": entities(data, language) for language in ("de", "es")}
     found = {name: markup(data, name, "de") for name in ("dev-glossary", "dev-eurlex")}
     found |= {name: from_gold_links(load(data, name), False) for name in ("es", "hu")}
+    for name in XL_WA:
+        found[f"{name} words"] = single_words_or_names(load(data, name), False, 200)
+        found[f"{name} names"] = single_words_or_names(load(data, name), True, 700)
     return found | {"zh by characters": from_gold_links(load(data, "zhen"), True)}
 
 
@@ -153,46 +188,54 @@ def methods(task: Task, aligner: Aligner, baselines: bool) -> Iterator[float]:
         yield score(task, projector.spans(task.sources, task.targets, task.spans))
 
 
+WEIGHTS = ("WORD_WEIGHTS", "EDGE_WEIGHTS", "LENGTH_WEIGHTS", "NOTHING_WEIGHTS")
+
+
+def _outcomes(features: scoring.Features, true: range | None) -> tuple[torch.Tensor, int]:
+    """The features of each target span and then of none, and which of them is the true one."""
+    u, v = np.triu_indices(features.lengths.shape[1], 1)
+    before, edges = np.pad(features.words.cumsum(1), ((0, 0), (1, 0))), features.edges
+    spans = np.vstack([before[:, v] - before[:, u], edges[0][:, u] + edges[1][:, v - 1], features.lengths[:, u, v]]).T
+    rows = torch.block_diag(torch.tensor(spans), torch.tensor(features.nothing)).float()
+    return rows, np.flatnonzero((u == true.start) & (v == true.stop))[0] if true else len(u)
+
+
+def _examples(task: Task, aligner: Aligner) -> Iterator[tuple[torch.Tensor, int]]:
+    sentences, pairs = sentences_of(task)
+    chosen = [k for k, spans in enumerate(task.spans) if spans][:400]
+    matrices = Aligner(aligner.model).learn(pairs).probabilities([pairs[k] for k in chosen])
+    for k, matrix in zip(chosen, matrices, strict=True):
+        (source, target), shapes = sentences[k], [scoring.Shapes.of(words) for words in pairs[k]]
+        truth = {span.label: target.words_in(*span[:2]) for span in task.truth[k]}
+        for span in task.spans[k]:
+            words, true = source.words_in(*span[:2]), truth.get(span.label)
+            if 0 < len(words) < len(source.words) and (true or not task.tagged):
+                yield _outcomes(scoring.span_features(matrix, words, *shapes), true)
+
+
 def tune(sets: dict[str, Task], aligner: Aligner) -> None:
-    """Maximum likelihood of the true spans, with each set counting the same."""
-    examples = []
-    for task in sets.values():
-        sentences, pairs = sentences_of(task)
-        chosen = [k for k, spans in enumerate(task.spans) if spans][:400]
-        matrices, own = Aligner(aligner.model).learn(pairs).probabilities([pairs[k] for k in chosen]), []
-        for k, matrix in zip(chosen, matrices, strict=True):
-            (source, target), truth = sentences[k], {span.label: span for span in task.truth[k]}
-            for span in (span for span in task.spans[k] if span.label in truth):
-                words, true = source.words_in(*span[:2]), target.words_in(*truth[span.label][:2])
-                if 0 < len(words) < len(source.words) and true:
-                    inner, edges, length = scoring.span_features(matrix, words, *map(scoring.Shapes.of, pairs[k]))
-                    u, v = np.triu_indices(len(length), 1)
-                    before = np.pad(inner.cumsum(1), ((0, 0), (1, 0)))
-                    rows = np.vstack([before[:, v] - before[:, u], edges[0][:, u] + edges[1][:, v - 1], length[u, v]]).T
-                    own.append(
-                        (
-                            torch.tensor(rows, dtype=torch.float32),
-                            np.flatnonzero((u == true.start) & (v == true.stop))[0],
-                        )
-                    )
-        examples += [(rows, true, 1 / len(own)) for rows, true in own]
-    weights = torch.tensor(
-        [*scoring.WORD_WEIGHTS.values(), *scoring.EDGE_WEIGHTS.values(), scoring.LENGTH_WEIGHT], requires_grad=True
-    )
-    optimiser = torch.optim.LBFGS([weights], max_iter=40, line_search_fn="strong_wolfe")
+    """Maximum likelihood of the true spans, with each set counting as the root of its size."""
+    groups = [list(_examples(task, aligner)) for task in sets.values()]
+    rows, truth = zip(*chain(*groups), strict=True)
+    shares = torch.tensor([len(group) ** -0.5 for group in groups for _ in group])
+    sizes, features = torch.tensor([len(each) for each in rows]), torch.cat(rows)
+    true = sizes.cumsum(0) - sizes + torch.tensor(truth)
+    weights = torch.tensor([w for name in WEIGHTS for w in getattr(scoring, name).values()], requires_grad=True)
+    optimiser = torch.optim.LBFGS([weights], max_iter=80, line_search_fn="strong_wolfe")
 
     def loss() -> torch.Tensor:
         optimiser.zero_grad()
+        scores = features @ weights
+        odds = (scores - torch.segment_reduce(scores.detach(), "max", lengths=sizes).repeat_interleave(sizes)).exp()
+        likelihoods = odds[true] / torch.segment_reduce(odds, "sum", lengths=sizes)
         # A floor on each likelihood keeps the spans that the aligner has got quite wrong from steering the weights.
-        total = -sum(share * ((rows @ weights).softmax(0)[true] + 0.01).log() for rows, true, share in examples)
-        (total := total + 0.004 * weights.square().sum()).backward()
+        (total := 0.05 * weights.square().sum() - shares @ (likelihoods + 0.003).log()).backward()
         return total
 
     optimiser.step(loss)
     values = iter(round(weight, 2) for weight in weights.tolist())
-    print("WORD_WEIGHTS =", dict(zip(scoring.WORD_WEIGHTS, values, strict=False)))
-    print("EDGE_WEIGHTS =", dict(zip(scoring.EDGE_WEIGHTS, values, strict=False)))
-    print("LENGTH_WEIGHT =", next(values))
+    for name in WEIGHTS:
+        print(name, "=", dict(zip(getattr(scoring, name), values, strict=False)))
 
 
 def main() -> None:

@@ -130,7 +130,8 @@ class Batcher:
             for row, pair in enumerate(pairs):
                 self._fill_tags(source.tags[row], pair.source_tags, pair.source)
                 self._fill_tags(target.tags[row], pair.target_tags, pair.target)
-        return Batch(pairs, source, target, *map(torch.from_numpy, (statistics, spelling, self.lexicon.habits.lifts)))
+        lifts = torch.from_numpy(self.lexicon.habits.lifts)
+        return Batch(pairs, source, target, torch.from_numpy(statistics), torch.from_numpy(spelling), lifts)
 
     def _words(self, which: int, side: Side, chosen: np.ndarray, counts: np.ndarray) -> Words:
         lengths = self.lengths[chosen, which]

@@ -1,4 +1,4 @@
-"""On a first run, a second process compiles the chart's kernels while this one compiles the lexicon's."""
+"""On a first run, a second process compiles the chart and the refiner while this one compiles what comes before."""
 
 import gc
 import os
@@ -18,8 +18,7 @@ from itgtorch.aligner.compiled.scorer import Scored, block_size
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
-from itgtorch.chart import ITG
-from itgtorch.chart.host.arrays import as_batch
+from itgtorch.chart import ITG, ScoreArrays
 from itgtorch.corpus.alignment import SentencePair
 
 
@@ -69,13 +68,13 @@ def compile_on_two_cores(model: Model, lexicon: Lexicon | None) -> None:
 
 
 def _compile_the_rest(path: str) -> None:
-    chart = ITG(20 * torch.eye(60)[None] - 10, backend="cpu", beam=8.0)  # long enough to be cut
     if path == "torch":
-        _ = chart.marginals
-    else:
-        frequent, starts = np.zeros((1, 60), np.int64), np.zeros(1, np.int64)
-        scored = Scored(as_batch(chart.scores), (frequent, frequent), np.zeros(block_size(60, 60), np.float32), starts)
-        CompiledModel(Model(Settings())).refined(scored)
+        _ = ITG(20 * torch.eye(60)[None] - 10, backend="cpu", beam=8.0).marginals  # long enough to be cut
+        return
+    one, zero = np.ones((1, 2), np.int64), np.zeros((1, 1), np.float32)
+    scores = ScoreArrays(zero[None, None], zero, zero, 0.0, 0.0, one[0, :1], one[0, :1], one)
+    scored = Scored(scores, (0 * one, 0 * one), np.zeros(block_size(1, 1), np.float32), np.zeros(1, np.int64))
+    CompiledModel(Model(Settings())).refined(scored)
 
 
 if __name__ == "__main__":

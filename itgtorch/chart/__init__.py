@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from itgtorch.chart.distribution import ITG
     from itgtorch.chart.grammar import Grammar
     from itgtorch.chart.links import total_score
+    from itgtorch.chart.without_tensors import ScoreArrays, expected_terminals
 
-__all__ = ["ITG", "Grammar", "Tree", "total_score", "tree_canvas"]
+__all__ = ["ITG", "Grammar", "ScoreArrays", "Tree", "expected_terminals", "total_score", "tree_canvas"]
 
 _HOMES = {"ITG": "distribution", "Grammar": "grammar", "total_score": "links"}
+_HOMES |= dict.fromkeys(("ScoreArrays", "expected_terminals"), "without_tensors")
 
 
 def __getattr__(name: str) -> Any:

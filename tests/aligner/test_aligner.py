@@ -163,6 +163,7 @@ def test_on_a_device_the_host_prepares_a_batch_while_another_is_parsed(aligner, 
             prepared_meanwhile.set()
         return batch(*arguments)
 
+    monkeypatch.setattr(aligner, "_compiled", lambda model: None)  # as on a device
     expected = aligner.align(sample_pairs)
     monkeypatch.setattr(CpuBackend, "sums", slow_device)
     monkeypatch.setattr(Batcher, "batch", prepare)

@@ -63,6 +63,19 @@ def test_integers_stay_close_to_floats_whatever_else_is_in_the_batch(tiny_encode
     assert torch.equal(copy.deepcopy(encoder)(words, words)[0].states, alone)
 
 
+def test_an_adapter_does_what_its_product_would_do_in_the_weights(tiny_encoder):
+    adapted, merged, words = Encoder(tiny_encoder, adapter=2), Encoder(tiny_encoder), [["abc", "de"]]
+    before = merged(words, words)[0].states
+    assert torch.equal(adapted(words, words)[0].states, before)
+    for name, layer in merged.network.named_modules():
+        if (key := name.replace(".", "_")) in adapted.adapter:
+            layer.weight += (adapted.adapter[key].down @ adapted.adapter[key].up.normal_()).T
+    after = merged(words, words)[0].states
+    assert not torch.allclose(after, before, atol=0.1)
+    for each in (adapted, copy.deepcopy(adapted)):
+        torch.testing.assert_close(each(words, words)[0].states, after, atol=1e-4, rtol=0)
+
+
 def test_any_folder_serves_as_an_encoder(tiny_encoder, sample_pairs, tmp_path):
     aligner = Aligner.load(encoder=tiny_encoder).learn(sample_pairs)
     together = aligner.probabilities(sample_pairs[:20])

@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart import memory, total_score
+from itgtorch.chart import ScoreArrays, expected_terminals, in_one_call, memory, total_score
 from itgtorch.chart.backends.cpu.backend import pair_bytes
+from itgtorch.chart.host.arrays import as_batch
 from itgtorch.chart.host.pair import chart_nanoseconds
 from itgtorch.chart.parser import parser_for
 from itgtorch.chart.pruning import feasible, pruned
@@ -24,6 +25,18 @@ SMALL = [(4, 4), (5, 4), (3, 6), (5, 5), (2, 2), (0, 2), (1, 4), (6, 2)]
 def cut_small_pairs(monkeypatch):
     """With this, a beam of 0 cuts pairs that are short enough to enumerate into pieces several deep."""
     monkeypatch.setattr(pruned, "QUICKEST_CUT", chart_nanoseconds(3, 3))
+
+
+@pytest.mark.parametrize(("scale", "forbidden", "beam"), [(1, 0, 0.0), (3, 0, 5.0), (2, 0.5, 0.0), (300, 0, 0.0)])
+def test_one_call_gives_the_counts_of_the_general_way(cut_small_pairs, scale, forbidden, beam):
+    scores = random_scores([(4, 4), (9, 12), (1, 4), (6, 1), (20, 17)], scale, forbidden, blocks=[(1, 2), (2, 1)])
+    scores = scores.with_parts(part.float() for part in scores.parts)._replace(unlinked=scores.unlinked.float())
+    nulls = [part.clamp(min=-500) for part in scores.parts[1:3]]
+    scores = scores.with_parts([scores.terminals, *nulls, torch.full((5,), 0.5), torch.full((5,), -1.0)])
+    batch, expected = as_batch(scores), cpu.inside_outside(scores, beam)
+    counts, exact = expected_terminals(ScoreArrays(*batch[:3], 0.5, -1.0, *batch[6:]), "auto", beam)
+    assert np.array_equal(counts, expected.counts.terminals) and exact.tolist() == expected.exact.tolist()
+    assert not exact.all() and in_one_call.expected_counts(batch, beam).done.any()
 
 
 def derivations(best, pair):

@@ -3,10 +3,12 @@ from pathlib import Path
 import pytest
 
 from itgtorch import Aligner
+from itgtorch.aligner.model import Model
+from itgtorch.aligner.settings import Settings
 from itgtorch.cli.align import SAMPLE
 from itgtorch.cli.main import main
 from itgtorch.corpus.pairs import Corpus
-from itgtorch.tools.granularity import MultiGranularity, Stemmer
+from itgtorch.tools.granularity import MultiGranularity, Stemmer, byproducts
 
 
 @pytest.fixture(autouse=True)
@@ -43,6 +45,15 @@ def test_the_filter_and_the_dictionary():
     assert rejected[0].split("\t")[::2] == ["1", wrong]
     assert len(kept) + len(rejected) == len(links) < 1.1 * len(kept)
     assert ["and", "und"] in [line.split("\t")[:2] for line in words]
+
+
+@pytest.mark.parametrize(("features", "coverage"), [(("hmm", "overall"), 0.1), (("hmm",), 0.2)])
+def test_the_filter_asks_more_of_a_model_that_does_not_doubt_unrelated_pairs(features, coverage, monkeypatch):
+    asked = set()
+    monkeypatch.setattr(byproducts, "is_translation", lambda _links, least: asked.add(least))
+    Aligner(Model(Settings(features))).save("model")
+    assert main(["align", "corpus", "--model", "model", "-o", "links", "--filter", "kept"]) == 0
+    assert asked == {coverage}
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import itgtorch
-from itgtorch import InputError
+from itgtorch import Alignment, InputError
 from itgtorch.tools.projection import scoring
 from itgtorch.tools.projection.search import Wanted, choose_spans
 
@@ -79,7 +79,15 @@ def test_spans_that_are_apart_stay_apart_however_the_links_cross():
 def test_a_spans_scores_are_a_distribution():
     shapes = scoring.Shapes.of(["a", "Red", "car"]), scoring.Shapes.of(["la", "voiture", "rouge", "."])
     features = scoring.span_features(np.random.default_rng(0).random((3, 4)), range(1, 2), *shapes)
-    assert np.exp(scoring.span_scores(features)).sum() == pytest.approx(1)
+    spans, nothing = scoring.span_scores(features)
+    assert np.exp(spans).sum() + np.exp(nothing) == pytest.approx(1)
+
+
+def test_a_span_with_only_faint_links_is_given_up_but_a_tag_is_placed():
+    faint = Alignment([(0, 0), (2, 2), (1, 2)], probabilities={(0, 0): 1.0, (2, 2): 1.0, (1, 2): 0.02})
+    source, target = ["the", "Parliament", "voted"], ["on", "a", "voté"]
+    assert itgtorch.project([source], [target], [[(1, 2)]], links=[faint]) == [[None]]
+    assert itgtorch.project(["the <b>Parliament</b> voted"], ["on a voté"], links=[faint]) == ["on a <b>voté</b>"]
 
 
 @pytest.mark.parametrize(

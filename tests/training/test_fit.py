@@ -13,6 +13,8 @@ from pytorch_lightning import Callback
 
 from itgtorch import Aligner, SentencePair
 from itgtorch.aligner.features import Feature
+from itgtorch.aligner.model import Model
+from itgtorch.aligner.settings import Settings
 from itgtorch.cli.fit import run_lightning
 from itgtorch.cli.main import guarded
 from itgtorch.corpus.metrics import score_alignments
@@ -174,6 +176,19 @@ def test_the_encoder_is_tuned_only_when_asked(toy_file, toy_gold, tiny_encoder):
             assert bool(moved) == (config == "finetune")
             for ours, theirs in zip(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs), strict=True):
                 assert ours == pytest.approx(theirs, abs=1e-4)
+
+
+@pytest.mark.parametrize("config", ["neural", "finetune"])
+def test_an_adapter_is_carried_unchanged_into_the_fitted_model(toy_file, toy_gold, tiny_encoder, config):
+    start, pairs = Aligner(Model(Settings(encoder=tiny_encoder, adapter=2))), [each.pair for each in toy_gold[:8]]
+    for weight in start.model.encoder.adapter.parameters():
+        weight.normal_()
+    start.save("start")
+    cli = fit(toy_file, config, f"--model.encoder={tiny_encoder}", "--model.init=start", "--output=fitted", epochs=1)
+    for loaded in (Aligner.load("fitted"), type(cli.model).load_from_checkpoint(checkpoint()).aligner):
+        torch.testing.assert_close(*(each.model.encoder.adapter.state_dict() for each in (loaded, start)))
+        for ours, theirs in zip(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs), strict=True):
+            assert ours == pytest.approx(theirs, abs=1e-4)
 
 
 def test_mixed_precision_trains(toy_file, toy_gold, tiny_encoder):

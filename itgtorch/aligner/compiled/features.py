@@ -112,7 +112,7 @@ def _sum_by_word(cells: np.ndarray, side: int, size: int, other_size: int, words
             lift = max(lift, min(cells[LIFT, cell], cells[LIFT + 1, cell]))
         words[PICKS, word], words[PICKED, word] = min(picks, 3.0), min(picked, 3.0)
         words[MODEL1_TOTAL, word] = model1 + 0.01
-        total_agreement, total_lift = total_agreement + agreement, total_lift + 0.2 * np.log(lift + 1)
+        total_agreement, total_lift = total_agreement + np.float64(agreement), total_lift + 0.2 * np.log(lift + 1)
     return total_agreement, total_lift
 
 

@@ -15,12 +15,7 @@ from itgtorch.aligner.compiled.scorer import Scored, block_size, score
 from itgtorch.aligner.compiled.weights import refiner_weights, scorer_weights
 from itgtorch.aligner.decoding import Probabilities
 from itgtorch.aligner.model import Model
-from itgtorch.chart.grammar import LGFN
-from itgtorch.chart.host.arrays import as_scores, select
-from itgtorch.chart.host.pair import Batch
-from itgtorch.chart.inputs import checked_beam
-from itgtorch.chart.parser import Parser, Request
-from itgtorch.chart.pruning import in_one_call
+from itgtorch.chart import ScoreArrays, expected_terminals
 
 CPU = torch.device("cpu")
 
@@ -48,7 +43,7 @@ class CompiledModel:
         assert model.refiner is not None
         self.scorer, self.refiner = scorer_weights(model.scorer), refiner_weights(model.refiner)
         self.shapes = np.array([(1, 1), *model.scorer.shapes])
-        self.request = Request(LGFN._text, model.backend, checked_beam(model.settings.beam))
+        self.backend, self.beam = model.backend, model.settings.beam
 
     def __call__(self, batch: batches.Batch) -> Probabilities:
         with self.scored(batch) as scored:
@@ -69,29 +64,16 @@ class CompiledModel:
 
     def refined(self, scored: Scored) -> tuple[np.ndarray, np.ndarray]:
         """The links' final logits, and the pairs that the chart left whole."""
-        counts, exact = self._expected_terminals(scored.scores)
+        counts, exact = expected_terminals(scored.scores, self.backend, self.beam)
         logits = np.full(counts[:, 0].shape, -np.inf, np.float32)
         refine(self.refiner, scored, counts, logits)
         return logits, exact
 
-    def _expected_terminals(self, scores: Batch) -> tuple[np.ndarray, np.ndarray]:
-        if self.request.beam is None or self.request.backend not in ("auto", "cpu"):
-            return self._from_the_parser(scores)
-        counts, exact, done = in_one_call.expected_counts(scores, self.request.beam)
-        if not done.all():
-            counts.terminals[0, ~done], exact[~done] = self._from_the_parser(select(scores, ~done))
-        return counts.terminals[0], exact
-
-    def _from_the_parser(self, scores: Batch) -> tuple[np.ndarray, np.ndarray]:
-        sums, exact = Parser(self.request, CPU, by_span=False).sums(as_scores(scores, CPU), outside=True)
-        return np.ascontiguousarray(sums.expected.terminals.numpy(), np.float32), exact.numpy()
-
-    def _blank_scores(self, source: Words, target: Words, bias: np.ndarray) -> Batch:
+    def _blank_scores(self, source: Words, target: Words, bias: np.ndarray) -> ScoreArrays:
         (pairs, rows), columns = source.frequent.shape, target.frequent.shape[1]
         terminals = np.full((pairs, len(self.shapes), rows, columns), -np.inf, np.float32)
         nulls = (np.zeros((pairs, size), np.float32) for size in (rows, columns))
-        rules = (np.full(pairs, value, np.float32) for value in (bias[1], bias[2], 0))
-        return Batch._make((terminals, *nulls, *rules, source.lengths, target.lengths, self.shapes))
+        return ScoreArrays._make((terminals, *nulls, *bias[1:3].tolist(), source.lengths, target.lengths, self.shapes))
 
 
 class Compiler:

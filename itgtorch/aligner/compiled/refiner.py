@@ -11,14 +11,14 @@ from itgtorch.aligner.compiled.planes import linear, new_planes, put, soft_log, 
 from itgtorch.aligner.compiled.scorer import LINK_FEATURES, Scored, planes_in
 from itgtorch.aligner.compiled.weights import RefinerWeights
 from itgtorch.aligner.refiner import MAX_CANDIDATES, MESSAGE, NEAR
-from itgtorch.chart.host.pair import Batch
+from itgtorch.chart import ScoreArrays
 
 MARGIN = 2  # around a grid of cells, so that every cell has all those NEAR it
 HEARD = len(NEAR) + 6
 
 
 @helper()
-def _posterior_features(batch: Batch, counts: np.ndarray, b: int, planes: tuple) -> None:
+def _posterior_features(batch: ScoreArrays, counts: np.ndarray, b: int, planes: tuple) -> None:
     """Fill in the POSTERIOR_FEATURES, and each word's fertility and best link."""
     (features, source, target), n, m = planes, batch.source_lengths[b], batch.target_lengths[b]
     grid = new_planes(n + 2 * MARGIN, m + 2 * MARGIN)
@@ -150,7 +150,7 @@ def refine(weights: RefinerWeights, scored: Scored, counts: np.ndarray, logits: 
                 inputs[row, own] = features[row, cell]
         of_links = linear(weights.links, inputs, count)
         for own in range(count):
-            i, j = np.uint64(chosen[own, 0]), np.uint64(chosen[own, 1])
+            i, j = chosen[own, 0], chosen[own, 1]
             for unit in range(units):
                 state[unit, own] = max(of_links[unit, own] + source[1 + unit, i] + target[1 + unit, j], np.float32(0))
         heard = _who_is_heard(chosen, n, m)

@@ -17,7 +17,7 @@ from itgtorch.aligner.compiled.features import WORD_FACTS, Evidence, describe_wo
 from itgtorch.aligner.compiled.planes import linear, new_planes, put, room, vector, word_layer
 from itgtorch.aligner.compiled.weights import LINK_NAMES, ScorerWeights
 from itgtorch.aligner.refiner import POSTERIOR_FEATURES
-from itgtorch.chart.host.pair import Batch
+from itgtorch.chart import ScoreArrays
 
 LINK_FEATURES = len(LINK_NAMES)
 CELL_PLANES = LINK_FEATURES + len(POSTERIOR_FEATURES)
@@ -26,7 +26,7 @@ NULL, JOINS_NEXT, JOINS_PREVIOUS = range(OUTPUTS)
 
 
 class Scored(NamedTuple):
-    scores: Batch
+    scores: ScoreArrays
     frequent: tuple[np.ndarray, np.ndarray]  # of each side's `Words`
     memory: np.ndarray
     starts: np.ndarray  # of each pair's block

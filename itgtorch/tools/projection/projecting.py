@@ -158,7 +158,7 @@ class Projector:
             for child in element.children:
                 if words := source.words_in(child.start, child.end):
                     numbers[id(child)] = len(wanted)
-                    wanted.append(Wanted(words, ancestors, frozenset(range(len(wanted))) - ancestors))
+                    wanted.append(Wanted(words, ancestors, frozenset(range(len(wanted))) - ancestors, insists=True))
                     want(child, ancestors | {numbers[id(child)]})
 
         def place(element: Element, words: range, start: int, end: int) -> Element:

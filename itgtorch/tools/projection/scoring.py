@@ -1,7 +1,8 @@
 """How likely each target span is to be the translation of a source span, from the links' probabilities.
 
-The model is log-linear. A span scores the sum of a function of each of its words, plus a function of its first word and
-of its last. No feature knows a language. `python -m benchmarks.projection tune` fits the weights.
+The model is log-linear. A span scores the sum of a function of each of its words, a function of its first word and
+of its last, and one of its length. Having no counterpart is one more outcome. No feature knows a language.
+`python -m benchmarks.projection tune` fits the weights.
 """
 
 from collections.abc import Sequence
@@ -9,20 +10,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-WORD_WEIGHTS = {"inside": 1.5, "outside": -0.57, "log_inside": -0.35, "log_outside": -0.27, "best": 1.39, "word": 1.16}
+WORD_WEIGHTS = {"inside": 1.3, "outside": -1.4, "log_inside": -0.2, "log_outside": -0.14, "best": 1.1, "word": 0.67}
 EDGE_WEIGHTS = {
-    "inside": 0.56,
-    "log_inside": 1.12,
-    "best": -0.89,
-    "edge_to_edge": 0.52,
-    "stray_punctuation": -0.98,
-    "punctuation": -0.23,
-    "stray_short_word": -3.72,
-    "short_word": 0.88,
-    "capital": 0.51,
-    "cuts_a_run": -1.49,
+    "inside": 0.68,
+    "log_inside": 0.77,
+    "best": -1.05,
+    "edge_to_edge": -0.15,
+    "stray_punctuation": -1.96,
+    "punctuation": -0.13,
+    "stray_short_word": -3.97,
+    "short_word": 0.48,
+    "capital": -0.04,
+    "cuts_a_run": -1.14,
+    "outside": 0.46,
+    "log_outside": -0.18,
+    "any_capital": 0.02,
+    "lost_capital": -0.53,
+    "cuts_a_name": -1.29,
+    "inside_beyond": -0.41,
 }
-LENGTH_WEIGHT = -2.43
+LENGTH_WEIGHTS = {"letter_ratio": -1.49, "word_ratio": -1.28, "equally_many": -0.06}
+NOTHING_WEIGHTS = {"bias": 1.65, "best": 0.1, "log_best": -0.34, "several_words": -0.77}
 SHORT_WORD = 3  # letters, in a script that has lower case
 _FAINT = 0.01
 
@@ -54,7 +62,15 @@ class Shapes(NamedTuple):
 class Features(NamedTuple):
     words: np.ndarray  # [feature, word]
     edges: np.ndarray  # [first or last, feature, word]
-    length: np.ndarray  # [start, end]
+    lengths: np.ndarray  # [feature, start, end]
+    nothing: np.ndarray  # [feature]
+
+
+def _beyond(values: np.ndarray, step: int) -> np.ndarray:
+    """The values of the word before each (`step` -1) or after it (+1), and 0 past the ends."""
+    moved = np.roll(values, -step, -1)
+    moved[..., 0 if step < 0 else -1] = 0
+    return moved
 
 
 def span_features(probabilities: np.ndarray, span: range, source: Shapes, target: Shapes) -> Features:
@@ -69,7 +85,7 @@ def span_features(probabilities: np.ndarray, span: range, source: Shapes, target
     edges = []
     for word, step in ((span[0], -1), (span[-1], 1)):
         has_punctuation, has_short = source.is_punctuation[[span[0], span[-1]]].any(), source.is_short[word]
-        beyond = np.pad(own, ((0, 0), (1, 1)))[:, 1 + step :][:, : len(inside)]
+        beyond = _beyond(own, step)
         edge = words | {
             "edge_to_edge": probabilities[word],
             "stray_punctuation": target.is_punctuation * (not has_punctuation),
@@ -78,21 +94,36 @@ def span_features(probabilities: np.ndarray, span: range, source: Shapes, target
             "short_word": target.is_short * has_short,
             "capital": target.is_capital * source.is_capital[word],
             "cuts_a_run": np.minimum(own, beyond).max(0),
+            "any_capital": target.is_capital,
+            "lost_capital": ~target.is_capital * source.is_capital[word],
+            "cuts_a_name": target.is_capital * _beyond(target.is_capital * (1 - outside), step),
+            "inside_beyond": beyond.max(0),
         }
         edges.append([edge[name] for name in EDGE_WEIGHTS])
-    shares = np.maximum(target.ends - target.ends[:, None], 1e-3) / max(
-        source.ends[span.stop] - source.ends[span.start], 1e-3
+    letters = np.maximum(target.ends - target.ends[:, None], 1e-3)
+    letters /= max(source.ends[span.stop] - source.ends[span.start], 1e-3)
+    boundaries = np.arange(len(target.ends))
+    counts = np.maximum(boundaries - boundaries[:, None], 1) / len(span)
+    return Features(
+        np.array([words[name] for name in WORD_WEIGHTS]),
+        np.array(edges),
+        np.array([np.abs(np.log(letters)), np.abs(np.log(counts)), counts == 1]),
+        np.array([1, own.max(), np.log(own.max() + _FAINT), len(span) > 1]),
     )
-    return Features(np.array([words[name] for name in WORD_WEIGHTS]), np.array(edges), np.abs(np.log(shares)))
 
 
-def span_scores(features: Features) -> np.ndarray:
-    """[start, end]: the log-probability of each target span; -inf where the end is not past the start."""
-    before = np.concatenate([[0], (np.fromiter(WORD_WEIGHTS.values(), float) @ features.words).cumsum()])
-    first, last = np.fromiter(EDGE_WEIGHTS.values(), float) @ features.edges
-    scores = (
-        before - before[:, None] + np.append(first, 0)[:, None] + np.append(0, last) + LENGTH_WEIGHT * features.length
-    )
+def _weighed(weights: dict[str, float], features: np.ndarray, axis: int = 0) -> np.ndarray:
+    return np.tensordot(list(weights.values()), features, (0, axis))
+
+
+def span_scores(features: Features) -> tuple[np.ndarray, float]:
+    """The log-probability of each target span [start, end], -inf where the end is not past the start, and of none."""
+    before = np.concatenate([[0], _weighed(WORD_WEIGHTS, features.words).cumsum()])
+    first, last = _weighed(EDGE_WEIGHTS, features.edges, 1)
+    scores = before - before[:, None] + np.append(first, 0)[:, None] + np.append(0, last)
+    scores += _weighed(LENGTH_WEIGHTS, features.lengths)
     scores[np.tril_indices(len(scores))] = -np.inf
-    scores -= scores.max()
-    return scores - np.log(np.exp(scores).sum())
+    nothing = float(_weighed(NOTHING_WEIGHTS, features.nothing))
+    highest = max(scores.max(), nothing)
+    total = highest + np.log(np.exp(scores - highest).sum() + np.exp(nothing - highest))
+    return scores - total, nothing - total

@@ -8,7 +8,7 @@ import numpy as np
 from itgtorch.tools.projection.scoring import Shapes, span_features, span_scores
 
 LEAST_LINK = 0.005  # a target span needs a word with a link this likely from the source span
-NO_COUNTERPART = -25.0  # the log-probability of giving a span up, when the others leave it no likelier place
+LAST_RESORT = -25.0  # the least log-probability of giving a span up, for when the others leave it no likelier place
 KEPT, TRIED = 6, 4  # partial choices, and places for the next span in each
 
 
@@ -16,6 +16,7 @@ class Wanted(NamedTuple):
     words: range
     inside: frozenset[int] = frozenset()  # the earlier spans that hold this one
     apart: frozenset[int] = frozenset()  # the earlier spans that it must not touch
+    insists: bool = False  # whether any place is better than none, as for a tag, which has to go somewhere
 
 
 class Found(NamedTuple):
@@ -30,7 +31,8 @@ def choose_spans(
     shapes = Shapes.of(source), Shapes.of(target)
     choices: list[tuple[float, list[Found | None]]] = [(0.0, [])]
     for span in spans:
-        scores = _scores(probabilities, span.words, *shapes)
+        scores, nothing = _scores(probabilities, span.words, *shapes)
+        nothing = LAST_RESORT if span.insists else max(nothing, LAST_RESORT)
         longer: list[tuple[float, list[Found | None]]] = []
         for total, chosen in choices:
             allowed = _allowed(scores, span, chosen).ravel()
@@ -39,25 +41,24 @@ def choose_spans(
                 if len(allowed) < 4096
                 else np.argpartition(-allowed, TRIED)[:TRIED]
             )
-            for place in best[allowed[best] > NO_COUNTERPART]:
+            for place in best[allowed[best] > LAST_RESORT]:
                 found = Found(range(*divmod(int(place), len(scores))), float(np.exp(allowed[place])))
                 longer.append((total + allowed[place], [*chosen, found]))
-            longer.append((total + NO_COUNTERPART, [*chosen, None]))
+            longer.append((total + nothing, [*chosen, None]))
         choices = sorted(longer, key=lambda choice: -choice[0])[:KEPT]
     return choices[0][1]
 
 
-def _scores(probabilities: np.ndarray, span: range, source: Shapes, target: Shapes) -> np.ndarray:
+def _scores(probabilities: np.ndarray, span: range, source: Shapes, target: Shapes) -> tuple[np.ndarray, float]:
     n, m = probabilities.shape
-    scores = np.full((m + 1, m + 1), -np.inf)
+    scores, nothing = np.full((m + 1, m + 1), -np.inf), -np.inf
     if len(span) == n and n and m:  # the whole sentence is the whole translation
         scores[0, m] = 0
     elif span and m:
+        scores, nothing = span_scores(span_features(probabilities, span, source, target))
         linked = np.concatenate([[0], (probabilities[span.start : span.stop].max(0) >= LEAST_LINK).cumsum()])
-        scores = np.where(
-            linked > linked[:, None], span_scores(span_features(probabilities, span, source, target)), scores
-        )
-    return scores
+        scores[linked <= linked[:, None]] = -np.inf
+    return scores, nothing
 
 
 def _allowed(scores: np.ndarray, span: Wanted, chosen: list[Found | None]) -> np.ndarray:
