@@ -36,7 +36,7 @@ RECIPES = {
 }
 # Settings for aligning, which play no part in training. They were chosen on the dev and tuning splits of other sets.
 SETTINGS = {
-    "statistical": {"second_pass": 10_000},
+    "statistical": {"second_pass": 10_000, "gate": -2.5},
     "mbert": {"threshold": 0.55},
     "any-encoder": {"threshold": 0.55},
 }

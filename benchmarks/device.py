@@ -157,6 +157,10 @@ def host(data: Path) -> None:
     torch.set_num_threads(1)
     text = hansards_text(data)
     Aligner.load().align(text[:500])  # compiles
+    aligner = timed("learning the lexicon", Aligner.load().learn)(text)
+    timed("compiled", lambda: [str(each) for each in aligner.align(text)])()
+    aligner._compiled = lambda _model: None  # the networks run in torch, as they do on a device
+    aligner.align(text[:500])
     with ExitStack() as stack:
         for name, owner, method in (
             ("scorer", Model, "forward"),
@@ -164,7 +168,6 @@ def host(data: Path) -> None:
             ("chart", CpuBackend, "sums"),
         ):
             stack.enter_context(patch.object(owner, method, timed(name, getattr(owner, method))))
-        aligner = timed("learning the lexicon", Aligner.load().learn)(text)
         timed("aligning", lambda: [str(each) for each in aligner.align(text)])()
     total, device = (
         spent["learning the lexicon"] + spent["aligning"],
@@ -177,6 +180,10 @@ def host(data: Path) -> None:
         ["Host: look-ups, cuts, assembly and output", spent["aligning"] - device],
     ]
     print_table(["", "share"], ([name, f"{seconds / total:.0%}"] for name, seconds in rows))
+    on_cpu = spent["learning the lexicon"] + spent["compiled"]
+    print(
+        f"A whole run on the CPU, with its compiled networks, takes {on_cpu / (total - device):.2f} times the host's part."
+    )
 
 
 def main() -> None:

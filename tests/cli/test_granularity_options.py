@@ -47,13 +47,12 @@ def test_the_filter_and_the_dictionary():
     assert ["and", "und"] in [line.split("\t")[:2] for line in words]
 
 
-@pytest.mark.parametrize(("features", "coverage"), [(("hmm", "overall"), 0.1), (("hmm",), 0.2)])
-def test_the_filter_asks_more_of_a_model_that_does_not_doubt_unrelated_pairs(features, coverage, monkeypatch):
-    asked = set()
-    monkeypatch.setattr(byproducts, "is_translation", lambda _links, least: asked.add(least))
+@pytest.mark.parametrize(("features", "is_kept"), [(("hmm", "overall"), True), (("hmm",), False)])
+def test_the_filter_asks_more_of_a_model_that_does_not_doubt_unrelated_pairs(features, is_kept, monkeypatch):
+    monkeypatch.setattr(byproducts, "coverage", lambda _links: 0.15)
     Aligner(Model(Settings(features))).save("model")
     assert main(["align", "corpus", "--model", "model", "-o", "links", "--filter", "kept"]) == 0
-    assert asked == {coverage}
+    assert bool(Path("kept").read_bytes()) == is_kept
 
 
 @pytest.mark.parametrize(
