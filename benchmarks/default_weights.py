@@ -37,7 +37,7 @@ RECIPES = {
 # Settings for aligning, which play no part in training. They were chosen on the dev and tuning splits of other sets.
 SETTINGS = {
     "statistical": {"second_pass": 10_000, "gate": -2.5},
-    "mbert": {"threshold": 0.55},
+    "mbert": {"threshold": 0.57},
     "any-encoder": {"threshold": 0.55},
 }
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from itgtorch import __version__
 from itgtorch.aligner.aligner import Aligner, lexicon_for, warn_if_too_long
-from itgtorch.aligner.first_run import compile_on_two_cores
+from itgtorch.aligner.first_run import compile_side_by_side
 from itgtorch.aligner.journal import Journal
 from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.storage import own_weights
@@ -124,7 +124,7 @@ def align_corpus(
     if aligner.lexicon is None:
         aligner.lexicon = shards.gather(journal and journal.lexicon())[0]
     if aligner.model.device.type == "cpu" and aligner.model.backend in ("auto", "cpu") and shards.size == 1:
-        compile_on_two_cores(aligner.model, aligner.lexicon)
+        compile_side_by_side(aligner.model, aligner.lexicon)
     if aligner.lexicon is None:
         aligner.lexicon = lexicon_for(aligner.model, corpus, shards, progress)
         if journal:

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import count, pairwise
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,9 +25,10 @@ MAX_LETTERS = 23  # of the transliteration that spelling similarity compares
 TRAITS = ("length", "punctuation", "digit", "capital")
 ENDING_WIDTH = 2
 # Consonants that names and loan words often swap. There are seven groups, so with a word's edge there are 64 pairs.
-SOUNDS = {
-    letter: sound for sound, group in enumerate("bpfvw cgkq dt szj l mn r".split(), 1) for letter in group.encode()
-}
+SOUNDS = {letter: sound for sound, group in enumerate(b"bpfvw cgkq dt szj l mn r".split(), 1) for letter in group}
+_SOUND_OF = bytes(SOUNDS.get(letter, 0) for letter in range(256))
+_SILENT = bytes(letter for letter in range(256) if letter not in SOUNDS)
+_IDEOGRAPH = re.compile("[\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U0003ffff]")
 _SOFT = re.compile(rb"c(?=[eiyh])|ts")
 
 
@@ -57,11 +58,11 @@ def _start(word: str, width: int) -> str:
 
 def _sounds(letters: bytes) -> int:
     """The set of the pairs of consecutive consonants, as 64 bits. Some scripts write no vowels, and others add some."""
-    sounds = [0]
-    for letter in _SOFT.sub(b"s", letters).replace(b"x", b"ks"):
-        if SOUNDS.get(letter, sounds[-1]) != sounds[-1]:
-            sounds.append(SOUNDS[letter])
-    return sum({1 << (8 * a + b) for a, b in pairwise([*sounds, 0])}) if len(sounds) > 2 else 0
+    pairs = previous = size = 0
+    for sound in _SOFT.sub(b"s", letters).replace(b"x", b"ks").translate(_SOUND_OF, _SILENT):
+        if sound != previous:
+            pairs, previous, size = pairs | 1 << (8 * previous + sound), sound, size + 1
+    return pairs | 1 << (8 * previous) if size > 1 else 0
 
 
 def _ending(folded: str) -> int:
@@ -82,10 +83,10 @@ def spell(word: str) -> Spelling:
     record += _sounds(letters).to_bytes(8, "little") + _ending(folded).to_bytes(8, "little")
     traits = (
         min(len(letters), 16) / 8,
-        float(not any(c.isalnum() for c in folded)),
-        float(any(c.isdigit() for c in folded)),
+        float(not any(map(str.isalnum, folded))),
+        float(any(map(str.isdigit, folded))),
         float(word[:1].isupper()),
-        float(not folded.isascii() and any(unicodedata.name(c, "").startswith("CJK") for c in folded)),
+        float(_IDEOGRAPH.search(folded) is not None),
     )
     return Spelling((folded, _start(folded, STEM_WIDTH), _start(folded, PREFIX_WIDTH)), record, traits)
 

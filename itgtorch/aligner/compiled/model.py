@@ -47,7 +47,9 @@ class CompiledModel:
 
     def __call__(self, batch: batches.Batch) -> Probabilities:
         with self.scored(batch) as scored:
-            logits, exact = self.refined(scored)
+            counts, exact = expected_terminals(scored.scores, self.backend, self.beam)
+            logits = np.full(counts[:, 0].shape, -np.inf, np.float32)
+            refine(self.refiner, scored, counts, logits)
         return Probabilities(batch.pairs, torch.from_numpy(logits).sigmoid_().numpy(), exact)
 
     @contextmanager
@@ -61,13 +63,6 @@ class CompiledModel:
             scored = Scored(scores, (source.frequent, target.frequent), block.view(np.float32), ends - sizes)
             score(self.scorer, bias, evidence, scored)
             yield scored
-
-    def refined(self, scored: Scored) -> tuple[np.ndarray, np.ndarray]:
-        """The links' final logits, and the pairs that the chart left whole."""
-        counts, exact = expected_terminals(scored.scores, self.backend, self.beam)
-        logits = np.full(counts[:, 0].shape, -np.inf, np.float32)
-        refine(self.refiner, scored, counts, logits)
-        return logits, exact
 
     def _blank_scores(self, source: Words, target: Words, bias: np.ndarray) -> ScoreArrays:
         (pairs, rows), columns = source.frequent.shape, target.frequent.shape[1]

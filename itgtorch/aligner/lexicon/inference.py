@@ -185,40 +185,54 @@ def _infer(counts: Counts, source: Side, target: Side, pair: int, own: int, firs
     return source_words, target_words, links, lift, back_lift, forward, backward
 
 
-@kernel()
+class Round(NamedTuple):
+    """What a round of training asks for. The `first` reads Model 1. With `agree`, a belief joins both directions
+    (Liang et al., 2006)."""
+
+    first: bool
+    agree: bool
+    slots: np.ndarray  # for the new beliefs
+    jumps: np.ndarray  # to which the expected ones are added
+
+
+_NO_ROUND = Round(False, False, np.zeros((0, SLOTS), np.uint16), np.zeros((2, 0), np.int64))
+_NO_PLANES = np.zeros((0, 0, 0, 0), np.float32), np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0), np.float32)
+
+
 def expect(
     counts: Counts, source: Side, target: Side, span: tuple, first: bool, agree: bool, slots: np.ndarray
 ) -> np.ndarray:
-    """Write the new beliefs about the training pairs in `span` to `slots`, and return the expected jumps.
+    """Write the new beliefs about the training pairs in `span` to `slots`, and return the expected jumps."""
+    training = Round(first, agree, slots, np.zeros(counts.jumps.shape, np.int64))
+    _infer_each(counts, source, target, np.arange(*span), target.offsets, training, _NO_PLANES)
+    return training.jumps
 
-    The `first` round reads Model 1. With `agree`, a belief joins both directions (Liang et al., 2006).
-    """
-    jumps = np.zeros(counts.jumps.shape, np.int64)
-    for pair in range(span[0], span[1]):
-        start, end = target.offsets[pair], target.offsets[pair + 1]
-        if start < end:
-            forward, backward = _infer(counts, source, target, pair, start, first, jumps)[5:]
-            if agree:
-                for j in range(forward.shape[0]):
-                    for i in range(len(backward)):
-                        forward[j, i] *= backward[i, j]
-            remember(forward, slots[start:end])
-    return jumps
+
+def describe(counts: Counts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, out: tuple) -> None:
+    """Fill `out`: LINK_PLANES [plane, pair, source, target], and each side's WORD_PLANES [plane, pair, word]."""
+    _infer_each(counts, source, target, pairs, owns, _NO_ROUND, out)
 
 
 @kernel()
-def describe(counts: Counts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, out: tuple) -> None:
-    """Fill `out`: LINK_PLANES [plane, pair, source, target], and each side's WORD_PLANES [plane, pair, word]."""
+def _infer_each(
+    counts: Counts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, training: Round, out: tuple
+) -> None:
+    """One kernel serves both, so that `_infer` is compiled once."""
     planes, source_planes, target_planes = out
-    no_jumps = np.zeros((2, 0), np.int64)
     for row, pair in enumerate(pairs):
         if source.offsets[pair] == source.offsets[pair + 1]:
             continue
         source_words, target_words, links, lift, back_lift, forward, backward = _infer(
-            counts, source, target, pair, owns[pair], np.bool_(False), no_jumps
+            counts, source, target, pair, owns[pair], training.first, training.jumps
         )
-        model1 = _look_up_model1(counts.model1, source_words[0][STEM], target_words[0][STEM], owns[pair] >= 0)
         rows, columns = len(backward), len(forward)
+        if len(training.slots):
+            for j in range(columns if training.agree else 0):
+                for i in range(rows):
+                    forward[j, i] *= backward[i, j]
+            remember(forward, training.slots[owns[pair] : owns[pair] + columns])
+            continue
+        model1 = _look_up_model1(counts.model1, source_words[0][STEM], target_words[0][STEM], owns[pair] >= 0)
         for i in range(rows):
             for plane in range(3):
                 for j in range(columns):

@@ -92,8 +92,7 @@ def borrowed_slots(
     """For each of the `copies`, the links of pair `rows[copy]` of `trained` between words that both pairs have."""
     result = np.zeros((len(copies[1].tokens), SLOTS), np.uint16)
     words = [(side.ids[:, WORD][side.tokens], side.offsets) for side in (*copies, *trained)]
-    if len(rows):  # a first run without near repeats need not compile it
-        _borrow(*words, rows, slots, result)
+    _borrow(*words, rows, slots, result)
     return result
 
 
