@@ -181,9 +181,7 @@ def host(data: Path) -> None:
     ]
     print_table(["", "share"], ([name, f"{seconds / total:.0%}"] for name, seconds in rows))
     on_cpu = spent["learning the lexicon"] + spent["compiled"]
-    print(
-        f"A whole run on the CPU, with its compiled networks, takes {on_cpu / (total - device):.2f} times the host's part."
-    )
+    print(f"A whole run with the compiled networks takes {on_cpu / (total - device):.2f} times the host's part.")
 
 
 def main() -> None:

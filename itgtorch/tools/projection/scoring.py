@@ -10,27 +10,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-WORD_WEIGHTS = {"inside": 1.3, "outside": -1.4, "log_inside": -0.2, "log_outside": -0.14, "best": 1.1, "word": 0.67}
+WORD_WEIGHTS = {"inside": 1.07, "outside": -1.25, "log_inside": -0.17, "log_outside": -0.21, "best": 1.1, "word": 0.81}
 EDGE_WEIGHTS = {
-    "inside": 0.68,
-    "log_inside": 0.77,
-    "best": -1.05,
-    "edge_to_edge": -0.15,
-    "stray_punctuation": -1.96,
-    "punctuation": -0.13,
-    "stray_short_word": -3.97,
-    "short_word": 0.48,
+    "inside": 0.86,
+    "log_inside": 0.7,
+    "best": -1.14,
+    "edge_to_edge": -0.12,
+    "stray_punctuation": -2.03,
+    "punctuation": -0.12,
+    "stray_short_word": -4.1,
+    "short_word": 0.45,
     "capital": -0.04,
-    "cuts_a_run": -1.14,
-    "outside": 0.46,
-    "log_outside": -0.18,
-    "any_capital": 0.02,
-    "lost_capital": -0.53,
-    "cuts_a_name": -1.29,
-    "inside_beyond": -0.41,
+    "cuts_a_run": -1.2,
+    "outside": 0.42,
+    "log_outside": -0.14,
+    "any_capital": 0.05,
+    "lost_capital": -0.5,
+    "cuts_a_name": -1.33,
+    "inside_beyond": -0.38,
 }
-LENGTH_WEIGHTS = {"letter_ratio": -1.49, "word_ratio": -1.28, "equally_many": -0.06}
-NOTHING_WEIGHTS = {"bias": 1.65, "best": 0.1, "log_best": -0.34, "several_words": -0.77}
+LENGTH_WEIGHTS = {"letter_ratio": -1.52, "word_ratio": -1.28, "equally_many": -0.07}
+NOTHING_WEIGHTS = {"bias": 1.59, "best": -0.14, "log_best": -0.24, "several_words": -0.87}
 SHORT_WORD = 3  # letters, in a script that has lower case
 _FAINT = 0.01
 
