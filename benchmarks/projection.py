@@ -21,6 +21,7 @@ import torch
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import XL_WA, Dataset, load
 from itgtorch import Aligner, SentencePair
+from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.text import TextFile
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.tools.projection import Projector, Span, scoring
@@ -104,7 +105,7 @@ def _runs(words: Sequence[str], is_member: np.ndarray, longest: int) -> Iterator
 
 
 def single_words_or_names(dataset: Dataset, names: bool, text: int) -> Task:
-    """Runs of capitalised English words, or else every third long word, with so much more `text` to learn from.
+    """Runs of capitalised words within a sentence, or else every third long word, with so much more `text` to learn from.
 
     One whose words have no link has no counterpart.
     """
@@ -113,8 +114,9 @@ def single_words_or_names(dataset: Dataset, names: bool, text: int) -> Task:
         (source, target), spans, truth = gold.pair, [], []
         shapes = scoring.Shapes.of(source), scoring.Shapes.of(target)
         is_long = np.array([k % 3 == 0 and len(word) > 4 for k, word in enumerate(source)])
+        is_name = shapes[0].is_capital & ~np.array([False, *(word in '.!?:"' for word in source[:-1])])
         is_minor = shapes[1].is_short | shapes[1].is_punctuation
-        for span in _runs(source, shapes[0].is_capital if names else is_long, 5):
+        for span in _runs(source, is_name if names else is_long, 5):
             links = [j for i, j in gold if span.start <= i < span.end]
             linked = [j for j in links if not is_minor[j]]
             if not links:
@@ -137,6 +139,9 @@ def tasks(data: Path, split: str) -> dict[str, Task]:
     for name in XL_WA:
         found[f"{name} words"] = single_words_or_names(load(data, name), False, 200)
         found[f"{name} names"] = single_words_or_names(load(data, name), True, 700)
+    german = read_gold(data / "free-gold/cdt-da-de.tsv")  # the only gold of a language that capitalises all nouns
+    for names in (False, True):
+        found[f"da-de {'names' if names else 'words'}"] = single_words_or_names(Dataset(german, [], [], []), names, 0)
     return found | {"zh by characters": from_gold_links(load(data, "zhen"), True)}
 
 

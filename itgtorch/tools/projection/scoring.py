@@ -10,27 +10,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-WORD_WEIGHTS = {"inside": 1.07, "outside": -1.25, "log_inside": -0.17, "log_outside": -0.21, "best": 1.1, "word": 0.81}
-EDGE_WEIGHTS = {
-    "inside": 0.86,
-    "log_inside": 0.7,
-    "best": -1.14,
-    "edge_to_edge": -0.12,
-    "stray_punctuation": -2.03,
-    "punctuation": -0.12,
-    "stray_short_word": -4.1,
-    "short_word": 0.45,
-    "capital": -0.04,
-    "cuts_a_run": -1.2,
-    "outside": 0.42,
-    "log_outside": -0.14,
-    "any_capital": 0.05,
-    "lost_capital": -0.5,
-    "cuts_a_name": -1.33,
-    "inside_beyond": -0.38,
+WORD_WEIGHTS = {
+    "inside": -0.06,
+    "outside": -1.37,
+    "log_inside": -0.1,
+    "log_outside": -0.17,
+    "best": 0.73,
+    "word": 0.65,
+    "doubt": -2.3,
 }
-LENGTH_WEIGHTS = {"letter_ratio": -1.52, "word_ratio": -1.28, "equally_many": -0.07}
-NOTHING_WEIGHTS = {"bias": 1.59, "best": -0.14, "log_best": -0.24, "several_words": -0.87}
+EDGE_WEIGHTS = {
+    "inside": -0.66,
+    "log_inside": 0.82,
+    "best": -0.75,
+    "edge_to_edge": -0.32,
+    "stray_punctuation": -1.76,
+    "punctuation": -0.02,
+    "stray_short_word": -3.91,
+    "short_word": 0.75,
+    "capital": -0.02,
+    "cuts_a_run": -0.91,
+    "outside": -0.03,
+    "log_outside": 0.05,
+    "any_capital": -0.14,
+    "lost_capital": -0.44,
+    "cuts_a_name": -1.36,
+    "inside_beyond": -0.48,
+    "doubt": -1.42,
+    "likeliest": -0.22,
+    "beside_a_sure_word": -0.33,
+    "beside_a_capital": -0.71,
+}
+LENGTH_WEIGHTS = {"letter_ratio": -1.42, "word_ratio": -1.36, "equally_many": -0.11}
+NOTHING_WEIGHTS = {"bias": 2.03, "best": 0.34, "log_best": -0.41, "several_words": -0.71}
 SHORT_WORD = 3  # letters, in a script that has lower case
 _FAINT = 0.01
 
@@ -81,7 +93,8 @@ def span_features(probabilities: np.ndarray, span: range, source: Shapes, target
     best = (own * (own / np.maximum(own.max(1, keepdims=True), _FAINT)) ** 4).max(0)
     log_inside, log_outside = np.log1p(inside / _FAINT), np.log1p(outside / _FAINT)
     words = {"inside": inside, "outside": outside, "log_inside": log_inside, "log_outside": log_outside, "best": best}
-    words["word"] = np.ones_like(inside)
+    words |= {"word": np.ones_like(inside), "doubt": np.log(1.001 - inside.clip(max=1)) / 5}
+    is_likeliest = (own >= np.maximum(own.max(1, keepdims=True), _FAINT)).any(0)
     edges = []
     for word, step in ((span[0], -1), (span[-1], 1)):
         has_punctuation, has_short = source.is_punctuation[[span[0], span[-1]]].any(), source.is_short[word]
@@ -98,6 +111,9 @@ def span_features(probabilities: np.ndarray, span: range, source: Shapes, target
             "lost_capital": ~target.is_capital * source.is_capital[word],
             "cuts_a_name": target.is_capital * _beyond(target.is_capital * (1 - outside), step),
             "inside_beyond": beyond.max(0),
+            "likeliest": is_likeliest,
+            "beside_a_sure_word": ~is_likeliest * own.max(1).min() ** 8,
+            "beside_a_capital": ~target.is_capital * (inside * target.is_capital).max(),
         }
         edges.append([edge[name] for name in EDGE_WEIGHTS])
     letters = np.maximum(target.ends - target.ends[:, None], 1e-3)
