@@ -27,6 +27,7 @@ from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.tools.projection import Projector, Span, scoring
 from itgtorch.tools.projection.files import read_entities
 from itgtorch.tools.projection.markup import parse_markup
+from itgtorch.tools.projection.projecting import BIO_CONFIDENCE
 from itgtorch.tools.projection.sentence import Sentence
 
 SAMPLES = 100
@@ -190,7 +191,7 @@ def methods(task: Task, aligner: Aligner, baselines: bool) -> Iterator[float]:
     if task.tagged:
         yield score(task, [_elements(line)[1] for line in projector.tags(task.tagged, task.targets)])
     else:
-        yield score(task, projector.spans(task.sources, task.targets, task.spans))
+        yield score(task, projector.spans(task.sources, task.targets, task.spans, BIO_CONFIDENCE))
 
 
 WEIGHTS = ("WORD_WEIGHTS", "EDGE_WEIGHTS", "LENGTH_WEIGHTS", "NOTHING_WEIGHTS")

@@ -41,6 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_links_arguments(parser)
     options.add_encoding_argument(parser)
     options.add_output_argument(parser)
+    parser.add_argument(
+        "--min-confidence",
+        metavar="P",
+        type=options.bounded(float, 0, 1),
+        help="leave out the spans that are less sure (0.45 for BIO labels without --links, otherwise 0)",
+    )
     parser.set_defaults(columns=None)
 
 
@@ -89,6 +95,7 @@ def _tags(args: argparse.Namespace, source: TextFile, target: TextFile) -> tuple
 
 def _conll(args: argparse.Namespace, source: TextFile, target: TextFile) -> tuple["Projector", Iterable[str]]:
     from itgtorch.tools.projection import files
+    from itgtorch.tools.projection.projecting import BIO_CONFIDENCE
 
     sources, entities = files.read_entities(source)
     targets = files.read_tokenized(target, len(sources))
@@ -96,7 +103,8 @@ def _conll(args: argparse.Namespace, source: TextFile, target: TextFile) -> tupl
         raise InputError(f"{source.name} has {len(sources)} sentences but {target.name} has {len(targets)}")
     targets = targets[: len(sources)]
     projector = _projector(args, f"{source.name}, sentence", sources, targets)
-    found = projector.spans(sources, targets, entities)
+    default = 0.0 if args.links else BIO_CONFIDENCE
+    found = projector.spans(sources, targets, entities, default if args.min_confidence is None else args.min_confidence)
     return projector, (line for each in zip(targets, found, strict=True) for line in files.bio_lines(*each))
 
 
@@ -106,7 +114,8 @@ def _json(args: argparse.Namespace, source: TextFile, target: TextFile) -> tuple
     records, targets = _matched(source, (each or {} for each in files.read_json_spans(source)), target, target)
     texts, spans = [each.get("text", "") for each in records], [each.get("spans", []) for each in records]
     projector = _projector(args, f"{source.name}, line", texts, targets)
-    found = projector.spans(texts, targets, [[(span["start"], span["end"]) for span in own] for own in spans])
+    places = [[(span["start"], span["end"]) for span in own] for own in spans]
+    found = projector.spans(texts, targets, places, args.min_confidence or 0.0)
 
     def lines() -> Iterator[str]:
         for record, text, own, projected in zip(records, targets, spans, found, strict=True):
@@ -132,6 +141,8 @@ def run(args: argparse.Namespace) -> None:
     check_output(args.output, inputs)
     source, target = TextFile(args.source, args.encoding), TextFile(args.target, args.encoding)
     form = source_format(source)
+    if form == "tags" and args.min_confidence is not None:
+        raise InputError(f"{source.name} has inline tags, and every tag is placed: leave out --min-confidence")
     projector, lines = {"tags": _tags, "conll": _conll, "json": _json}[form](args, source, target)
     with open_output(args.output, inputs) as output:
         output.writelines(f"{line}\n" for line in lines)

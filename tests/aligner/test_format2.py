@@ -26,3 +26,10 @@ def test_a_folder_keeps_its_settings_and_its_weighted_lexicon():
 
 def test_a_checkpoint_gives_the_probabilities_that_it_gave():
     assert_probabilities(AlignerModule.load_from_checkpoint(STORED / "statistical.ckpt").aligner, "statistical")
+
+
+def test_a_folder_keeps_the_habits_of_its_lexicon():
+    expected = json.loads((STORED / "habits.json").read_text("utf-8"))
+    found = Aligner.load(STORED / "habits").probabilities(expected["pairs"])
+    for ours, theirs in zip(found, expected["probabilities"], strict=True):
+        assert ours == pytest.approx(np.array(theirs), abs=2e-3)

@@ -46,6 +46,15 @@ def test_conll(run):
     assert run("project conll out --links two.links") == expected
 
 
+def test_doubtful_spans_are_left_out_and_counted(run, monkeypatch):
+    monkeypatch.setattr("itgtorch.tools.projection.projecting.BIO_CONFIDENCE", 1.1)
+    assert "B-" not in run("project conll two") and "3 of 3 spans have no counterpart" in run.errors
+    assert "B-LOC" in run("project conll two --min-confidence 0")
+    assert "B-LOC" in run("project conll two --links two.links")
+    assert '"start"' not in run("project json target --links links --min-confidence 1")
+    assert run("project tagged target --min-confidence 0.5", status=1) == "" and "every tag is placed" in run.errors
+
+
 def test_json_lines_and_the_count_of_lost_spans(run):
     first, *rest = map(json.loads, run("project json target --links links").splitlines())
     assert first["spans"][0].pop("confidence") > 0.5 and len(rest) == 2

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Text = str | Sequence[str]
 
 PAIRS_AT_ONCE = 5000
+# A guess raises F1 only if its chance is over half the F1, and BIO labels cannot show that one is doubtful.
+BIO_CONFIDENCE = 0.45
 
 
 class Span(NamedTuple):
@@ -52,9 +54,13 @@ class Projector:
         self.total = self.unplaced = 0
 
     def spans(
-        self, sources: Sequence[Text], targets: Sequence[Text], spans: Sequence[Iterable[Sequence[Any]]]
+        self,
+        sources: Sequence[Text],
+        targets: Sequence[Text],
+        spans: Sequence[Iterable[Sequence[Any]]],
+        min_confidence: float = 0.0,
     ) -> list[list[Span | None]]:
-        """For each pair and each of its (start, end, label), the target's `Span`, or None where it has none."""
+        """For each pair and each of its (start, end, label), the target's `Span`, or None if none is likely enough."""
         self._check_lengths(sources, targets, spans)
         given = [[Span(*span[:3]) for span in own] for own in spans]
         for number, (text, own) in enumerate(zip(sources, given, strict=True), 1):
@@ -66,7 +72,7 @@ class Projector:
                     )
         breaks = [[place for span in own for place in (span.start, span.end)] for own in given]
         return [
-            self._spans(own, *aligned)
+            self._spans(own, min_confidence, *aligned)
             for own, aligned in zip(given, self._aligned(sources, targets, breaks), strict=True)
         ]
 
@@ -133,7 +139,9 @@ class Projector:
     ) -> list[Found | None]:
         return choose_spans(matrix, wanted, source.words, target.words) if wanted else []
 
-    def _spans(self, spans: list[Span], source: Sentence, target: Sentence, matrix: np.ndarray) -> list[Span | None]:
+    def _spans(
+        self, spans: list[Span], least: float, source: Sentence, target: Sentence, matrix: np.ndarray
+    ) -> list[Span | None]:
         order = sorted(range(len(spans)), key=lambda k: spans[k].start - spans[k].end)  # the longest first
         wanted = []
         for place, (start, end, *_) in enumerate(spans[k] for k in order):
@@ -141,7 +149,8 @@ class Projector:
             inside = frozenset(k for k, other in earlier if other.start <= start and end <= other.end)
             apart = frozenset(k for k, other in earlier if other.end <= start or end <= other.start)
             wanted.append(Wanted(source.words_in(start, end), inside, apart))
-        found = dict(zip(order, self._chosen(wanted, source, target, matrix), strict=True))
+        chosen = self._chosen(wanted, source, target, matrix)
+        found = {k: each if each and each.confidence >= least else None for k, each in zip(order, chosen, strict=True)}
         self.total += len(spans)
         self.unplaced += sum(each is None for each in found.values())
         return [
