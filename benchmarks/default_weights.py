@@ -10,6 +10,7 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
+import torch
 from pytorch_lightning import seed_everything
 from torch import Tensor
 
@@ -20,6 +21,8 @@ from benchmarks.fitting import run
 from itgtorch.aligner.aligner import WEIGHTS, Aligner
 from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.encoder import ALIASES
+from itgtorch.aligner.features import Doubt
+from itgtorch.aligner.layers import Named
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model
 from itgtorch.corpus.alignment import Alignment, SentencePair
@@ -137,8 +140,9 @@ def adapter_examples(data: Path) -> list[Example]:
 class Views(AlignmentData):
     """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
-    def __init__(self, data: Path, pairs: int, for_encoder: bool) -> None:
+    def __init__(self, data: Path, pairs: int, for_encoder: bool, longest: int = LONGEST) -> None:
         super().__init__()
+        self.longest = longest
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
         rng = random.Random(0)
@@ -162,7 +166,7 @@ class Views(AlignmentData):
         self, examples: list[Example], pairs: int, rng: random.Random
     ) -> Iterator[tuple[list[Example], Lexicon]]:
         """A lexicon that has counted the gold links, each pair's own left out, stands for one of a large corpus."""
-        usable = [each for each in examples if max(map(len, each.meant)) <= LONGEST][:pairs]
+        usable = [each for each in examples if max(map(len, each.meant)) <= self.longest][:pairs]
         sizes = {"strong": len(examples), "large": len(examples), "small": max(pairs, rng.randint(100, 500))}
         lexicons = {
             kind: Lexicon.train(
@@ -210,6 +214,21 @@ class ViewsModule(AlignerModule):
         return replace(super().batch_of(examples), pairs=examples.meant)
 
 
+def with_doubt(aligner: Aligner, data: Path) -> Aligner:
+    """Add the `doubt` feature, and train its weights alone, on short pairs. Where it is 0, nothing changes."""
+    seed_everything(0, verbose=False)
+    old, module = aligner.model, ViewsModule(learning_rate=0.03, weight_decay=0.0)
+    model = Model(replace(old.settings, features=(*old.settings.features, "doubt")), old.encoder)
+    model.take_from(old)
+    model.requires_grad_(False)
+    for layer in model.modules():
+        if isinstance(layer, Named) and Doubt.names[0] in layer.rows:
+            is_new = torch.tensor([row in Doubt.names for row in layer.rows])[:, None]
+            layer.weight.requires_grad_().register_hook(is_new.mul)
+    module._adopt(model, None)
+    return run(module, Views(data, 40, for_encoder=True, longest=SHORT), 1)
+
+
 def train(data: Path, name: str, **changes: object) -> Aligner:
     seed_everything(0, verbose=False)
     options, pairs, epochs = RECIPES[name]
@@ -226,7 +245,7 @@ def train(data: Path, name: str, **changes: object) -> Aligner:
     seed_everything(0, verbose=False)
     aligner = run(module, Views(data, pairs, "encoder" in options), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
-    return aligner
+    return with_doubt(aligner, data) if name == "mbert" else aligner
 
 
 def main() -> None:

@@ -146,6 +146,16 @@ class Neighbours(Feature):
         return shifted(torch.add(*batch.planes("hmm_forward", 2)).mul_(0.5), AROUND)
 
 
+def _last_cosines(batch: Batch) -> Float[Tensor, "batch source target"]:
+    assert batch.subwords is not None
+    source, target = (normalize(side.words[-1], dim=-1) for side in batch.subwords)
+    return (source @ target.mT).masked_fill(~batch.mask, -9.0)
+
+
+def _mean_of_best(plane: Float[Tensor, "batch source target"], batch: Batch) -> Float[Tensor, " batch"]:
+    return (plane.amax(1).sum(1) + plane.amax(2).sum(1)) / (batch.source.lengths + batch.target.lengths)
+
+
 class Overall(Feature):
     """How well the pair as a whole looks translated: means, over its words, of how good their best partners are."""
 
@@ -160,12 +170,24 @@ class Overall(Feature):
             soft_log(torch.minimum(*batch.planes("lift_forward", 2)), 1.0),
         ]
         if batch.subwords is not None:
-            source, target = (normalize(side.words[-1], dim=-1) for side in batch.subwords)
-            cosine = (source @ target.mT).masked_fill(~batch.mask, -9.0)
+            cosine = _last_cosines(batch)
             mutual = (cosine * 20).softmax(1) * (cosine * 20).softmax(2) * batch.mask
             planes += [4 * cosine.relu(), mutual, mutual * sum(shifted(mutual, AROUND[:4]))]
-        words = batch.source.lengths + batch.target.lengths
-        return [((plane.amax(1).sum(1) + plane.amax(2).sum(1)) / words)[:, None, None] for plane in planes]
+        return [_mean_of_best(plane, batch)[:, None, None] for plane in planes]
+
+
+class Doubt(Feature):
+    """How short a pair is, times how unlike mBERT finds its sides. It is 0 for most translations.
+
+    Among a few words, some pick each other by chance, so a short pair needs more likeness to count as translated.
+    """
+
+    names = ("short_and_unlike",)
+
+    def __call__(self, batch: Batch) -> Sequence[Tensor]:
+        shortness = (1 - (batch.source.lengths + batch.target.lengths) / 36).relu()
+        unlikeness = (1.5 - 4 * _mean_of_best(_last_cosines(batch).relu(), batch)).relu()
+        return [4 * (shortness * unlikeness)[:, None, None]]
 
 
 class Dictionary(Feature):
@@ -232,7 +254,21 @@ class Context(Feature):
 
 BUILT_IN: dict[str, type[Feature]] = {
     kind.__name__.lower(): kind
-    for kind in (Model1, HMM, Dice, Stems, Distance, Spelling, Sounds, Habits, Neighbours, Overall, Dictionary, Context)
+    for kind in (
+        Model1,
+        HMM,
+        Dice,
+        Stems,
+        Distance,
+        Spelling,
+        Sounds,
+        Habits,
+        Neighbours,
+        Overall,
+        Doubt,
+        Dictionary,
+        Context,
+    )
 }
 
 WORD_FEATURES = (

@@ -52,8 +52,8 @@ class Model(nn.Module):
         self.settings, self.encoder = settings, encoder
         self.backend = "auto"  # of the chart. It belongs to the machine, so it is never stored.
         groups = [*settings.features, *["dictionary"] * bool(settings.dictionary), *["context"] * (encoder is not None)]
-        if "context" in groups and encoder is None:
-            raise InputError("the context features need an encoder")
+        if encoder is None and (lacking := {"context", "doubt"} & {*groups}):
+            raise InputError(f"the {min(lacking)} features need an encoder")
         kinds = [BUILT_IN.get(group) or _users_class(group, Feature) for group in dict.fromkeys(groups)]  # type: ignore[type-abstract]
         self.features = [kind(settings) for kind in kinds]
         self.names = [name for feature in self.features for name in feature.names]

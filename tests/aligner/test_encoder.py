@@ -1,4 +1,5 @@
 import copy
+import functools
 import sys
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from itgtorch import Aligner, InputError
 from itgtorch.aligner.encoder import Encoder, windows
 from itgtorch.aligner.int8 import int8_works
+from itgtorch.tools.granularity import coverage
 
 
 @pytest.mark.parametrize("size", [4, 9, 30])
@@ -122,14 +124,19 @@ def test_a_tuned_encoder_of_each_family_comes_back_whole(family, tiny_encoder, t
         Encoder(str(tmp_path / "saved"), encoder.layers)
 
 
-def test_mbert_aligns_a_single_pair():
+@functools.cache
+def mbert():
     pytest.importorskip("transformers")
     try:
-        aligner = Aligner.load("mbert")
+        return Aligner.load("mbert")
     except InputError as error:
         if "cannot load the encoder" not in str(error):
             raise
         pytest.skip(str(error))
+
+
+def test_mbert_aligns_a_single_pair():
+    aligner = mbert()
     pair = "I bought a red car yesterday .".split(), "Ayer compré un coche rojo .".split()
     assert (
         {(1, 1), (2, 2), (3, 4), (4, 3), (5, 0), (6, 5)}
@@ -145,3 +152,12 @@ def test_a_missing_extra_or_encoder_gets_one_line(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(InputError, match='needs the "encoder" extra'):
         Aligner.load("mbert")
+
+
+def test_mbert_doubts_a_short_pair_of_unrelated_sentences():
+    pairs = [
+        ("The dog waits in the garden .".split(), "Der Hund wartet im Garten .".split()),
+        ("The dog waits in the garden .".split(), "Heute fallen die Kurse für Gold weiter .".split()),
+    ]
+    related, unrelated = mbert().align(pairs)
+    assert coverage(related) > 0.7 and coverage(unrelated) == 0

@@ -11,7 +11,7 @@ from itgtorch.corpus.matrix import WeightedMatrix
 DICTIONARY_THRESHOLD = 0.9
 FILTER_THRESHOLD = 0.8
 FILTER_COVERAGE = 0.2
-WARY_FILTER_COVERAGE = 0.1  # with the `overall` features, unrelated sentences get next to no links
+WARY_FILTER_COVERAGE = 0.12  # with the `overall` features, unrelated sentences get few links
 
 
 class Entry(NamedTuple):

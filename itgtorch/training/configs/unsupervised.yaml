@@ -6,11 +6,11 @@ model:
   teacher: mbert
   loss: likelihood
   learning_rate: 0.01
-  frequent_words: 100
+  frequent_words: 300
   beam: 8
   threshold: 0.6
 data:
-  self_labelled: 3000
+  self_labelled: 6000
   batch_size: 8
 trainer:
-  max_epochs: 4
+  max_epochs: 3
