@@ -106,9 +106,9 @@ def _runs(words: Sequence[str], is_member: np.ndarray, longest: int) -> Iterator
 
 
 def single_words_or_names(dataset: Dataset, names: bool, text: int) -> Task:
-    """Runs of capitalised words within a sentence, or else every third long word, with so much more `text` to learn from.
+    """Runs of capitalised words within a sentence, or else every third long word.
 
-    One whose words have no link has no counterpart.
+    One whose words have no link has no counterpart. The lexicon gets so many pairs of `text` besides.
     """
     task = Task([], [], [], [])
     for gold in dataset.train:

@@ -160,4 +160,4 @@ def test_mbert_doubts_a_short_pair_of_unrelated_sentences():
         ("The dog waits in the garden .".split(), "Heute fallen die Kurse für Gold weiter .".split()),
     ]
     related, unrelated = mbert().align(pairs)
-    assert coverage(related) > 0.7 and coverage(unrelated) == 0
+    assert coverage(related) > 0.7 and coverage(unrelated) < 0.15  # the full stops, at most
