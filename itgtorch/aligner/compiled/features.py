@@ -8,24 +8,38 @@ from itgtorch._numba.arithmetic import larger, smaller
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import LANES, count_bits, splat
 from itgtorch.aligner.compiled.planes import new_planes, put, soft_log, vector
-from itgtorch.aligner.features import AROUND
+from itgtorch.aligner.features import AROUND, BUILT_IN, word_feature_names
 from itgtorch.aligner.lexicon.habits import CONTENT
 from itgtorch.aligner.lexicon.inference import LINK_PLANES
+from itgtorch.aligner.settings import Settings
 
-# The groups whose features `link_features` writes, in its order.
 GROUPS = ("model1", "hmm", "dice", "stems", "distance", "spelling", "sounds", "habits", "neighbours", "overall")
+_EVERY_GROUP = Settings(features=GROUPS)
 
-# What is known of each cell: LINK_PLANES, four of spelling, and then these.
+# The link features' rows, and the first of each group's.
+LINK_NAMES = [name for group in GROUPS for name in BUILT_IN[group](_EVERY_GROUP).names]
+OF_MODEL1, OF_HMM, OF_DICE, OF_STEMS, OF_DISTANCE, OF_SPELLING, OF_SOUNDS, OF_HABITS, OF_NEIGHBOURS, OF_OVERALL = (
+    LINK_NAMES.index(BUILT_IN[group](_EVERY_GROUP).names[0]) for group in GROUPS
+)
+
+# What is known of each cell:  | LINK_PLANES | 4 of spelling | shared sounds | 3 class lifts |
 LINKS, LIFT, HMM, MODEL1, DICE = map(
     LINK_PLANES.index, ("word_links", "lift_forward", "hmm_forward", "model1_forward", "dice")
 )
 SPELLING = len(LINK_PLANES)
 SHARED_SOUNDS, CLASS_LIFTS, CELL_FACTS = SPELLING + 4, SPELLING + 5, SPELLING + 8
 
-# What is known of each word. The first rows are its features, as `word_feature_names` lists them.
-KNOWN, FREQUENCY, LINKED, TRAITS, PICKS, PICKED, POSITION, RATIO, DISORDER, BIAS, COMPANY = 0, 3, 6, 9, *range(13, 20)
-FERTILITY, BEST, WORD_FEATURES = 23, 24, 25  # the refiner fills these two in
-RARITY, MODEL1_TOTAL, SOUNDS, IDEOGRAPHIC, IS_CONTENT, WORD_FACTS = 25, *range(28, 33)
+# What is known of each word:  | WORD_NAMES | 2 features that the refiner adds | what only link features need |
+WORD_NAMES = word_feature_names(_EVERY_GROUP)
+KNOWN, FREQUENCY, LINKED, TRAITS, COMPANY = map(
+    WORD_NAMES.index, ("word_known", "word_frequency", "word_linked", "length", "after_punctuation")
+)
+PICKS, PICKED, POSITION, RATIO, DISORDER, BIAS = map(
+    WORD_NAMES.index, ("hmm_picks", "hmm_picked", "position", "length_ratio", "disorder", "bias")
+)
+FERTILITY, BEST, WORD_FEATURES = range(len(WORD_NAMES), len(WORD_NAMES) + 3)
+MODEL1_TOTAL, SOUNDS, IDEOGRAPHIC, IS_CONTENT, RARITY = range(WORD_FEATURES, WORD_FEATURES + 5)
+WORD_FACTS = RARITY + 3  # one for each level
 
 
 class Words(NamedTuple):
@@ -136,34 +150,34 @@ def link_features(
             for way in range(2):
                 model1, hmm = vector(cells, MODEL1 + way, at), vector(cells, HMM + way, at)
                 total = splat(out, source[MODEL1_TOTAL, i]) if way else larger(vector(target, MODEL1_TOTAL, j), 0.01)
-                put(out, way, at, soft_log(model1, 0.005))
-                put(out, 2 + way, at, model1 / total)
-                put(out, 4 + way, at, hmm)
-                put(out, 6 + way, at, soft_log(hmm, 1e-4))
-                put(out, 8 + way, at, soft_log(vector(cells, LIFT + way, at), 0.1))
-            put(out, 10, at, vector(cells, DICE, at))
+                put(out, OF_MODEL1 + way, at, soft_log(model1, 0.005))
+                put(out, OF_MODEL1 + 2 + way, at, model1 / total)
+                put(out, OF_HMM + way, at, hmm)
+                put(out, OF_HMM + 2 + way, at, soft_log(hmm, 1e-4))
+                put(out, OF_HMM + 4 + way, at, soft_log(vector(cells, LIFT + way, at), 0.1))
+            put(out, OF_DICE, at, vector(cells, DICE, at))
             for k in range(3):
                 links = vector(cells, LINKS + k, at)
-                put(out, 11 + k, at, links / (links + 1))
-                put(out, 14 + k, at, links * source[RARITY + k, i] * vector(target, RARITY + k, j))
-                put(out, 23 + k, at, source[TRAITS + 1 + k, i] * vector(target, TRAITS + 1 + k, j))
-                put(out, 28 + k, at, vector(cells, CLASS_LIFTS + k, at))
+                put(out, OF_STEMS + k, at, links / (links + 1))
+                put(out, OF_STEMS + 3 + k, at, links * source[RARITY + k, i] * vector(target, RARITY + k, j))
+                put(out, OF_SPELLING + 5 + k, at, source[TRAITS + 1 + k, i] * vector(target, TRAITS + 1 + k, j))
+                put(out, OF_HABITS + k, at, vector(cells, CLASS_LIFTS + k, at))
             distance = source[POSITION, i] - vector(target, POSITION, j)
-            put(out, 17, at, larger(distance, 0 - distance))
+            put(out, OF_DISTANCE, at, larger(distance, 0 - distance))
             for k in range(4):
-                put(out, 18 + k, at, vector(cells, SPELLING + k, at))
+                put(out, OF_SPELLING + k, at, vector(cells, SPELLING + k, at))
             # A share of at most 23 letters is either whole or under 31/32.
-            put(out, 22, at, larger(vector(cells, SPELLING + 1, at) * 32 - 31, 0))
+            put(out, OF_SPELLING + 4, at, larger(vector(cells, SPELLING + 1, at) * 32 - 31, 0))
             shared = vector(cells, SHARED_SOUNDS, at)
             dice = 2 * shared / larger(source[SOUNDS, i] + vector(target, SOUNDS, j), 1)
-            put(out, 26, at, dice)
-            put(out, 27, at, dice * smaller(shared, 6) / 6)
+            put(out, OF_SOUNDS, at, dice)
+            put(out, OF_SOUNDS + 1, at, dice * smaller(shared, 6) / 6)
             ideographs = larger(source[IDEOGRAPHIC, i], vector(target, IDEOGRAPHIC, j))
             unlike = source[IS_CONTENT, i] - vector(target, IS_CONTENT, j)
-            put(out, 31, at, ideographs)
-            put(out, 32, at, unlike * unlike)
-            put(out, 33, at, ideographs * unlike * unlike)
+            put(out, OF_HABITS + 3, at, ideographs)
+            put(out, OF_HABITS + 4, at, unlike * unlike)
+            put(out, OF_HABITS + 5, at, ideographs * unlike * unlike)
             for k in range(len(AROUND)):
-                put(out, 34 + k, at, vector(belief, i + 1 + AROUND[k][0], j + 1 + AROUND[k][1]))
-            put(out, 42, at, splat(out, agreement))
-            put(out, 43, at, splat(out, lift))
+                put(out, OF_NEIGHBOURS + k, at, vector(belief, i + 1 + AROUND[k][0], j + 1 + AROUND[k][1]))
+            put(out, OF_OVERALL, at, splat(out, agreement))
+            put(out, OF_OVERALL + 1, at, splat(out, lift))

@@ -13,9 +13,9 @@ from itgtorch._numba.arithmetic import larger
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch._numba.simd import LANES
-from itgtorch.aligner.compiled.features import WORD_FACTS, Evidence, describe_words, link_features
+from itgtorch.aligner.compiled.features import LINK_NAMES, WORD_FACTS, Evidence, describe_words, link_features
 from itgtorch.aligner.compiled.planes import linear, new_planes, put, room, vector, word_layer
-from itgtorch.aligner.compiled.weights import LINK_NAMES, ScorerWeights
+from itgtorch.aligner.compiled.weights import ScorerWeights
 from itgtorch.aligner.refiner import POSTERIOR_FEATURES
 from itgtorch.chart import ScoreArrays
 

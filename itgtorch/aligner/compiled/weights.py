@@ -6,17 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
-from itgtorch.aligner.compiled.features import GROUPS
+from itgtorch.aligner.compiled.features import LINK_NAMES, WORD_NAMES
 from itgtorch.aligner.compiled.planes import UNITS_AT_ONCE
-from itgtorch.aligner.features import BUILT_IN, word_feature_names
 from itgtorch.aligner.layers import Named, WordLayer
 from itgtorch.aligner.refiner import GATE_BIAS, POSTERIOR_FEATURES, Refiner, context_names
 from itgtorch.aligner.scorer import Scorer
-from itgtorch.aligner.settings import Settings
-
-_EVERY_GROUP = Settings(features=GROUPS)
-LINK_NAMES = [name for group in GROUPS for name in BUILT_IN[group](_EVERY_GROUP).names]
-WORD_NAMES = word_feature_names(_EVERY_GROUP)
 
 
 class ScorerWeights(NamedTuple):
