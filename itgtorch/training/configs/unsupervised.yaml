@@ -10,7 +10,7 @@ model:
   beam: 8
   threshold: 0.6
 data:
-  self_labelled: 6000
+  self_labelled: 12000
   batch_size: 8
 trainer:
   max_epochs: 3
