@@ -62,7 +62,7 @@ def test_a_code_page_does_not_apply_to_a_file_in_utf8(tmp_path):
 @pytest.mark.parametrize(
     ("content", "encoding", "cause"),
     [
-        (gzip.compress(TEXT.encode())[:-9], None, "damaged or cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], None, "damaged or cut short"),
         (lzma.compress(TEXT.encode())[:-9], None, "damaged or cut short"),
         (b"PK\x03\x04 and so on", None, "zip archive"),
         (b"one line\nanother\0\n", None, "line 2: a NUL"),
