@@ -88,7 +88,7 @@ def test_waiting_lines_are_batched_and_answered_up_to_a_bad_one(pipe):
 
 @pytest.mark.parametrize(
     "content",
-    [gzip.compress(b"a ||| b\n", mtime=0), "a ||| b\n".encode("utf-16"), b'[\n{"source": "a",\n"target": "b"}\n]\n'],
+    [gzip.compress(b"a ||| b\n", 0, mtime=0), "a ||| b\n".encode("utf-16"), b'[\n{"source": "a",\n"target": "b"}\n]\n'],
 )
 def test_input_that_is_not_made_of_lines_is_read_to_its_end(content, pipe):
     cut = content.index(b"\n") + 1
