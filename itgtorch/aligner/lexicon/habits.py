@@ -83,7 +83,7 @@ def _smoothed_rates(groups: np.ndarray, events: np.ndarray, prior: np.ndarray, s
 
 def _learn_side(side: Side, vocabulary_size: int) -> SideHabits:
     words, ranks = side.ids[:, WORD][side.tokens], np.zeros(vocabulary_size, np.int64)
-    is_word = _roles(side.ids[:, WORD] * 0, side)[side.tokens] != PUNCTUATION
+    is_word = side.traits[side.tokens, TRAITS.index("punctuation")] == 0
     function_words = _commonest(words[is_word], FUNCTION_WORDS)
     ranks[function_words] = 1 + np.arange(len(function_words))
     roles = _roles(ranks[side.ids[:, WORD]], side)[side.tokens]
