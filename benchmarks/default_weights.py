@@ -128,7 +128,7 @@ def free_gold(data: Path, name: str) -> list[Alignment]:
 
 
 def adapter_examples(data: Path) -> list[Example]:
-    """Every second pair. The scorers learn from the others, on which the adapter is no better than on a user's."""
+    """Every second pair. The scorers take the others first, which are as new to the adapter as a user's."""
     examples = []
     for name in SETS:
         for number, language in enumerate(ADAPTER_LANGUAGES):
