@@ -1,6 +1,7 @@
-"""Train the shipped weights on the free gold, and write them into the package.
+"""Train the shipped weights, and write them into the package.
 
-They start from nothing, and see no other links or text.
+They start from nothing, and learn from the free gold. The weights with no encoder also learn from `tico`, with links
+that the mBERT weights of the same run have given it. They see no other links or text.
 """
 
 import random
@@ -10,7 +11,6 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-import torch
 from pytorch_lightning import seed_everything
 from torch import Tensor
 
@@ -21,8 +21,6 @@ from benchmarks.fitting import run
 from itgtorch.aligner.aligner import WEIGHTS, Aligner
 from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.encoder import ALIASES
-from itgtorch.aligner.features import Doubt
-from itgtorch.aligner.layers import Named
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model
 from itgtorch.corpus.alignment import Alignment, SentencePair
@@ -140,9 +138,8 @@ def adapter_examples(data: Path) -> list[Example]:
 class Views(AlignmentData):
     """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
-    def __init__(self, data: Path, pairs: int, for_encoder: bool, longest: int = LONGEST) -> None:
+    def __init__(self, data: Path, pairs: int, for_encoder: bool) -> None:
         super().__init__()
-        self.longest = longest
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
         rng = random.Random(0)
@@ -166,7 +163,7 @@ class Views(AlignmentData):
         self, examples: list[Example], pairs: int, rng: random.Random
     ) -> Iterator[tuple[list[Example], Lexicon]]:
         """A lexicon that has counted the gold links, each pair's own left out, stands for one of a large corpus."""
-        usable = [each for each in examples if max(map(len, each.meant)) <= self.longest][:pairs]
+        usable = [each for each in examples if max(map(len, each.meant)) <= LONGEST][:pairs]
         sizes = {"strong": len(examples), "large": len(examples), "small": max(pairs, rng.randint(100, 500))}
         lexicons = {
             kind: Lexicon.train(
@@ -214,21 +211,6 @@ class ViewsModule(AlignerModule):
         return replace(super().batch_of(examples), pairs=examples.meant)
 
 
-def with_doubt(aligner: Aligner, data: Path) -> Aligner:
-    """Add the `doubt` feature, and train its weights alone, on short pairs. Where it is 0, nothing changes."""
-    seed_everything(0, verbose=False)
-    old, module = aligner.model, ViewsModule(learning_rate=0.03, weight_decay=0.0)
-    model = Model(replace(old.settings, features=(*old.settings.features, "doubt")), old.encoder)
-    model.take_from(old)
-    model.requires_grad_(False)
-    for layer in model.modules():
-        if isinstance(layer, Named) and Doubt.names[0] in layer.rows:
-            is_new = torch.tensor([row in Doubt.names for row in layer.rows])[:, None]
-            layer.weight.requires_grad_().register_hook(is_new.mul)
-    module._adopt(model, None)
-    return run(module, Views(data, 40, for_encoder=True, longest=SHORT), 1)
-
-
 def train(data: Path, name: str, **changes: object) -> Aligner:
     seed_everything(0, verbose=False)
     options, pairs, epochs = RECIPES[name]
@@ -245,7 +227,7 @@ def train(data: Path, name: str, **changes: object) -> Aligner:
     seed_everything(0, verbose=False)
     aligner = run(module, Views(data, pairs, "encoder" in options), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
-    return with_doubt(aligner, data) if name == "mbert" else aligner
+    return aligner
 
 
 def main() -> None:

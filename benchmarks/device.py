@@ -2,6 +2,7 @@
 
 operations  tensor operations and kernel launches of `triton` at 20 × 20, with the launches counted and not run
 kernels     each Triton kernel's registers, spills and shared memory, compiled for sm_80 and sm_90
+instructions  executed for each useful multiply-add of `marginals`, by the compiled kernels in ../shared/ptx
 padding     padded work over useful work on `tensor`, in shuffled Hansards batches of 32
 links       `align` on `tensor`, and on `triton` in its interpreter, against `cpu`
 host        the share of `align`'s CPU time that stays on the host when a device does the scorers and the chart
@@ -9,6 +10,7 @@ host        the share of `align`'s CPU time that stays on the host when a device
 
 import os
 import random
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -51,17 +53,17 @@ class Census(TorchDispatchMode):
 
 def count_operations(query: str, pairs: int, shapes: tuple = ()) -> int:
     """From building the `ITG` to the result. No launch runs, so the chart is told that Z is in range."""
-    from itgtorch.chart.backends.triton import backend
+    from itgtorch.chart.backends.triton import launching, passes
 
     def launch(kernel: object, _programs: int, *arguments: torch.Tensor, **_: object) -> None:
         census.calls["launch"] += 1
-        if kernel is backend.passes.inside:
-            arguments[1].numpy().fill(1)
+        if kernel is passes.inside:
+            arguments[0].numpy().fill(1)
 
     link = torch.randn(pairs, 20, 20)
     blocks = dict.fromkeys(shapes, link)
     trusted = patch("itgtorch.chart.backends.choice.triton_fault", lambda _: None)
-    with patch.object(backend, "launch", launch), trusted, Census() as census:
+    with patch.object(launching, "launch", launch), trusted, Census() as census:
         QUERIES[query](ITG(link, blocks=blocks, backend="triton"))
     return census.calls.total()
 
@@ -87,6 +89,26 @@ def kernels(_data: Path) -> None:
         for a, b in zip(compile_all(80), compile_all(90), strict=True)
     )
     print_table(["kernel", "semiring", "dtype", "registers: sm_80, sm_90", "spilled bytes", "shared bytes"], rows)
+
+
+def instructions(data: Path) -> None:
+    """The count is a cubic in the source length, so four short sources give it for a long one."""
+    sys.path.insert(0, str(data.parent / "ptx"))
+    import emulator
+
+    def executed(n: int, m: int) -> int:
+        dist = ITG(torch.randn(1, n, m), backend="triton")
+        emulator.instructions.clear()
+        assert dist.marginals.isfinite().all()
+        return emulator.instructions.total()
+
+    def row(words: int) -> list[object]:
+        sources = [3, 4, 5, 6]
+        total = np.polyval(np.polyfit(sources, [executed(n, words) for n in sources], 3), words)
+        return [words, total / (6 * comb(words + 1, 3) ** 2)]
+
+    emulator.install(80, races=False)
+    print_table(["words a side", "instructions for each useful multiply-add"], map(row, (20, 30)))
 
 
 def padding(data: Path) -> None:
@@ -185,7 +207,7 @@ def host(data: Path) -> None:
 
 
 def main() -> None:
-    runs = {run.__name__: run for run in (operations, kernels, padding, links, host)}
+    runs = {run.__name__: run for run in (operations, kernels, instructions, padding, links, host)}
     parser = argument_parser(__doc__)
     parser.add_argument("run", choices=runs)
     args = parser.parse_args()

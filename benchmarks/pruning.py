@@ -18,13 +18,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from itgtorch.chart.pruning.backend import Pruned
 
 from benchmarks import datasets
 from benchmarks.common import argument_parser, print_table
 from benchmarks.real_scores import best_times, real_scores
 from itgtorch import Aligner
 from itgtorch.chart.backends.cpu.backend import CpuBackend
-from itgtorch.chart.pruning.backend import Pruned
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.metrics import score_alignments
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
-    from itgtorch.chart import ITG, Grammar
+    from itgtorch.chart import ITG, Grammar, Reordering
     from itgtorch.corpus.alignment import Alignment, SentencePair
     from itgtorch.errors import InputError
     from itgtorch.tools.invwer import invwer
     from itgtorch.tools.projection import project
 
 __version__ = "0.1.0"
-__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "SentencePair", "invwer", "project"]
+__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "Reordering", "SentencePair", "invwer", "project"]
 
 # Resolved on first use, so that commands which need no torch start at once.
 _HOMES = {
@@ -21,6 +21,7 @@ _HOMES = {
     "Alignment": "corpus.alignment",
     "Grammar": "chart",
     "InputError": "errors",
+    "Reordering": "chart",
     "SentencePair": "corpus.alignment",
     "invwer": "tools.invwer",
     "project": "tools.projection",
@@ -28,8 +29,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "semirings":
-        return import_module("itgtorch.semirings")
+    if name in ("losses", "semirings"):
+        return import_module(f"itgtorch.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'itgtorch' has no attribute {name!r}")
     return getattr(import_module(f"itgtorch.{_HOMES[name]}"), name)

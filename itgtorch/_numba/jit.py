@@ -1,25 +1,19 @@
 """Compiling kernels with Numba, and running them on torch's number of threads."""
 
-import hashlib
 import logging
-import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 
-import itgtorch
-from itgtorch import __version__
+from itgtorch._numba.cache import KernelFiles
 from itgtorch._numba.compilation import KernelCompiler
-
-PACKAGE = Path(itgtorch.__file__).parent
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,23 +36,6 @@ class _AnnounceCompilation(event.Listener):
 event.register("numba:compile", _AnnounceCompilation())
 
 
-@cache
-def _sources(path: Path) -> tuple[bytes, list[Path]]:
-    """The digest of a source file, and the files beside it or in this package that it imports from."""
-    text = path.read_bytes()
-    names = (name.decode().replace(".", "/") for name in re.findall(rb"^from ([\w.]+) import", text, re.MULTILINE))
-    files = (folder / f"{name}.py" for name in names for folder in (PACKAGE.parent, path.parent))
-    return hashlib.sha1(text).digest(), [file for file in files if file.is_file()]
-
-
-def _stamp(path: Path) -> str:
-    """A digest of a kernel's file and of every file that it can reach by `from module import name`."""
-    reached = [path]
-    for file in reached:
-        reached += [other for other in dict.fromkeys(_sources(file)[1]) if other not in reached]
-    return hashlib.sha1(b"".join(_sources(file)[0] for file in reached)).hexdigest()
-
-
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` without the GIL, cached beside the source or else in the user's cache folder.
 
@@ -72,12 +49,18 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             compiled = numba.njit(cache=True, **settings)(function)
         except RuntimeError:  # no folder is writable: compile in every process
             return numba.njit(**settings)(function)
-        # Numba watches only the kernel's own file, so after an upgrade it would load callees as they used to be.
-        with suppress(AttributeError, OSError):
-            compiled._cache._cache_file._source_stamp = __version__, _stamp(Path(function.__code__.co_filename))
+        with suppress(AttributeError, OSError):  # these names are not public in Numba
+            place = compiled._cache.cache_path, compiled._cache._impl.filename_base
+            compiled._cache._cache_file = KernelFiles(*place, Path(function.__code__.co_filename))
         return compiled
 
     return decorate
+
+
+def needs_compiling(compiled: Any) -> bool:
+    """Whether a kernel has a cache, but is neither there nor in memory."""
+    files = getattr(compiled._cache, "_cache_file", None)
+    return isinstance(files, KernelFiles) and not compiled.signatures and not files.has_any()
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> list[Result]:

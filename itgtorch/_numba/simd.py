@@ -15,6 +15,7 @@ class SumProduct(NamedTuple):
 
     floor: float
     zero: float = 0.0
+    one: float = 1.0
 
 
 class MaxPlus(NamedTuple):
@@ -22,6 +23,7 @@ class MaxPlus(NamedTuple):
 
     floor: float = float("-inf")
     zero: float = float("-inf")
+    one: float = 0.0
 
 
 class Vector(types.Type):
@@ -124,6 +126,16 @@ def plus(_: Any, semiring: Any, x: Any, y: Any) -> Any:
         return _plus(builder, semiring, *arguments[1:])
 
     return x(semiring, x, x), build
+
+
+@intrinsic
+def times(_: Any, semiring: Any, x: Any, y: Any) -> Any:
+    """x ⊗ y, of two numbers."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return (builder.fadd if semiring.instance_class is MaxPlus else builder.fmul)(*arguments[1:])
+
+    return types.float64(semiring, types.float64, types.float64), build
 
 
 @intrinsic

@@ -1,6 +1,7 @@
 """Running a kernel over some pairs of a batch, on several threads, in memory that is kept between calls."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from itgtorch._numba.simd import CACHE_LINE, take_ticket
 KEPT_BYTES = 64 << 20  # a fresh page costs more than the arithmetic done on it, but large charts must not linger
 SHARED_BYTES = 1 << 30  # threads are given up before their charts together pass this
 NANOSECONDS_A_THREAD = 300_000  # less work than this does not repay starting one
+LONG_NANOSECONDS = 2e8  # Python sees Ctrl-C only between kernels, so longer work leaves the main thread free
 
 _spare: list[np.ndarray] = []
 
@@ -21,13 +23,13 @@ _spare: list[np.ndarray] = []
 class Queue(NamedTuple):
     pairs: np.ndarray  # positions in the batch
     taken: np.ndarray  # one counter, shared by the threads
-    done: np.ndarray  # by position in the batch; a kernel leaves to the next one what it cannot do
+    stop: np.ndarray  # one flag, which a kernel reads now and then; its results are thrown away once that is set
 
 
 @helper(allocates=False)
 def next_pair(queue: Queue) -> int:
     ticket = take_ticket(queue.taken)
-    return queue.pairs[ticket] if ticket < len(queue.pairs) else -1
+    return queue.pairs[ticket] if ticket < len(queue.pairs) and not queue.stop[0] else -1
 
 
 @contextmanager
@@ -50,9 +52,18 @@ def thread_count(pairs: int, size: float) -> int:
     return max(1, min(torch.get_num_threads(), pairs, int(SHARED_BYTES // max(size, 1))))
 
 
-def run(
-    work: Callable[[Queue], None], pairs: np.ndarray, nanoseconds: np.ndarray, done: np.ndarray, size: float
-) -> None:
+def run(work: Callable[[Queue], None], pairs: np.ndarray, nanoseconds: np.ndarray, size: float) -> None:
     """Have threads `work` through `pairs`, the slowest first. Each needs up to `size` bytes."""
-    queue = Queue(pairs[np.argsort(-nanoseconds)], np.zeros(1, np.int64), done)
-    thread_map(work, [queue] * min(thread_count(len(pairs), size), 1 + int(nanoseconds.sum() // NANOSECONDS_A_THREAD)))
+    queue, time = (
+        Queue(pairs[np.argsort(-nanoseconds)], np.zeros(1, np.int64), np.zeros(1, np.int64)),
+        nanoseconds.sum(),
+    )
+    queues = [queue] * min(thread_count(len(pairs), size), 1 + int(time // NANOSECONDS_A_THREAD))
+    if time < LONG_NANOSECONDS:
+        thread_map(work, queues)
+        return
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(thread_map, work, queues, len(queues)).result()
+        finally:
+            queue.stop[0] = 1

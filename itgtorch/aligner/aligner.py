@@ -82,10 +82,10 @@ class Aligner:
     0-0 1-1 2-2 3-3
     """
 
-    def __init__(self, model: Model, lexicon: Lexicon | None = None) -> None:
+    def __init__(self, model: Model, lexicon: Lexicon | None = None, *, compiled: bool = True) -> None:
         if not isinstance(model, Model):
             raise InputError(f"to open a model by its name or its folder, call Aligner.load({model!r:.80})")
-        self.model, self.lexicon = model, lexicon
+        self.model, self.lexicon, self.compiled = model, lexicon, compiled
         self._compiled = Compiler()
 
     @classmethod
@@ -97,12 +97,14 @@ class Aligner:
         device: str | torch.device = "cpu",
         backend: str = "auto",
         beam: float | None = None,
+        compiled: bool = True,
     ) -> "Aligner":
         """Open a model folder, or the shipped weights: "default" (no encoder), "mbert" or "xlmr".
 
         `encoder` is one of those two, a Hugging Face name or a folder. With "default" it chooses the encoder; with a
         model folder it says where that model's encoder is now. `backend` is that of `ITG`. `beam` takes the place
-        of the model's own, and `math.inf` parses every pair whole.
+        of the model's own, and `math.inf` parses every pair whole. Without `compiled`, the scorers always run as
+        torch modules.
         """
         device, folder, lexicon = check_device(device), Path(path_or_name), None
         if path_or_name in ("default", "statistical", *ALIASES) and not (folder / storage.MANIFEST).exists():
@@ -113,7 +115,7 @@ class Aligner:
         model.backend = backend
         if beam is not None:
             model.settings = replace(model.settings, beam=None if beam == inf else float(beam))
-        return cls(model.to(device), lexicon)
+        return cls(model.to(device), lexicon, compiled=compiled)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the model, with its lexicon if it has one."""
@@ -143,13 +145,15 @@ class Aligner:
                 f"decode is one of {decoding.DECODERS} and threshold from 0 to 1, not {decoder!r}, {limit}"
             )
 
+        refine = self._refiner()
+
         def read(batch: Batch) -> list[Alignment]:
             if decoder == "viterbi":
                 return decoding.best_parses(self.model, self.model(batch), trees)
             if not trees:
-                return decoding.over_threshold(self._refined(batch), limit)
+                return decoding.over_threshold(refine(batch, None), limit)
             output = self.model(batch)
-            return decoding.over_threshold(self._refined(batch, output), limit, decoding.grammar(output).trees)
+            return decoding.over_threshold(refine(batch, output), limit, decoding.grammar(output).trees)
 
         return self._run(pairs, read, _unaligned)
 
@@ -162,8 +166,10 @@ class Aligner:
     def probabilities(self, pairs: Pairs, *, refined: bool = True) -> list[np.ndarray]:
         """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals."""
 
+        refine = self._refiner()
+
         def read(batch: Batch) -> list[np.ndarray]:
-            matrices = self._refined(batch).links if refined else self.model.posteriors(self.model(batch)).cpu().numpy()
+            matrices = refine(batch, None).links if refined else self.model.posteriors(self.model(batch)).cpu().numpy()
             return [
                 matrix[: len(source), : len(target)].copy()
                 for matrix, (source, target) in zip(matrices, batch.pairs, strict=True)
@@ -171,12 +177,17 @@ class Aligner:
 
         return self._run(pairs, read, lambda pair: np.zeros((len(pair.source), len(pair.target)), np.float32))
 
-    def _refined(self, batch: Batch, output: Output | None = None) -> Probabilities:
-        """`output` is the model's for this batch, if that is at hand."""
-        if compiled := self._compiled(self.model):
-            return compiled(batch)
-        output = output or self.model(batch)
-        return decoding.on_the_host(output, self.model.probabilities(output))
+    def _refiner(self) -> Callable[[Batch, Output | None], Probabilities]:
+        """From a batch, and the model's output for it if that is at hand, to the final probabilities."""
+        compiled = self._compiled(self.model) if self.compiled else None
+
+        def refine(batch: Batch, output: Output | None) -> Probabilities:
+            if compiled:
+                return compiled(batch)
+            output = output or self.model(batch)
+            return decoding.on_the_host(output, self.model.probabilities(output))
+
+        return refine
 
     def _run(
         self, given: Pairs, read: Callable[[Batch], list[Result]], empty: Callable[[SentencePair], Result]
@@ -237,6 +248,8 @@ def _batches_at_once(model: Model, threads: int) -> int:
     On a device, the lexicon and the cuts of some batches then run on the host while the device works on another. On a
     CPU, small tensor operations share threads badly, but an encoder's large ones share them well.
     """
+    if model.device.type == "mps":  # it aborts when two threads use it (pytorch/pytorch#197805)
+        return 1
     if model.device.type != "cpu":
         return min(max(threads, 2), MOST_BATCHES_ON_A_DEVICE)
     return threads if model.encoder is None else 1

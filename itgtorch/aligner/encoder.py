@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import zlib
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -25,8 +26,11 @@ SUBWORDS_A_PASS = {"cpu": 768, "other": 2048}  # on a CPU, more would leave the 
 MAX_WINDOW = 512
 WEIGHTS_FILE = "model.safetensors"
 CACHE_BYTES = 4 << 30
+DIGEST_STRIDE = 997
+PROBE = ("The", "Übersetzung", "слово", "翻译", "1,024")
 
 _tokenizing = threading.Lock()  # a fast tokenizer refuses two threads at once
+_encoding = threading.Lock()  # transformers 5.0 collects hidden states by patching the layers for each call
 
 Sentence = tuple[str, ...]
 Encoded = tuple[Tensor, Tensor]  # states [subword, layer, width], and each subword's word
@@ -113,6 +117,14 @@ class Encoder(nn.Module):
             needed -= stored.keys()
         if needed:
             raise InputError(f"cannot load the encoder {name}: it lacks {len(needed)} weights, such as {min(needed)}")
+
+    def digest(self) -> str:
+        """Of a sample of the weights in use, and of how the tokenizer splits a few words. It tells revisions apart."""
+        crc = zlib.crc32(repr(self._pieces([PROBE])).encode())
+        for name, weight in self.network.named_parameters():
+            if "pooler" not in name:  # which may be missing, and then is random
+                crc += zlib.crc32(weight.detach().flatten()[::DIGEST_STRIDE].float().cpu().numpy().tobytes())
+        return f"{crc % 2**32:08x}"
 
     def unfreeze(self) -> None:
         """Train the layers. The embeddings stay fixed: a small gold set would move only the few that it holds."""
@@ -207,7 +219,7 @@ class Encoder(nn.Module):
             ids = pad_sequence(marked, batch_first=True, padding_value=self.tokenizer.pad_token_id or 0)
             mask = pad_sequence([torch.ones_like(row) for row in marked], batch_first=True)
             ids, mask = ids.to(device), mask.to(device)
-            with Int8Linears(self._packed) if in_integers else nullcontext():
+            with _encoding, Int8Linears(self._packed) if in_integers else nullcontext():
                 hidden = self.network(input_ids=ids, attention_mask=mask, output_hidden_states=True)
             states = torch.stack([hidden.hidden_states[layer] for layer in self.layers], 2).float()
             for row, sentence in zip(group, states.unbind(), strict=True):

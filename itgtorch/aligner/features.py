@@ -34,6 +34,7 @@ class Feature(ABC):
     """A group of link features. A subclass sets `names`, and returns one [batch, source, target] plane for each.
 
     A plane need only broadcast to that shape. What lies in the padding is ignored, but must be finite.
+    A subclass may have an `__init__` of its own, with or without `settings` first. A config gives the rest as `init_args`.
     """
 
     names: Sequence[str]
@@ -43,6 +44,16 @@ class Feature(ABC):
 
     @abstractmethod
     def __call__(self, batch: Batch) -> Sequence[Tensor]: ...
+
+
+def planes_of(features: Sequence[Feature], batch: Batch) -> Float[Tensor, "plane batch source target"]:
+    planes = []
+    for feature in features:
+        made = feature(batch)
+        if len(made) != len(feature.names):
+            raise ValueError(f"{type(feature).__name__} has {len(feature.names)} names, but gave {len(made)} planes")
+        planes += [plane.to(batch.spelling).expand(batch.spelling.shape[1:]) for plane in made]
+    return torch.stack(planes) if planes else batch.spelling[:0]
 
 
 class Model1(Feature):
@@ -190,7 +201,7 @@ class Doubt(Feature):
         return [4 * (shortness * unlikeness)[:, None, None]]
 
 
-class Dictionary(Feature):
+class InDictionary(Feature):
     """Whether the user's dictionary holds the two words, or two words with their stems."""
 
     names = ("dictionary", "dictionary_stems")
@@ -266,10 +277,10 @@ BUILT_IN: dict[str, type[Feature]] = {
         Neighbours,
         Overall,
         Doubt,
-        Dictionary,
         Context,
     )
-}
+} | {"dictionary": InDictionary}
+Dictionary = InDictionary  # its released name
 
 WORD_FEATURES = (
     *(f"{level}_{what}" for what in ("known", "frequency", "linked") for level in ("word", "stem", "prefix")),

@@ -1,8 +1,8 @@
 """A model: features, an optional encoder, the scorer, the grammar and the refiner."""
 
+import logging
 from dataclasses import replace
-from importlib import import_module
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -10,15 +10,14 @@ from torch import Tensor, nn
 
 from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.encoder import Encoder
-from itgtorch.aligner.features import BUILT_IN, Feature, word_features
+from itgtorch.aligner.features import BUILT_IN, Feature, planes_of, word_features
 from itgtorch.aligner.layers import Named
 from itgtorch.aligner.refiner import Refiner
 from itgtorch.aligner.scorer import Inputs, Potentials, Scorer
 from itgtorch.aligner.settings import Settings
+from itgtorch.aligner.users_classes import Entry, built, imported, path_of
 from itgtorch.chart import ITG
 from itgtorch.errors import InputError
-
-Base = TypeVar("Base")
 
 
 class Output(NamedTuple):
@@ -28,16 +27,11 @@ class Output(NamedTuple):
     unambiguous: ITG | None  # the same under LGFN, for probabilities: it counts each alignment once, and is fast
 
 
-def _users_class(path: str, base: type[Base]) -> type[Base]:
-    module, _, name = path.rpartition(".")
-    try:
-        found = getattr(import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        known = f"one of {', '.join(BUILT_IN)}, or " if base is Feature else ""
-        raise InputError(f"{path!r} is not {known}a module.Class that can be imported: {error}") from None
-    if not (isinstance(found, type) and issubclass(found, base)):
-        raise InputError(f"{path} is not a subclass of {base.__name__}")
-    return found
+def _feature(entry: Entry, settings: Settings) -> Feature:
+    feature = built(BUILT_IN.get(path_of(entry)) or imported(entry, Feature, ", ".join(BUILT_IN)), entry, settings)
+    if not hasattr(feature, "settings"):  # it has an `__init__` of its own
+        feature.settings = settings
+    return feature
 
 
 class Model(nn.Module):
@@ -47,20 +41,32 @@ class Model(nn.Module):
         super().__init__()
         if settings.encoder is not None:
             encoder = encoder or Encoder(settings.encoder, settings.layers, adapter=settings.adapter)
-            settings = replace(settings, layers=encoder.layers)
+            digest = None if encoder.tuned else encoder.digest()  # a tuned one is stored with the model
+            if digest is not None and settings.encoder_digest not in (None, digest):
+                logging.getLogger("itgtorch").warning(
+                    "%s is not the revision of the encoder that this model was trained with, so its links will differ: "
+                    "give that revision's folder as the encoder, or fit the model again",
+                    settings.encoder,
+                )
+            settings = replace(settings, layers=encoder.layers, encoder_digest=settings.encoder_digest or digest)
             encoder.int8 = settings.int8
         self.settings, self.encoder = settings, encoder
         self.backend = "auto"  # of the chart. It belongs to the machine, so it is never stored.
         groups = [*settings.features, *["dictionary"] * bool(settings.dictionary), *["context"] * (encoder is not None)]
-        if encoder is None and (lacking := {"context", "doubt"} & {*groups}):
+        if encoder is None and (lacking := {"context", "doubt"} & {*map(path_of, groups)}):
             raise InputError(f"the {min(lacking)} features need an encoder")
-        kinds = [BUILT_IN.get(group) or _users_class(group, Feature) for group in dict.fromkeys(groups)]  # type: ignore[type-abstract]
-        self.features = [kind(settings) for kind in kinds]
+        self.features = [_feature(group, settings) for place, group in enumerate(groups) if group not in groups[:place]]
+        # A feature that is a module too has weights, which are trained and stored.
+        self.feature_modules = nn.ModuleList(each for each in self.features if isinstance(each, nn.Module))
         self.names = [name for feature in self.features for name in feature.names]
         if not self.names or len(set(self.names)) < len(self.names):
             raise InputError(f"a model needs features, each with a name of its own, not {self.names}")
         width = encoder.width if encoder is not None and settings.vectors else 0
-        network = _users_class(settings.network, nn.Module)(len(self.names), 1) if settings.network else None
+        network = (
+            built(imported(settings.network, nn.Module), settings.network, len(self.names), 1)
+            if settings.network
+            else None
+        )
         self.scorer = Scorer(settings, self.names, width, network)
         self.refiner = Refiner(settings, self.names, width) if settings.refiner else None
 
@@ -72,15 +78,7 @@ class Model(nn.Module):
         vectors: list[Tensor | None] = [None, None]
         if batch.subwords is not None and self.settings.vectors:
             vectors = [nn.functional.normalize(side.words[-1], dim=-1) * 3 for side in batch.subwords]
-        planes = []
-        for feature in self.features:
-            made = feature(batch)
-            if len(made) != len(feature.names):
-                raise ValueError(
-                    f"{type(feature).__name__} has {len(feature.names)} names, but gave {len(made)} planes"
-                )
-            planes += [plane.to(batch.spelling).expand(batch.spelling.shape[1:]) for plane in made]
-        return Inputs(batch, torch.stack(planes), word_features(batch, self.settings), vectors)
+        return Inputs(batch, planes_of(self.features, batch), word_features(batch, self.settings), vectors)
 
     def forward(self, batch: Batch) -> Output:
         if self.encoder is not None:
@@ -116,6 +114,14 @@ class Model(nn.Module):
         """Start from another model's weights, wherever it has them under the same name."""
         if self.encoder is not None and other.encoder is not None and self.settings.adapter:
             self.encoder.adapter.load_state_dict(other.encoder.adapter.state_dict(), strict=False)
+        if (
+            other.settings.network is not None
+            and self.settings.network == other.settings.network
+            and self.names == other.names
+        ):
+            self.scorer.network.load_state_dict(other.scorer.network.state_dict())  # type: ignore[union-attr]
+        if self.settings.features == other.settings.features:
+            self.feature_modules.load_state_dict(other.feature_modules.state_dict())
         theirs = dict(other.named_modules())
         for name, layer in self.named_modules():
             source = theirs.get(name)

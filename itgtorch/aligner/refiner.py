@@ -47,7 +47,7 @@ class Graph(NamedTuple):
         # Candidates are numbered from 1 on a grid with a margin, so that a missing neighbour is number 0.
         places = (pair * rows + i + 2) * columns + j + 2
         numbers = pair.new_zeros((pairs * rows + 3) * columns).index_copy_(0, places, own + 1)
-        heard = [numbers.take(places[:, None] + pair.new_tensor([a * columns + b for a, b in NEAR]))]
+        heard = [numbers[places[:, None] + pair.new_tensor([a * columns + b for a, b in NEAR])]]
         words, sizes = (pair * rows + i + 1, pair * columns + j + 1), (pairs * rows, pairs * columns)
         start = 1 + len(own)
         for word, size in zip(words, sizes, strict=True):
@@ -56,7 +56,7 @@ class Graph(NamedTuple):
         return cls(words, sizes, torch.cat(heard, 1))
 
 
-class Round(nn.Module):
+class Exchange(nn.Module):
     """One exchange among the candidate links."""
 
     def __init__(self, size: int) -> None:
@@ -68,7 +68,7 @@ class Round(nn.Module):
         nearby, *to_words = self.send(state).relu_().unflatten(1, (3, MESSAGE)).transpose(0, 1).contiguous()
         table = [nearby.new_zeros(1, MESSAGE), nearby]
         for message, word, size in zip(to_words, graph.words, graph.sizes, strict=True):
-            total = message.new_zeros(size, MESSAGE).index_add_(0, word, message)
+            total = _sum_by_word(message, word, size)
             table += [total.tanh(), (total.index_select(0, word) - message).tanh_()]
         heard = nn.functional.embedding(graph.heard, torch.cat(table)).flatten(1)
         of_state, of_heard = self.receive.weight.T.split([state.shape[1], heard.shape[1]])
@@ -86,7 +86,7 @@ class Refiner(nn.Module):
         self.links = Named(names, size, len(names) ** -0.5)
         self.posteriors = Named(POSTERIOR_FEATURES, size, 0.25)
         self.sides = nn.ModuleList(WordLayer(settings, size, width, context) for _ in range(2))
-        self.rounds = nn.ModuleList(Round(size) for _ in range(ROUNDS))
+        self.rounds = nn.ModuleList(Exchange(size) for _ in range(ROUNDS))
         self.out = Named(self.links.columns, ["logit"])
         with torch.no_grad():  # start as the posterior itself, with its neighbours as candidates
             self.gate_posteriors.weight[:, 0] = torch.tensor([5.0, 2.0, 0.0, 0, 0, 0, 0, 2, 2, 2, 2, 1, 1, 1, 1])
@@ -117,6 +117,12 @@ class Refiner(nn.Module):
         for exchange in self.rounds:
             state = exchange(state, graph)
         return gate, gate.flatten().index_add(0, cells, self.out(state)[:, 0]).view_as(gate)
+
+
+def _sum_by_word(messages: Tensor, words: Tensor, size: int) -> Tensor:
+    """Each device takes the way in which it adds in a fixed order."""
+    totals = messages.new_zeros(size, MESSAGE)
+    return totals.index_add_(0, words, messages) if totals.is_cpu else totals.index_put_((words,), messages, True)
 
 
 def _candidates(gate: Tensor, mask: Tensor, lowest: float) -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.layers import OTHER, Named, WordLayer
 from itgtorch.aligner.settings import Settings
-from itgtorch.chart import ITG, total_score
+from itgtorch.chart import ITG
 
 BLOCKS = ((2, 1), (3, 1), (1, 2), (1, 3))
 
@@ -45,16 +45,6 @@ class Potentials(NamedTuple):
     source_lengths: Tensor
     target_lengths: Tensor
     backend: str = "auto"
-
-    def plus(self, extra: Float[Tensor, "batch source target"]) -> "Potentials":
-        """Add `extra` to the score of each link, alone or within a block."""
-        blocks = {shape: block + block_sum(extra, shape) for shape, block in self.blocks.items()}
-        return self._replace(link=self.link + extra, blocks=blocks)
-
-    def score(self, counts: Sequence[Tensor]) -> Float[Tensor, "*k batch"]:
-        """The total score of the parts in `counts`, which is laid out as the chart's `Counts`."""
-        terminals = torch.stack([self.link, *self.blocks.values()], 1)
-        return total_score(counts, (terminals, self.source_null, self.target_null, self.straight, self.inverted))
 
     def distribution(self, settings: Settings) -> ITG:
         assert settings.grammar is not None

@@ -25,9 +25,10 @@ from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
 from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
+from itgtorch.aligner.users_classes import path_of
 from itgtorch.errors import InputError
 
-FORMAT_VERSION = 2  # of model folders and checkpoints; it also stands for what each feature means
+FORMAT_VERSION = 3  # of model folders and checkpoints; it also stands for what each feature means
 MANIFEST = "model.json"
 _PART = re.compile(r"(weights|lexicon|encoder)-[0-9a-f]{8}(\.safetensors)?")
 
@@ -131,7 +132,7 @@ def _part(folder: Path, name: str) -> Path:
 
 def check_users_code(settings: Settings, where: object) -> None:
     """Opening a model imports nothing: the user does that."""
-    for path in (*settings.features, *filter(None, [settings.network])):
+    for path in map(path_of, (*settings.features, *filter(None, [settings.network]))):
         if path not in BUILT_IN and (module := path.rpartition(".")[0]) not in sys.modules:
             raise InputError(f"{where} uses {path}: import {module} first, or pass --import {module}")
 

@@ -1,6 +1,5 @@
 """Aligning a corpus of any size: in chunks, in order, over processes, and from where an earlier run stopped."""
 
-import gc
 import hashlib
 import logging
 import marshal
@@ -89,18 +88,6 @@ def _rendered(corpus: Corpus, render: Render, size: int, done: int, shards: Shar
         yield from shards.gather(text)[: len(turn)]
 
 
-@contextmanager
-def _rare_collections() -> Iterator[None]:
-    """A chunk is a million small objects with no cycles. By default Python would search them, and torch's, often."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(1_000_000, *thresholds[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
-@_rare_collections()
 def align_corpus(
     aligner: Aligner,
     corpus: Corpus,
@@ -155,7 +142,6 @@ def align_corpus(
 
 def answer_each_line(aligner: Aligner, pipe: LiveInput, render: Render, **options: Any) -> None:
     """Write and flush the lines of whatever pairs are waiting, until the pipe closes. `options` go to `Corpus`."""
-    gc.freeze()  # a full search of the imported modules would hold up an answer
     with open_output(None) as stream:
         for first_line, pairs in pipe.batches(_chunk_size(aligner), **options):
             with _too_long_by_line(pairs, first_line, pipe.name):

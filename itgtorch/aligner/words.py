@@ -32,7 +32,7 @@ _IDEOGRAPH = re.compile("[\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U00
 _SOFT = re.compile(rb"c(?=[eiyh])|ts")
 
 
-class Spelling(NamedTuple):
+class SpelledWord(NamedTuple):
     forms: tuple[str, str, str]  # at each level
     record: bytes  # the transliteration's length and letters, a 128-bit set of its bigrams, its sounds, its ending
     traits: tuple[float, ...]  # TRAITS, and then whether it is written in ideographs
@@ -72,7 +72,7 @@ def _ending(folded: str) -> int:
 
 
 @lru_cache(maxsize=1 << 18)
-def spell(word: str) -> Spelling:
+def spell(word: str) -> SpelledWord:
     folded = fold(word)
     letters = anyascii(folded).lower().encode()[:MAX_LETTERS]
     padded = b"^" + letters + b"$"
@@ -88,7 +88,7 @@ def spell(word: str) -> Spelling:
         float(word[:1].isupper()),
         float(_IDEOGRAPH.search(folded) is not None),
     )
-    return Spelling((folded, _start(folded, STEM_WIDTH), _start(folded, PREFIX_WIDTH)), record, traits)
+    return SpelledWord((folded, _start(folded, STEM_WIDTH), _start(folded, PREFIX_WIDTH)), record, traits)
 
 
 class Side(NamedTuple):

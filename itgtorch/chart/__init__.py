@@ -6,19 +6,30 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from itgtorch.chart.backends.names import BACKENDS, BackendName
 from itgtorch.chart.drawing import tree_canvas
 from itgtorch.chart.tree import Tree
 
 if TYPE_CHECKING:
     from itgtorch.chart.distribution import ITG
     from itgtorch.chart.grammar import Grammar
-    from itgtorch.chart.links import total_score
-    from itgtorch.chart.without_tensors import ScoreArrays, expected_terminals
+    from itgtorch.chart.host.pair import ScoreArrays
+    from itgtorch.chart.losses import hinge, likelihood, mira
+    from itgtorch.chart.parser import expected_terminals
+    from itgtorch.chart.reordering.distribution import Reordering
 
-__all__ = ["ITG", "Grammar", "ScoreArrays", "Tree", "expected_terminals", "total_score", "tree_canvas"]
+__all__ = [
+    "BACKENDS", "ITG", "BackendName", "Grammar", "Reordering", "ScoreArrays", "Tree",
+    "expected_terminals", "hinge", "likelihood", "mira", "tree_canvas",
+]  # fmt: skip
 
-_HOMES = {"ITG": "distribution", "Grammar": "grammar", "total_score": "links"}
-_HOMES |= dict.fromkeys(("ScoreArrays", "expected_terminals"), "without_tensors")
+_HOMES = {
+    "ITG": "distribution",
+    "Grammar": "grammar",
+    "Reordering": "reordering.distribution",
+    "ScoreArrays": "host.pair",
+}
+_HOMES |= {"expected_terminals": "parser", "hinge": "losses", "likelihood": "losses", "mira": "losses"}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,49 +3,47 @@
 import copy
 from collections.abc import Mapping, Sequence
 from math import inf, prod
-from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.distributions import Distribution, constraints, register_kl
+from torch.distributions import register_kl
 
 from itgtorch.chart.backends.interface import Best, Sums
+from itgtorch.chart.batches import (
+    OverLinks,
+    as_entropy,
+    as_shape,
+    checked_k,
+    checked_temperature,
+    flattened,
+    gumbel_like,
+)
 from itgtorch.chart.gradients import corrected, wants_gradient, with_covariance, with_gradient
 from itgtorch.chart.grammar import LGFN, Grammar
-from itgtorch.chart.inputs import checked_beam, checked_links, checked_scores
-from itgtorch.chart.links import counts_of_links, restricted_to, spread, total_score
+from itgtorch.chart.inputs import checked_beam, checked_costs, checked_links, checked_scores
+from itgtorch.chart.links import constrained, counts_of_links, restricted_to, spread, total_score, word_masks
 from itgtorch.chart.operators import Oracle
-from itgtorch.chart.parser import Request, parser_for
+from itgtorch.chart.parser import Request, is_like_lgfn, parser_for
+from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.chart.torch_struct_semirings import Guarded
 from itgtorch.chart.tracing import is_traced
 from itgtorch.chart.tree import Tree
+from itgtorch.chart.users_semirings import with_safe_gradients
 from itgtorch.errors import InputError
 from itgtorch.semirings import Semiring
 
-
-class _Entropy(Tensor):
-    """A tensor that can be called too: `entropy` is a property here and a method in torch.distributions."""
-
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
-
-    def __call__(self) -> Tensor:
-        return self.as_subclass(Tensor)
-
-    def __repr__(self) -> str:  # type: ignore[override]
-        return repr(self())
-
-    def __format__(self, format_spec: str) -> str:
-        return format(self(), format_spec)
+MOST_CANCELLATION = 10  # an entropy or a divergence that is smaller than its terms by more is worked out in float64
 
 
-class ITG(Distribution):
+class ITG(OverLinks):
     """A derivation has probability exp(its score) / Z, where the score is the sum over its parts.
 
     Args:
         link: [B, N, M] score of linking source word i with target word j. -inf forbids, here and below.
+            B may stand for any number of dimensions, such as pairs and attention heads.
         source_null: [B, N] score of leaving a source word unaligned; 0 by default.
         target_null: [B, M] likewise.
         source_lengths: [B] words in each source sentence. Whatever lies in the padding is ignored.
@@ -64,9 +62,6 @@ class ITG(Distribution):
     (7.0, 4.0, '<0/1 1/0>')
     """
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[assignment]
-    support = constraints.independent(constraints.boolean, 2)
-
     def __init__(
         self,
         link: Float[Tensor, "batch source target"],
@@ -82,10 +77,15 @@ class ITG(Distribution):
         backend: str = "auto",
         beam: float | None = None,
     ) -> None:
+        batch = link.shape[:-2] if isinstance(link, Tensor) and link.dim() >= 2 else torch.Size([1])
+        given = {"link": link, "source_null": source_null, "target_null": target_null}
+        given |= {"source_lengths": source_lengths, "target_lengths": target_lengths}  # type: ignore[dict-item]
+        given |= {"straight": straight, "inverted": inverted}  # type: ignore[dict-item]
+        if isinstance(blocks, Mapping):
+            blocks = {shape: flattened(f"blocks[{shape}]", block, batch) for shape, block in blocks.items()}
         self.scores = checked_scores(
-            link, source_null, target_null, source_lengths, target_lengths, straight, inverted, blocks
+            **{name: flattened(name, each, batch) for name, each in given.items()}, blocks=blocks
         )
-        self._device = link.device
         self.grammar = grammar if isinstance(grammar, Grammar) else Grammar.named(grammar)
         self._oracle = Oracle(Request(self.grammar._text, backend, checked_beam(beam)))
         if not is_traced():
@@ -94,7 +94,7 @@ class ITG(Distribution):
         self._sums: dict[torch.dtype, Sums] = {}
         self._best: Best | None = None
         self._exact: Tensor | None = None
-        super().__init__(link.shape[:1], link.shape[1:], validate_args=False)
+        super().__init__(batch, link.shape[-2:], self.scores.terminals.dtype, link.device)
 
     @property
     def backend(self) -> str:
@@ -120,20 +120,27 @@ class ITG(Distribution):
         return self._result(marginals.clamp(0, 1))
 
     @property
+    def null_marginals(self) -> tuple[Float[Tensor, "batch source"], Float[Tensor, "batch target"]]:
+        """The probability that each source word is left unaligned, and that each target word is."""
+        counts = self._expected_counts(self.scores)
+        return self._result(counts.source_null.clone()), self._result(counts.target_null.clone())
+
+    @property
+    def block_marginals(self) -> dict[tuple[int, int], Float[Tensor, "batch source target"]]:
+        """By shape, the probability of the block that starts at each link. (1, 1) is the link on its own."""
+        terminals = self._expected_counts(self.scores).terminals
+        return {shape: self._result(terminals[:, k].clone()) for k, shape in enumerate(self.scores.shapes)}
+
+    @property
     def span_marginals(self) -> tuple[Float[Tensor, "batch s t u v"], Float[Tensor, "batch s t u v"]]:
         """The probability of a scored straight rule, and of an inverted one, over each source and target span."""
-        request = self._oracle.request
-        if request.beam is not None and not self.exact.all():
-            raise InputError("span_marginals needs the whole chart, but beam has cut a pair: leave out beam")
-        scores = self.scores.with_rules_by_both_spans()
-        oracle = Oracle(Request(request.grammar, "reference" if request.backend == "reference" else "tensor", None))
-        counts = with_covariance(oracle.sums(scores, outside=True)[0].expected, scores, oracle)
-        return self._result(counts.straight), self._result(counts.inverted)
+        straight, inverted = self._rules_by_both_spans()
+        return self._result(straight), self._result(inverted)
 
     @property
     def max(self) -> Float[Tensor, " batch"]:
         """The score of the best derivation."""
-        return self._top(1)[0][0]
+        return self._result(self._top(1)[0][0])
 
     @property
     def argmax(self) -> Float[Tensor, "batch source target"]:
@@ -143,22 +150,22 @@ class ITG(Distribution):
     def topk(self, k: int) -> tuple[Float[Tensor, "k batch"], Float[Tensor, "k batch source target"]]:
         """The scores and links of the k best derivations, best first; -inf and no links past the last one."""
         scores, counts = self._top(k)
-        return scores, self._result(spread(counts.terminals, self.scores.shapes))
+        return self._result(scores, 1), self._result(spread(counts.terminals, self.scores.shapes), 1)
 
     def topk_counts(self, k: int) -> tuple[Float[Tensor, "k batch"], Counts]:
         """As `topk`, with each derivation's number of uses of each part in place of its links."""
         scores, counts = self._top(k)
-        return scores, counts.mapped(lambda count: self._result(count.clone()))
+        return self._result(scores, 1), counts.mapped(lambda count: self._result(count.clone(), 1))
 
     @property
     def trees(self) -> list[Tree | None]:
         """The tree of each pair's `argmax`, or None for a pair with no derivation."""
-        links: list[list[tuple[int, int]]] = [[] for _ in range(self.batch_shape[0])]
-        for pair, i, j in self.argmax.nonzero().tolist():
+        links: list[list[tuple[int, int]]] = [[] for _ in range(len(self.scores.terminals))]
+        for pair, i, j in spread(self._search(1).counts.terminals[0], self.scores.shapes).nonzero().tolist():
             links[pair].append((i, j))
         best, lengths = self._search(1).scores[0].tolist(), (side.tolist() for side in self.scores.lengths)
         pairs = zip(best, links, *lengths, strict=True)
-        return [Tree.from_links(*pair) if score > -inf else None for score, *pair in pairs]
+        return self._nested([Tree.from_links(*pair) if score > -inf else None for score, *pair in pairs])
 
     @property
     def exact(self) -> Bool[Tensor, " batch"]:
@@ -168,70 +175,115 @@ class ITG(Distribution):
         if self._exact is None:
             self._search(1)
         assert self._exact is not None
-        return self._exact.to(self._device, copy=True)
+        return self._shaped(self._exact.clone())
 
     def sample(self, sample_shape: Sequence[int] | int = ()) -> Float[Tensor, "*sample batch source target"]:
         """The links of independent derivations, drawn with torch's generator. A pair with none gets no links."""
-        sample_shape = (sample_shape,) if isinstance(sample_shape, int | Integral) else sample_shape
-        shape = (*sample_shape, *self.batch_shape, *self.event_shape)
+        draws, shape = prod(as_shape(sample_shape)), (*as_shape(sample_shape), *self.batch_shape, *self.event_shape)
         if not prod(shape):
-            return self._result(self.scores.terminals.new_zeros(shape))
-        terminals = self._oracle.sample(self.scores, prod(sample_shape))
-        return self._result(spread(terminals, self.scores.shapes).contiguous().view(shape))
+            return torch.zeros(shape, dtype=self._dtype, device=self._device)
+        links = spread(self._oracle.sample(self.scores, draws), self.scores.shapes)
+        return self._result(links, 1).contiguous().view(shape)
+
+    def rsample(
+        self, shape: Sequence[int] | int = (), temperature: float | Tensor | None = None
+    ) -> Float[Tensor, "*sample batch source target"]:
+        """Samples with a gradient. Without a `temperature` they are exact, and have the gradient of `marginals`.
+
+        With one they are relaxed: the marginals after Gumbel noise is added to each link, block and null, and all
+        scores are divided by it (Paulus et al., 2020). Near 0 they become alignments, but not exact draws.
+        """
+        if temperature is None:
+            return self.sample(shape) + (self.marginals - self.marginals.detach())
+        heat, draws = checked_temperature(temperature), prod(as_shape(shape))
+        scores = self.scores.mapped(lambda field: field.repeat(draws, *[1] * (field.dim() - 1)))
+        noise = [gumbel_like(part) for part in scores.parts[:3]]
+        noise[1:] = [each * words for each, words in zip(noise[1:], word_masks(scores), strict=True)]
+        parts = [part + each for part, each in zip(scores.parts, (*noise, 0, 0), strict=True)]
+        heated = scores.with_parts([torch.where(part > -inf, part.nan_to_num(neginf=0) / heat, -inf) for part in parts])
+        return self._with_scores(heated, (*as_shape(shape), *self.batch_shape)).marginals
+
+    def given(
+        self,
+        required: Bool[Tensor, "batch source target"] | None = None,
+        forbidden: Bool[Tensor, "batch source target"] | None = None,
+    ) -> "ITG":
+        """The distribution over the derivations that have all the `required` links, and none of the `forbidden`.
+
+        A link may be part of a block. A pair that has no such derivation gets a log Z of -inf. A beam cuts afresh.
+        """
+        none = torch.zeros_like(self.scores.terminals[:, 0], dtype=torch.bool)
+        masks = {"required": required, "forbidden": forbidden}
+        wanted, barred = (none if mask is None else self._checked_mask(name, mask) for name, mask in masks.items())
+        return self._with_scores(constrained(self.scores, wanted, barred))
 
     def log_prob(self, links: Float[Tensor, "*sample batch source target"]) -> Float[Tensor, "*sample batch"]:
-        """The log-probability of alignments, summed over their derivations; -inf outside the grammar."""
+        """The log-probability of alignments, summed over their derivations; -inf outside the grammar.
+
+        It is -inf outside the pruned chart too, but there it keeps its gradient, so that training can go on.
+        """
         scores = self.scores.widened()
-        counts, derivable = counts_of_links(checked_links(links, scores), scores)
-        if scores.by_span:  # the derivations of one alignment differ in their spans, and so in their scores
-            own = restricted_to(counts, scores)
-            sums = self._oracle.sums(own, outside=True)[0]
-            score = with_gradient(sums.log_partition, own, with_covariance(sums.expected, own, self._oracle))
-            score = score.view(derivable.shape)
-        else:
+        counts, derivable = counts_of_links(checked_links(self._flat_events("links", links), scores), scores)
+        if self._has_one_derivation and not scores.by_span:
             score = total_score(counts, scores.parts)
-            if self.grammar._text != LGFN._text and score.numel():
-                score = score + self._oracle.count(restricted_to(counts, scores)).view(score.shape).log()
+        else:
+            own, oracle = restricted_to(counts, scores), self._unpruned
+            sums = oracle.sums(own, outside=wants_gradient(own))[0]
+            gradient = with_covariance(sums.expected, own, oracle) if wants_gradient(own) else None
+            score = with_gradient(sums.log_partition, own, gradient).view(derivable.shape)
         allowed = derivable & (score > -inf)
-        log_prob = torch.where(allowed, score - self._log_partition(self.scores), 0)
-        log_prob = corrected(log_prob, log_prob.clamp(max=0))  # rounding, or links that the beam has pruned
-        return self._result(torch.where(allowed, log_prob, -inf))
+        log_partition = self._log_partition(self.scores)
+        log_prob = torch.where(allowed & (log_partition > -inf), score - log_partition, 0)
+        value = log_prob.clamp(max=0).masked_fill(self._is_pruned(counts), -inf)  # clamped for rounding
+        return self._result(torch.where(allowed, corrected(log_prob, value), -inf), allowed.dim() - 1)
 
     @property
     def entropy(self) -> Float[Tensor, " batch"]:  # type: ignore[override]
         """Of the derivations, in nats: log Z minus the expected score. 0 for a pair with none."""
-        scores = self.scores.widened()
-        counts, log_partition = self._expected_counts(scores), self._log_partition(scores)
-        entropy = torch.where(log_partition > -inf, log_partition - total_score(counts, scores.parts), 0)
-        entropy = self._result(corrected(entropy, self._oracle.entropy(scores, counts, entropy).clamp(min=0)))
-        is_plain = not torch.compiler.is_compiling() and type(entropy) is Tensor
-        return entropy.as_subclass(_Entropy) if is_plain else entropy
+
+        def estimate(scores: Scores) -> tuple[Tensor, Counts]:
+            counts, log_partition = self._expected_counts(scores), self._log_partition(scores)
+            return torch.where(log_partition > -inf, log_partition - total_score(counts, scores.parts), 0), counts
+
+        entropy, counts = estimate(self.scores)
+        value = entropy.detach()
+        if _may_lack_digits(value.clamp(min=1), counts, self.scores.parts):
+            wide = self.scores.mapped(Tensor.detach).widened()
+            value, counts = estimate(wide)
+            value = self._oracle.entropy(wide, counts, value)
+        return as_entropy(self._result(corrected(entropy, value.clamp(min=0))))
 
     @property
     def count(self) -> Float[Tensor, " batch"]:
         """The number of derivations that no -inf forbids, in float64, so exact up to 2⁵³. It ignores `beam`."""
-        return self._oracle.count(self.scores)
+        return self._shaped(self._oracle.count(self.scores), to_device=False)
 
-    def evaluate(self, semiring: Any, other: "ITG | None" = None, *, raw: bool = False) -> Tensor:
+    def evaluate(self, semiring: Any, other: "ITG | Tensor | None" = None, *, raw: bool = False) -> Tensor:
         """The sum over all derivations in a semiring of `itgtorch.semirings`, of torch-struct, or of your own.
 
-        `other` is the second distribution, for the semirings that compare two. `raw` keeps all the semiring's
-        components, such as the k scores of `KBest(k)`. It ignores `beam`.
+        `other` is the second distribution, for the semirings that compare two, or a cost for each link. `raw` keeps all
+        the semiring's components, such as the k scores of `KBest(k)`. It ignores `beam`.
         """
-        if other is not None:
+        scores = [self.scores.widened()]
+        if isinstance(other, ITG):
             _check_comparable(self, other)
-        scores = [dist.scores.widened() for dist in (self, other) if dist is not None]
-        evaluate = parser_for(self._oracle.request, self.scores).general.evaluate
+            scores.append(other.scores.widened())
+        elif other is not None:
+            scores.append(checked_costs(flattened("other", other, self.batch_shape), scores[0]))
+        parser = parser_for(self._oracle.request, self.scores)
+        evaluate = parser.general("`evaluate` takes any semiring, and they have only sums and maxima").evaluate
         if isinstance(semiring, type) and issubclass(semiring, Semiring):
             semiring = semiring()
         if isinstance(semiring, Semiring):
-            values = evaluate(semiring, *scores)
+            values = evaluate(with_safe_gradients(semiring), *scores)
             values = values if raw else semiring.result(values)
-            return values if semiring.keeps_float64 else self._result(values)
+            dim = values.dim() - 1
+            return self._shaped(values, dim, to_device=False) if semiring.keeps_float64 else self._result(values, dim)
         if not (isinstance(semiring, type) and hasattr(semiring, "zero_")):
             raise InputError(f"evaluate takes an itgtorch.semirings.Semiring or a torch-struct class, not {semiring!r}")
         guarded = Guarded(semiring, scores[0].terminals)
-        return self._result(guarded.unguarded(evaluate(guarded, *scores), raw))
+        values = guarded.unguarded(evaluate(guarded, *scores), raw)
+        return self._result(values, values.dim() - 1)
 
     mean, mode = marginals, argmax
 
@@ -241,20 +293,46 @@ class ITG(Distribution):
         return marginals * (1 - marginals)
 
     def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "ITG":
-        if len(batch_shape) != 1 or self.batch_shape[0] not in (1, batch_shape[0]):
-            raise InputError(f"an ITG has one batch dimension: {list(self.batch_shape)} cannot be {list(batch_shape)}")
-        expanded = copy.copy(self)
-        expanded.scores = self.scores.mapped(lambda part: part.expand(*batch_shape, *part.shape[1:]).contiguous())
-        expanded._sums, expanded._best, expanded._exact = {}, None, None
-        expanded._batch_shape = torch.Size(batch_shape)
-        return expanded
+        rows = self._expanded_rows(batch_shape).to(self.scores.terminals.device)
+        return self._with_scores(self.scores.mapped(lambda field: field[rows]), batch_shape)
 
-    def __repr__(self) -> str:
-        return f"ITG(batch_shape={list(self.batch_shape)}, event_shape={list(self.event_shape)})"
+    def _with_scores(self, scores: Scores, batch_shape: Sequence[int] | None = None) -> "ITG":
+        other = copy.copy(self)
+        other.scores, other._sums, other._best, other._exact = scores, {}, None, None
+        other._batch_shape = self.batch_shape if batch_shape is None else torch.Size(batch_shape)
+        return other
 
-    def _result(self, values: Tensor) -> Tensor:
-        """In the dtype of the scores, and on the device that they came from."""
-        return values.to(self.scores.terminals.dtype).to(self._device)
+    def _checked_mask(self, name: str, mask: Tensor) -> Bool[Tensor, "batch source target"]:
+        """With one batch dimension, and with the padding cleared."""
+        links = checked_links(self._flat_events(name, mask), self.scores, name)
+        if links.shape != self.scores.terminals[:, 0].shape:
+            raise InputError(
+                f"{name} must have the shape of link, {[*self.batch_shape, *self.event_shape]}, not {list(mask.shape)}"
+            )
+        return links
+
+    def _rules_by_both_spans(self) -> tuple[Tensor, Tensor]:
+        if self._oracle.request.beam is not None and not self.exact.all():
+            raise InputError("span_marginals needs the whole chart, but beam has cut a pair: leave out beam")
+        scores, oracle = self.scores.with_rules_by_both_spans(), self._unpruned
+        counts = with_covariance(oracle.sums(scores, outside=True)[0].expected, scores, oracle)
+        return counts.straight, counts.inverted
+
+    @property
+    def _unpruned(self) -> Oracle:
+        return Oracle(Request(self._oracle.request.grammar, self._oracle.request.backend, None))
+
+    @property
+    def _has_one_derivation(self) -> bool:
+        """Whether each alignment of any ITG is known to have just one. A compiler cannot trace the test for that."""
+        text = self.grammar._text
+        return text == LGFN._text or (not torch.compiler.is_compiling() and is_like_lgfn(text))
+
+    def _is_pruned(self, counts: Counts) -> Bool[Tensor, "*draw batch"]:
+        """Whether the counts have a terminal that the beam has cut."""
+        if self._oracle.request.beam is None:
+            return torch.zeros_like(counts.source_null.sum(-1), dtype=torch.bool)
+        return ((counts.terminals > 0) & ~self._oracle.kept(self.scores)).flatten(-3).any(-1)
 
     def _summed(self, scores: Scores, outside: bool) -> Sums:
         known = self._sums.get(scores.terminals.dtype)
@@ -273,33 +351,51 @@ class ITG(Distribution):
     def _top(self, k: int) -> tuple[Tensor, Counts]:
         best = self._search(k)
         counts = best.counts.mapped(lambda count: count[:k])
-        return self._result(with_gradient(best.scores[:k], self.scores, counts)), counts
+        return with_gradient(best.scores[:k], self.scores, counts), counts
 
     def _search(self, k: int) -> Best:
-        if not isinstance(k, Integral) or k < 1:
-            raise InputError(f"k must be a positive integer, not {k!r}")
+        k = checked_k(k)
         if self._best is None or len(self._best.scores) < k:
-            self._best, self._exact = self._oracle.best(self.scores, int(k))
+            self._best, self._exact = self._oracle.best(self.scores, k)
         return self._best
+
+
+def _may_lack_digits(value: Tensor, counts: Counts, parts: Sequence[Tensor]) -> bool:
+    """Whether `value` may be a small difference of large terms, each a count times a part."""
+    if is_traced() or value.is_meta:
+        return True
+    size = total_score(counts.mapped(Tensor.detach), [part.detach().abs() for part in parts])
+    return bool((1 + size > MOST_CANCELLATION * value).any())
 
 
 @register_kl(ITG, ITG)
 def _kl_divergence(p: ITG, q: ITG) -> Float[Tensor, " batch"]:
-    _check_comparable(p, q)
-    ours, theirs = p.scores.widened(), q.scores.widened()
-    counts = p._expected_counts(ours)
-    log_p = total_score(counts, ours.parts) - p._log_partition(ours)
-    if [rule.dim() for rule in ours.rules] != [rule.dim() for rule in theirs.rules]:
-        straight, inverted = (count.to(ours.terminals) for count in p.span_marginals)
-        counts = counts._replace(straight=straight, inverted=inverted)
-        log_q = total_score(counts, theirs.with_rules_by_both_spans().parts) - q._log_partition(theirs)
-    else:
-        log_q = total_score(counts, theirs.parts) - q._log_partition(theirs)
-    divergence = torch.where(log_q > -inf, log_p - log_q, inf)
-    return p._result(torch.where(log_p < inf, divergence, 0))
+    def estimate(ours: Scores, theirs: Scores) -> tuple[Tensor, Counts, list[Tensor]]:
+        counts, log_p, log_q = p._expected_counts(ours), p._log_partition(ours), q._log_partition(theirs)
+        if [rule.dim() for rule in ours.rules] != [rule.dim() for rule in theirs.rules]:
+            counts = Counts(*counts[:3], *(count.to(ours.terminals) for count in p._rules_by_both_spans()))
+            ours, theirs = ours.with_rules_by_both_spans(), theirs.with_rules_by_both_spans()
+        gaps = [torch.where(a > -inf, a - b, 0) for a, b in zip(ours.parts, theirs.parts, strict=True)]
+        expected_gap = total_score(counts, gaps)
+        finite = (expected_gap < inf) & (log_q > -inf) & ~q._is_pruned(counts)
+        return torch.where(log_p > -inf, torch.where(finite, expected_gap - log_p + log_q, inf), 0), counts, gaps
+
+    zeros = _check_comparable(p, q)
+    same_dtype = p.scores.terminals.dtype == q.scores.terminals.dtype
+    divergence, counts, gaps = estimate(*[dist.scores if same_dtype else dist.scores.widened() for dist in (p, q)])
+    value = divergence.detach()
+    if _may_lack_digits(value, counts, gaps):
+        value = estimate(*[dist.scores.mapped(Tensor.detach).widened() for dist in (p, q)])[0]
+    return p._result(corrected(torch.where(divergence < inf, divergence, 0), value.clamp(min=0)) + zeros)
 
 
-def _check_comparable(p: ITG, q: ITG) -> None:
-    layouts = [(dist.grammar, dist.scores.shapes, dist.scores.terminals.shape) for dist in (p, q)]
-    if layouts[0] != layouts[1] or not all(map(torch.equal, p.scores.lengths, q.scores.lengths)):
+def _check_comparable(p: ITG, q: ITG) -> Tensor:
+    """Returns the zeros of `Oracle.check_same_lengths`."""
+    same_grammar = p.grammar._text == q.grammar._text or schedule_of(p.grammar) == schedule_of(q.grammar)
+    if (
+        not same_grammar
+        or p.scores.shapes != q.scores.shapes
+        or (p.batch_shape, p.event_shape) != (q.batch_shape, q.event_shape)
+    ):
         raise InputError("two ITGs can be compared only if they have the same grammar, block shapes and lengths")
+    return p._oracle.check_same_lengths(p.scores, q.scores)

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 from itgtorch._svg import ACCENT, INK, MARGIN, MUTED, WARNING, Canvas, centres, is_right_to_left, text_width
 
-if TYPE_CHECKING:
-    from itgtorch.chart.tree import Tree
-
 LEVEL = 26  # between a tree's levels
+
+
+class Node(Protocol):
+    """What the picture needs of a tree."""
+
+    @property
+    def kind(self) -> str: ...
+    @property
+    def source(self) -> range: ...
+    @property
+    def target(self) -> range: ...
+    @property
+    def children(self) -> Sequence[Node]: ...
+    def walk(self) -> Iterator[Node]: ...
 
 
 def _label(span: range, words: Sequence[str] | None) -> str:
     return " ".join(str(position) if words is None else words[position] for position in span) or "ε"
 
 
-def draw_tree(tree: Tree, source: Sequence[str] | None = None, target: Sequence[str] | None = None) -> str:
+def draw_tree(tree: Node, source: Sequence[str] | None = None, target: Sequence[str] | None = None) -> str:
     return tree_canvas(tree, source, target).svg()
 
 
-def tree_canvas(tree: Tree, source: Sequence[str] | None, target: Sequence[str] | None) -> Canvas:
+def tree_canvas(tree: Node, source: Sequence[str] | None, target: Sequence[str] | None) -> Canvas:
     """Leaves stand in source order, over their translations. An inverted node is a filled `< >`."""
     nodes = list(tree.walk())
     leaves = [node for node in nodes if not node.children]

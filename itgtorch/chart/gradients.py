@@ -8,11 +8,15 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from itgtorch.chart.links import coverage, total_score
+from itgtorch.chart.memory import copied
 from itgtorch.chart.scores import PART_NAMES, Counts, Scores, scores_from
 from itgtorch.chart.tracing import is_traced
 
 PARTS, SCORE_TENSORS = len(PART_NAMES), len(Scores._fields) - 1
+LEAST_COUNT = 1e-30  # so that no part's direction leaves the range of float32 when it is divided by their size
 
 
 class Derivatives(Protocol):
@@ -23,6 +27,8 @@ class Derivatives(Protocol):
 
 def wants_gradient(scores: Scores) -> bool:
     """Inside `torch.vmap`, a tensor does not say that it requires a gradient even where it does."""
+    if not torch.compiler.is_compiling() and forward_ad._current_level >= 0:  # tangents ignore the grad mode
+        return True
     hidden = not torch.compiler.is_compiling() and is_traced()
     return torch.is_grad_enabled() and (hidden or any([part.requires_grad for part in scores.parts]))
 
@@ -32,15 +38,16 @@ def with_gradient(value: Tensor, scores: Scores, counts: Counts | None) -> Tenso
     if counts is None or not wants_gradient(scores):
         return value.clone()
     if torch.compiler.is_compiling():  # which takes no second derivative, but would compute one of zeros
-        counts = counts.mapped(Tensor.detach)
-    return _Total.apply(value, *scores.parts, *counts)
+        return _Total.apply(value, *scores.parts, *counts.mapped(Tensor.detach))
+    return _TotalBothWays.apply(value, *scores.parts, *counts)
 
 
 def with_covariance(counts: Counts, scores: Scores, derivatives: Derivatives) -> Counts:
     """Expected `counts` whose own gradient is computed if backward asks for it."""
     if not wants_gradient(scores):
         return counts
-    return Counts(*_Expectation.apply(derivatives, scores.shapes, *scores.tensors, *counts))
+    function = _Expectation if torch.compiler.is_compiling() else _ExpectationBothWays
+    return Counts(*function.apply(derivatives, scores.shapes, *scores.tensors, *counts))
 
 
 def corrected(value: Tensor, better: Tensor) -> Tensor:
@@ -63,12 +70,31 @@ class _Total(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         gradients = []
+        # Counts by both spans are so many that a pass over them is worth saving, where looking waits for no device.
+        is_finite = not is_traced() and type(gradient) is Tensor and gradient.is_cpu and _is_finite(gradient)
         for count in ctx.saved_tensors:
             weight = gradient.to(count.dtype).reshape(gradient.shape + (1,) * (count.dim() - gradient.dim()))
             # The gradient of an unused part is 0 whatever comes from above: a pair with no derivation sends NaN.
-            terms = torch.where(count != 0, weight, 0) * count
+            terms = copied(count).mul_(weight) if is_finite else torch.where(count != 0, weight, 0) * count
             gradients.append(terms.sum(0) if ctx.draw_dims else terms)
         return None, *gradients, *[None] * PARTS
+
+
+def _is_finite(gradient: Tensor) -> bool:
+    return not torch._C._functorch.is_legacy_batchedtensor(gradient) and bool(gradient.isfinite().all())
+
+
+class _TotalBothWays(_Total):
+    """With forward mode, which `torch.compile` cannot trace."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        _Total.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[1 + PARTS :])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return total_score(ctx.saved_tensors, tangents[1 : 1 + PARTS]).double()
 
 
 class _Expectation(torch.autograd.Function):
@@ -76,7 +102,8 @@ class _Expectation(torch.autograd.Function):
 
     @staticmethod
     def forward(derivatives: Derivatives, shapes: Any, *scores_and_counts: Tensor) -> tuple[Tensor, ...]:
-        return tuple([count.clone() for count in scores_and_counts[SCORE_TENSORS:]])
+        counts = scores_and_counts[SCORE_TENSORS:]
+        return tuple([count.clone() if is_traced() else count.detach() for count in counts])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -87,19 +114,61 @@ class _Expectation(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        tensors, counts = ctx.saved_tensors[:SCORE_TENSORS], ctx.saved_tensors[SCORE_TENSORS:]
         if all([above is None for above in gradients]):
             return (None,) * (2 + SCORE_TENSORS + PARTS)
-        # A part that is never used covaries with nothing, and log(marginals) sends an infinite gradient there.
-        direction = [
-            torch.zeros_like(count) if above is None else torch.where(count != 0, above, 0)
-            for count, above in zip(counts, gradients, strict=True)
-        ]
-        if torch.compiler.is_compiling():
-            product = ctx.derivatives.covariance(scores_from(list(tensors), ctx.shapes), Counts(*direction))
-        else:
-            product = _Covariance.apply(ctx.derivatives, ctx.shapes, *tensors, *direction)
-        return None, None, *product, *[None] * SCORE_TENSORS
+        return None, None, *_hessian_product(ctx, gradients), *[None] * SCORE_TENSORS
+
+
+class _ExpectationBothWays(_Expectation):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        _Expectation.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[2:])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        return tuple(_hessian_product(ctx, tangents[2 : 2 + PARTS]))
+
+
+def _hessian_product(ctx: Any, vector: Sequence[Tensor | None]) -> list[Tensor]:
+    saved = ctx.saved_tensors  # a checkpoint lets them be read only once
+    scores, counts = scores_from(list(saved[:SCORE_TENSORS]), ctx.shapes), Counts(*saved[SCORE_TENSORS:])
+    # A part that is never used covaries with nothing, and log(marginals) sends an infinite gradient there.
+    direction = [
+        torch.zeros_like(count) if above is None else torch.where(count != 0, above, 0)
+        for count, above in zip(counts, vector, strict=True)
+    ]
+    size, direction = _conditioned(Counts(*direction), counts.mapped(Tensor.detach), scores.shapes)
+    if torch.compiler.is_compiling():
+        product = ctx.derivatives.covariance(scores, Counts(*direction))
+    else:
+        product = _Covariance.apply(ctx.derivatives, ctx.shapes, *scores.tensors, *direction)
+    return [part * _per_pair(size, part) for part in product]
+
+
+def _conditioned(direction: Counts, counts: Counts, shapes: Sequence[tuple[int, int]]) -> tuple[Tensor, list[Tensor]]:
+    """An equivalent direction whose expected size is about 1, and by how much it has been divided.
+
+    A derivation covers each word once, so a constant may be taken from all that covers a source word. Taking the mean
+    keeps the tangents small, where a covariance would otherwise be the difference of two large numbers.
+    """
+    terminals, source_null, *others = direction
+    if not terminals.numel():
+        return terminals.new_ones(len(terminals)), list(direction)
+    shares = torch.stack([(counts.terminals[:, k] * terminals[:, k]) / a for k, (a, _) in enumerate(shapes)], 1)
+    means = (coverage(shares, shapes)[0] + counts.source_null * source_null).detach()
+    padded, n = torch.nn.functional.pad(means, (0, 2)), means.shape[1]
+    covered = torch.stack([sum([padded[:, i : i + n] for i in range(1, a)], means) for a, _ in shapes], 1)
+    terminals = torch.where(counts.terminals != 0, terminals - covered[..., None], 0)
+    parts = [terminals, torch.where(counts.source_null != 0, source_null - means, 0), *others]
+    sizes = [(part.detach().abs() * count.clamp(min=LEAST_COUNT)) for part, count in zip(parts, counts, strict=True)]
+    size = torch.stack([each.flatten(1).sum(1) if each.dim() > 1 else each for each in sizes]).sum(0) / n
+    size = torch.where(size > 0, size, 1)
+    return size, [part / _per_pair(size, part) for part in parts]
+
+
+def _per_pair(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(values.shape + (1,) * (like.dim() - 1))
 
 
 class _Covariance(torch.autograd.Function):
@@ -119,7 +188,8 @@ class _Covariance(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        scores = scores_from(list(ctx.saved_tensors[:SCORE_TENSORS]), ctx.shapes)
+        saved = ctx.saved_tensors
+        scores = scores_from(list(saved[:SCORE_TENSORS]), ctx.shapes)
         graph = torch.is_grad_enabled()
 
         def derivative(value: Tensor, inputs: list[Tensor], graph: bool = True) -> tuple[Tensor, ...]:
@@ -127,7 +197,7 @@ class _Covariance(torch.autograd.Function):
             return torch.autograd.grad(value.sum() + anchor, inputs, create_graph=graph, materialize_grads=True)
 
         with torch.enable_grad():
-            inputs = [tensor.clone().requires_grad_() for tensor in (*scores.parts, *ctx.saved_tensors[SCORE_TENSORS:])]
+            inputs = [tensor.clone().requires_grad_() for tensor in (*scores.parts, *saved[SCORE_TENSORS:])]
             parts, direction = inputs[:PARTS], inputs[PARTS:]
             log_partition = ctx.derivatives.plain_log_partition(scores.with_parts(parts))
             counts = derivative(log_partition.masked_fill(log_partition == -torch.inf, 0), parts)

@@ -114,7 +114,23 @@ def _parse(text: str) -> list[tuple[int, str, str, tuple[str, ...]]]:
     return rules
 
 
-# Figures 1, 3 and 5 of Huang, Vogel and Chen (2011).
+# Figure 5 of Huang, Vogel and Chen (2011), under a start symbol. Cs is an unaligned source word and Ct a target one.
+# The paper calls its source f and this library calls it e, so the figure has their two terminals the other way round.
+LGFN = Grammar(
+    """
+    S   → A | B | C
+    A   → [A B] | [B B] | [C B] | [A C] | [B C] | [C C]
+    B   → <A A> | <B A> | <C A> | <A C> | <B C> | <C C>
+    C   → C01 | [Cs C]
+    C01 → C00 | [Ct C01]
+    C00 → e/f
+    Cs  → e/ε
+    Ct  → ε/f
+    """,
+    sentinels="end",
+)
+
+# Figures 1 and 3 of the same paper.
 BTG = Grammar("A → [A A] | <A A> | e/f | e/ε | ε/f")
 
 _LEFT_HEAVY = """
@@ -124,18 +140,6 @@ _LEFT_HEAVY = """
 """
 
 LG = Grammar(_LEFT_HEAVY + "C → e/f | e/ε | ε/f")
-
-LGFN = Grammar(
-    _LEFT_HEAVY
-    + """
-    C   → C01 | [Cs C]
-    C01 → C00 | [Ct C01]
-    C00 → e/f
-    Cs  → e/ε
-    Ct  → ε/f
-    """,
-    sentinels="end",
-)
 
 # Liu, Li and Zhou (2010).
 LIUG = Grammar(

@@ -7,7 +7,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from itgtorch.chart.links import word_masks
+from itgtorch.chart.links import by_terminal, word_masks
+from itgtorch.chart.memory import copied
 from itgtorch.chart.scores import PART_NAMES, Scores
 from itgtorch.chart.tracing import is_traced
 from itgtorch.errors import InputError
@@ -31,7 +32,7 @@ def checked_scores(
     The chart needs float64. From a device that has none, the copies go to the CPU.
     """
     if not isinstance(link, Tensor) or link.dim() != 3:
-        raise InputError(f"link must be a tensor of shape [batch, source, target], not {_describe(link)}")
+        raise InputError(f"link must be a tensor of shape [..., source, target], not {describe(link)}")
     batch, n, m = link.shape
     device = torch.device("cpu") if link.device.type in WITHOUT_FLOAT64 else link.device
     blocks = _checked_blocks(blocks)
@@ -46,7 +47,7 @@ def checked_scores(
             value = value.to(link.device).expand(shape)
         if not isinstance(value, Tensor) or value.shape != shape or value.is_complex():
             raise InputError(
-                f"{name} must be a real tensor of shape {list(shape)} to go with link, not {_describe(value)}"
+                f"{name} must be a real tensor of shape {list(shape)} to go with link, not {describe(value)}"
             )
         if value.device != link.device:
             raise InputError(f"{name} is on {value.device}, but link is on {link.device}")
@@ -59,15 +60,20 @@ def checked_scores(
         if value.shape not in (by_source, by_both):
             raise InputError(
                 f"{name} must be a float, or a tensor of shape [{batch}], {list(by_source)} or {list(by_both)} "
-                f"to go with link, not {_describe(value)}"
+                f"to go with link, not {describe(value)}"
             )
-        real = _real_spans(source_room)
-        if value.dim() == len(by_both):
-            real = real[..., None, None] & _real_spans(target_room)[:, None, None]
-        return torch.where(real, checked(name, value, *value.shape), -inf)
+        rule, unreal = checked(name, value, *value.shape), ~real_spans(source_room)
+        if value.dim() == len(by_source):
+            return rule.masked_fill(unreal, -inf)
+        unreal_target = ~real_spans(target_room)[:, None, None]
+        if is_traced() or not rule.is_cpu:
+            return rule.masked_fill(unreal[..., None, None] | unreal_target, -inf)
+        rule = copied(rule)  # no count is taken at an unreal span, so the gradient needs no mask of its own
+        rule.detach().masked_fill_(unreal_target, -inf)[unreal] = -inf
+        return rule
 
-    source_lengths = _checked_lengths("source_lengths", source_lengths, batch, n, device)
-    target_lengths = _checked_lengths("target_lengths", target_lengths, batch, m, device)
+    source_lengths = checked_lengths("source_lengths", source_lengths, batch, n, device)
+    target_lengths = checked_lengths("target_lengths", target_lengths, batch, m, device)
     source_room = source_lengths[:, None] - torch.arange(n, device=device)
     target_room = target_lengths[:, None] - torch.arange(m, device=device)
     shapes = ((1, 1), *blocks)
@@ -97,27 +103,36 @@ def checked_beam(beam: float | None) -> float | None:
     return None if beam is None or beam == inf else float(beam)
 
 
-def checked_links(links: Tensor, scores: Scores) -> Tensor:
+def checked_costs(costs: object, scores: Scores) -> Scores:
+    """A cost for each link, as the scores of the same pairs. A block costs what its links do, and the rest nothing."""
+    batch, _, n, m = scores.terminals.shape
+    if not isinstance(costs, Tensor) or costs.shape != (batch, n, m):
+        raise InputError(f"other must be an ITG or costs of shape {[batch, n, m]}, not {describe(costs)}")
+    terminals = torch.where(scores.terminals > -inf, by_terminal(costs.to(scores.terminals), scores.shapes), 0)
+    return scores.with_parts([terminals, *map(torch.zeros_like, scores.parts[1:])])
+
+
+def checked_links(links: Tensor, scores: Scores, name: str = "links") -> Tensor:
     """`links` as booleans, broadcast over the batch, with the padding cleared."""
     batch, _, n, m = scores.terminals.shape
     fits = isinstance(links, Tensor) and links.shape[-2:] == (n, m)
     if not fits or (batch != 1 and links.shape[-3:-2] not in ((), (1,), (batch,))):
-        raise InputError(f"links must be a tensor of shape [..., {batch}, {n}, {m}], not {_describe(links)}")
+        raise InputError(f"{name} must be a tensor of shape [..., {batch}, {n}, {m}], not {describe(links)}")
     source_words, target_words = word_masks(scores)
     links = torch.where(source_words[:, :, None] & target_words[:, None], links.to(source_words.device), 0)
     if not links.is_meta and not is_traced() and ((links != 0) & (links != 1)).any():
-        raise InputError("links must hold only 0 and 1")
+        raise InputError(f"{name} must hold only 0 and 1")
     return links != 0
 
 
-def _real_spans(room: Tensor) -> Tensor:
+def real_spans(room: Tensor) -> Tensor:
     """[batch, start, end]: the spans of two words or more within the sentence, which are all that a rule can have."""
     boundaries = torch.arange(room.shape[1] + 1, device=room.device)
     within = torch.nn.functional.pad(room > 0, (1, 0), value=True)
     return (boundaries[:, None] + 2 <= boundaries) & within[:, None]
 
 
-def _describe(value: object) -> str:
+def describe(value: object) -> str:
     if isinstance(value, Tensor):
         return f"{str(value.dtype).removeprefix('torch.')} of shape {list(value.shape)}"
     return f"a {type(value).__name__}"
@@ -127,21 +142,22 @@ def _checked_blocks(blocks: Mapping[tuple[int, int], Tensor] | None) -> dict[tup
     if blocks is None:
         return {}
     if not isinstance(blocks, Mapping):
-        raise InputError(f"blocks must map (source words, target words) to a tensor, not be {_describe(blocks)}")
+        raise InputError(f"blocks must map (source words, target words) to a tensor, not be {describe(blocks)}")
     for shape in blocks:
         if shape not in BLOCK_SHAPES:
             raise InputError(f"blocks has the key {shape!r}: a block has 1 to 3 words a side, and (1, 1) is link")
     return dict(blocks)
 
 
-def _checked_lengths(
+def checked_lengths(
     name: str, lengths: Tensor | Sequence[int] | None, batch: int, limit: int, device: torch.device
 ) -> Tensor:
     if lengths is None:
         return torch.full((batch,), limit, device=device)
-    lengths = torch.as_tensor(lengths)
+    # `as_tensor` would have a compiler take a list's numbers for constants, and compile for each batch.
+    lengths = torch.tensor(lengths) if isinstance(lengths, list | tuple) else torch.as_tensor(lengths)
     if lengths.shape != (batch,) or (batch and (lengths.is_floating_point() or lengths.dtype == torch.bool)):
-        raise InputError(f"{name} must be integers of shape [{batch}], not {_describe(lengths)}")
+        raise InputError(f"{name} must be integers of shape [{batch}], not {describe(lengths)}")
     return lengths.to(device).to(torch.int64, copy=True)
 
 

@@ -28,6 +28,38 @@ def spread(
     return links
 
 
+def by_terminal(
+    links: Float[Tensor, "batch source target"], shapes: Sequence[tuple[int, int]]
+) -> Float[Tensor, "batch shape source target"]:
+    """`spread` transposed: for each terminal, the sum over the links inside it."""
+    n, m = links.shape[-2:]
+    padded = torch.nn.functional.pad(links, (0, 2, 0, 2))
+    sums = [
+        torch.stack([padded[:, i : i + n, j : j + m] for i in range(a) for j in range(b)]).sum(0) for a, b in shapes
+    ]
+    return torch.stack(sums, 1)
+
+
+def constrained(
+    scores: Scores, required: Bool[Tensor, "batch source target"], forbidden: Bool[Tensor, "batch source target"]
+) -> Scores:
+    """Without the parts that no derivation can have if it has all `required` links and no `forbidden` one.
+
+    A terminal must hold every required link of its words, and such a word cannot be null.
+    """
+    inside = by_terminal(required.long(), scores.shapes)
+    in_rows, in_columns = (
+        by_terminal(required.sum(dim, keepdim=True).expand_as(required), shapes)
+        for dim, shapes in ((2, [(a, 1) for a, _ in scores.shapes]), (1, [(1, b) for _, b in scores.shapes]))
+    )
+    barred = (by_terminal(forbidden.long(), scores.shapes) > 0) | (in_rows > inside) | (in_columns > inside)
+    return scores._replace(
+        terminals=scores.terminals.masked_fill(barred, -inf),
+        source_null=scores.source_null.masked_fill(required.any(2), -inf),
+        target_null=scores.target_null.masked_fill(required.any(1), -inf),
+    )
+
+
 def word_masks(scores: Scores) -> tuple[Bool[Tensor, "batch source"], Bool[Tensor, "batch target"]]:
     """True at the words, false in the padding."""
     n, m = scores.terminals.shape[-2:]

@@ -14,6 +14,7 @@ from itgtorch.chart.inputs import check_values
 from itgtorch.chart.parser import Request, parser_for
 from itgtorch.chart.scores import PART_NAMES, Counts, Scores, scores_from
 from itgtorch.chart.tracing import is_traced
+from itgtorch.errors import InputError
 
 SCORE_TENSORS = len(Scores._fields) - 1
 
@@ -40,6 +41,13 @@ class Oracle:
 
     def count(self, scores: Scores) -> Tensor:
         return self._ask("count", 0, scores)[0]
+
+    def kept(self, scores: Scores) -> Tensor:
+        return self._ask("kept", 0, scores)[0]
+
+    def check_same_lengths(self, scores: Scores, other: Scores) -> Tensor:
+        """Zeros, which the caller adds to its result so that a compiler keeps the check."""
+        return self._ask("same lengths", 0, scores, *other.lengths)[0]
 
     def covariance(self, scores: Scores, direction: Counts) -> Counts:
         return Counts(*self._ask("covariance", 0, scores, *direction))
@@ -78,6 +86,12 @@ def _answer(request: Request, question: str, size: int, scores: Scores, others: 
         return [parser.sample(scores, size).transpose(0, 1)]
     if question == "covariance":
         return list(parser.covariance(scores, Counts(*others)))
+    if question == "kept":
+        return [parser.kept(scores)]
+    if question == "same lengths":
+        if not scores.terminals.is_meta and not all(map(torch.equal, scores.lengths, others)):
+            raise InputError("two ITGs can be compared only if they have the same lengths")
+        return [torch.zeros_like(scores.totals())]
     if question == "entropy":
         estimate, *counts = others
         return [parser.entropy(scores, Counts(*counts), estimate)]
@@ -88,8 +102,7 @@ def _scores(tensors: list[Tensor], shapes: list[int]) -> Scores:
     return scores_from(tensors[:SCORE_TENSORS], tuple(zip(shapes[::2], shapes[1::2], strict=True)))
 
 
-@torch.library.custom_op("itgtorch::parse", mutates_args=())
-def _parse(
+def _run(
     tensors: list[Tensor], shapes: list[int], question: str, size: int, grammar: str, backend: str, beam: float | None
 ) -> list[Tensor]:
     scores = _scores(tensors, shapes)
@@ -98,6 +111,15 @@ def _parse(
     with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.ADInplaceOrView, False):
         results = _answer(Request(grammar, backend, beam), question, size, scores, tensors[SCORE_TENSORS:])
     return [result.clone(memory_format=torch.contiguous_format) for result in results]
+
+
+# The schema is written out because PyTorch 2.6 cannot read these annotations. The operator waits for the device, so it
+# must stay out of CUDA graphs; releases that have the tag for that also take `tags`.
+_SCHEMA = (
+    "(Tensor[] tensors, SymInt[] shapes, str question, SymInt size, str grammar, str backend, float? beam) -> Tensor[]"
+)
+_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+_parse = torch.library.custom_op("itgtorch::parse", _run, mutates_args=(), schema=_SCHEMA, **_TAGS)
 
 
 @_parse.register_fake
@@ -112,6 +134,7 @@ def _shapes_of_results(tensors: list[Tensor], shapes: list[int], question: str, 
         "best": [exact, *drawn],
         "sample": [drawn[1 + PART_NAMES.index("terminals")]],
         "covariance": counts,
+        "kept": [scores.terminals.new_empty(scores.terminals.shape, dtype=torch.bool)],
     }
     return results.get(question, [total])
 

@@ -1,29 +1,35 @@
 """The one place where a question about a batch meets the back ends that answer it."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
+from math import inf
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from itgtorch.chart import memory
 from itgtorch.chart.backends.choice import choose
-from itgtorch.chart.backends.differentiation import hessian_product
-from itgtorch.chart.backends.interface import Backend, Best, Sums
+from itgtorch.chart.backends.fallback import say_once
+from itgtorch.chart.backends.interface import Backend, Best, GeneralBackend, Sums
 from itgtorch.chart.backends.reference.backend import ReferenceBackend
-from itgtorch.chart.gradients import with_covariance, with_gradient
 from itgtorch.chart.grammar import LGFN, Grammar
+from itgtorch.chart.inputs import checked_beam
 from itgtorch.chart.links import total_score
-from itgtorch.chart.memory import ChartTooLarge
+from itgtorch.chart.schedule.schedule import schedule_of
+from itgtorch.chart.schedule.tables import derives_as_lgfn
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.errors import InputError
 from itgtorch.semirings import Count
 
-if TYPE_CHECKING:
-    from itgtorch.chart.pruning.assembly import Pieces
-    from itgtorch.chart.pruning.backend import Pruned
+if TYPE_CHECKING:  # these import Numba, which a run on a GPU with no beam does without
+    from itgtorch.chart.backends.on_arrays import ArrayBackend
+    from itgtorch.chart.host.pair import ScoreArrays
+    from itgtorch.chart.pruning.pruned import Pruned
 
-LARGE_SCORE = 1e3
+COPIES = 3  # of its results that a call holds at once
+LARGE_SCORE = 3e4  # float64 loses about its square times 1e-16 from an entropy
 
 
 class Request(NamedTuple):
@@ -44,102 +50,114 @@ def _grammar(text: str) -> Grammar:
     return Grammar(rules, sentinels=sentinels)  # type: ignore[arg-type]
 
 
+@lru_cache(maxsize=64)
+def is_like_lgfn(text: str) -> bool:
+    """Whether the grammar has LGFN's derivations, however it is spelt."""
+    return text == LGFN._text or derives_as_lgfn(schedule_of(_grammar(text)))
+
+
+def expected_terminals(scores: "ScoreArrays", backend: str, beam: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """LGFN's `expected_counts.terminals` and `exact`, for compiled callers to whom each tensor operation is a cost.
+
+    Nothing checks the scores, and no side may be empty.
+    """
+    from itgtorch.chart.backends.on_arrays import Question
+
+    parser = Parser(Request(LGFN._text, backend, checked_beam(beam)), torch.device("cpu"), by_span=False)
+    answer = (parser.pruned or parser.on_arrays()).answer(Question("sums", 1), scores)
+    return answer.counts.terminals[0], answer.exact
+
+
 class Parser:
     """Results that depend on the beam come with `exact`, which is true for the pairs that were left whole."""
 
     def __init__(self, request: Request, device: torch.device, by_span: bool) -> None:
-        self.request, self.grammar = request, _grammar(request.grammar)
-        if request.beam is not None and self.grammar != LGFN:
-            raise InputError("beam needs grammar='lgfn': only that chart can be pruned")
+        self.grammar, self.device = _grammar(request.grammar), device
+        if request.beam is not None and not is_like_lgfn(request.grammar):
+            raise InputError("beam needs grammar='lgfn', or a grammar with its derivations: no other can be pruned")
         if request.beam is not None and by_span:
             raise InputError(
                 "beam cannot go with scores by span, because a piece of a pruned pair has spans of its own: "
                 "leave out beam, or give each rule one score"
             )
-        self.main, self.general, self.compiled_search = choose(request.backend, self.grammar, device, by_span)
+        self.main, self._general = choose(request.backend, self.grammar, device, by_span)
+        self.pruned: Pruned | None = None
+        if request.beam is not None and device.type != "meta":
+            from itgtorch.chart.pruning import pruned
+
+            self.pruned = pruned.Pruned(self.on_arrays(), request.beam)
+
+    def on_arrays(self) -> "ArrayBackend":
+        from itgtorch.chart.backends.on_arrays import on_arrays
+
+        return on_arrays(self.main, self.device)
+
+    def general(self, reason: str) -> GeneralBackend:
+        if self.main is not self._general:
+            say_once(reason)
+        return self._general
 
     def sums(self, scores: Scores, outside: bool) -> tuple[Sums, Bool[Tensor, " batch"]]:
-        if pruned := self._pruned(scores):
-            return pruned.sums(scores, outside)
-        return self._whole(scores).sums(scores, outside), _all_exact(scores)
+        _admit_results(scores, int(outside), "use fewer or shorter pairs")
+        if self.pruned and scores.terminals.numel():
+            return self.pruned.sums_and_exact(scores, outside)
+        return self._backend(scores).sums(scores, outside), _all_exact(scores)
 
     def best(self, scores: Scores, k: int) -> tuple[Best, Bool[Tensor, " batch"]]:
-        if pruned := self._pruned(scores):
-            return pruned.best(scores, k)
-        if self.compiled_search and len(scores.terminals):
-            from itgtorch.chart.backends.cpu import masked
-
-            return masked.best(scores, self.grammar, k), _all_exact(scores)
-        return self._whole(scores).best(scores, k), _all_exact(scores)
+        _admit_results(scores, k, f"ask for fewer than {k:,} derivations")
+        if self.pruned and scores.terminals.numel():
+            return self.pruned.best_and_exact(scores, k)
+        return self._backend(scores).best(scores, k), _all_exact(scores)
 
     def sample(self, scores: Scores, draws: int) -> Float[Tensor, "draw batch shape source target"]:
-        if pruned := self._pruned(scores):
-            return pruned.sample(scores, draws)[0].terminals
-        return self._whole(scores).sample(scores, draws).terminals
+        _admit_results(scores, draws, f"ask for fewer than {draws:,} samples at a time")
+        return self._backend(scores).sample(scores, draws).terminals
 
     def count(self, scores: Scores) -> Float[Tensor, " batch"]:
         """Of the whole chart, whatever the beam."""
-        if self.compiled_search and len(scores.terminals):
-            from itgtorch.chart.backends.cpu import masked
-
-            return masked.count(scores, self.grammar)
-        return self.general.evaluate(Count(), scores.mapped(Tensor.detach).widened())[0]
+        general = self.general("`count` needs integers that are exact, and they scale their sums")
+        return general.evaluate(Count(), scores.mapped(Tensor.detach).widened())[0]
 
     def covariance(self, scores: Scores, direction: Counts) -> Counts:
         """The Hessian of log Z times `direction`, with the cuts held fixed."""
-        if not scores.terminals.numel() and self.grammar == LGFN:  # there is one derivation, if there is a pair
+        if not scores.terminals.numel():  # all derivations have the same parts
             return scores.zero_counts()
-        if (pieces := self._pieces(scores)) is None:
-            return self.general.covariance(scores, direction)
-        from itgtorch.chart.pruning import nested
+        return self._backend(scores).covariance(scores, direction)
 
-        device = scores.terminals.device
-        unpruned = Parser(self.request._replace(beam=None), device, by_span=False)
+    def kept(self, scores: Scores) -> Bool[Tensor, "batch shape source target"]:
+        """The terminals that the beam leaves. The pruned chart has just the derivations that are made of them."""
+        if not (self.pruned and scores.terminals.numel()):
+            return torch.ones_like(scores.terminals, dtype=torch.bool)
+        from itgtorch.chart.host.arrays import as_arrays
 
-        def whole(part: Scores) -> Tensor:
-            part = part.mapped(lambda field: field.to(device))
-            sums = unpruned.sums(part, outside=True)[0]
-            return with_gradient(sums.log_partition, part, with_covariance(sums.expected, part, unpruned)).cpu()
-
-        log_partition = partial(nested.log_partition, pieces=pieces, whole=whole)
-        product = hessian_product(log_partition, scores.mapped(Tensor.cpu), direction.mapped(Tensor.cpu))
-        return product.mapped(lambda part: part.to(device))
+        return torch.from_numpy(self.pruned.kept_terminals(as_arrays(scores))).to(self.device)
 
     def plain_log_partition(self, scores: Scores) -> Float[Tensor, " batch"]:
         """In plain torch operations, for third and higher derivatives."""
-        whole = ReferenceBackend(self.grammar).log_partition
-        if (pieces := self._pieces(scores)) is None:
-            return whole(scores)
-        from itgtorch.chart.pruning import nested
-
-        return nested.log_partition(scores.widened().mapped(Tensor.cpu), pieces, whole).to(scores.terminals.device)
+        if self.main is not self._general:
+            say_once("they take first and second derivatives, and this is a higher one", "reference")
+        kept = scores._replace(terminals=scores.terminals.masked_fill(~self.kept(scores), -inf))
+        return ReferenceBackend(self.grammar).log_partition(kept)
 
     def entropy(self, scores: Scores, counts: Counts, estimate: Tensor) -> Float[Tensor, " batch"]:
         """`estimate` is log Z minus `counts` times the scores. Large scores multiply the counts' rounding errors."""
-        if self.request.beam is not None or estimate.is_meta:
+        if self.pruned or estimate.is_meta:
             return estimate
         if not (total_score(counts, [part.abs() for part in scores.parts]) > LARGE_SCORE).any():
             return estimate
         try:
-            return self.general.entropy(scores)
-        except ChartTooLarge:  # the fused chart fitted, but the general one does not
+            return self.general("scores this large would leave an entropy no digits").entropy(scores)
+        except memory.ChartTooLarge:  # the fused chart fitted, but the general one does not
             return estimate
 
-    def _whole(self, scores: Scores) -> Backend:
+    def _backend(self, scores: Scores) -> Backend:
         """The fused kernels need a pair, and room for a link."""
-        return self.main if scores.terminals.numel() else self.general
+        return self.pruned or self.main if scores.terminals.numel() else self._general
 
-    def _pruned(self, scores: Scores) -> "Pruned | None":
-        beam = self.request.beam
-        if beam is None or not scores.terminals.numel() or scores.terminals.is_meta:
-            return None
-        from itgtorch.chart.pruning.backend import Pruned
 
-        return Pruned(self.main, beam)
-
-    def _pieces(self, scores: Scores) -> "Pieces | None":
-        pruned = self._pruned(scores)
-        return None if pruned is None else pruned.pieces(scores)
+def _admit_results(scores: Scores, draws: int, remedy: str) -> None:
+    size = sum([part.numel() for part in scores.parts]) * scores.terminals.element_size() + 8 * len(scores.terminals)
+    memory.require(COPIES * draws * size, scores, remedy)
 
 
 def _all_exact(scores: Scores) -> Tensor:

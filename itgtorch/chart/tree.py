@@ -20,7 +20,7 @@ class Tree:
     """A node over the `source` and `target` word positions, with its `children` in source order.
 
     A run of joins in one orientation is one node, and an unaligned word stands just before the next terminal of its
-    sentence, as in LGFN. So an alignment has exactly one tree.
+    sentence, as in LGFN. So an alignment has exactly one tree. Only the trees of a `Reordering` are binary.
 
     >>> tree = Tree.from_links([(0, 0), (1, 3), (2, 2)], 3, 4)
     >>> print(tree)

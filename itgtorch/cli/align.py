@@ -18,6 +18,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from itgtorch.chart import BACKENDS
 from itgtorch.cli import granularity, options
 from itgtorch.cli.plugins import import_modules
 from itgtorch.corpus.alignment import Alignment, SentencePair
@@ -43,8 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--relearn", action="store_true", help="learn a lexicon from the input, though --model has one")
     model.add_argument("--save-model", metavar="DIR", help="store the model with its lexicon, for --model")
     model.add_argument("--device", metavar="D", default="cpu", help="for the encoder, the scorers and the chart (cpu)")
-    backends = ("auto", "cpu", "tensor", "triton", "reference")
-    model.add_argument("--backend", choices=backends, default="auto", help="of the chart; auto suits the device")
+    model.add_argument("--backend", choices=BACKENDS, default="auto", help="of the chart; auto suits the device")
     model.add_argument(
         "--beam", metavar="X", type=options.bounded(float, 0), help="in nats (the model's); inf is exact"
     )

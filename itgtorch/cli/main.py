@@ -68,7 +68,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     if argv is None and sys.argv[1:2] != ["fit"]:
         # The process is ours. Searching torch's modules for cycles, as they load and at the exit, takes a second.
-        gc.set_threshold(100_000)
+        # A chunk of a corpus is a million small objects with no cycles.
+        gc.set_threshold(1_000_000)
         atexit.register(_skip_the_last_collection)
     return guarded(_dispatch, list(sys.argv[1:] if argv is None else argv))
 

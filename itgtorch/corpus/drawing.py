@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 from itgtorch._svg import (
     ACCENT,
@@ -21,8 +21,21 @@ from itgtorch._svg import (
 )
 from itgtorch.chart import tree_canvas
 
-if TYPE_CHECKING:
-    from itgtorch.corpus.alignment import Alignment, Link
+Link = tuple[int, int]
+
+
+class Drawable(Protocol):
+    """What the pictures need of an `Alignment`, which draws itself with them."""
+
+    pair: Any
+    tree: Any
+    probabilities: Mapping[Link, float] | None
+
+    @property
+    def all_links(self) -> frozenset[Link]: ...
+    def __contains__(self, link: object) -> bool: ...
+    def __iter__(self) -> Iterator[Link]: ...
+
 
 CELL = 18
 GAP = 64  # between the two sentences
@@ -30,7 +43,7 @@ SLANT = 0.77  # the sine of the angle of the grid's column labels
 COLOURS = {"link": ACCENT, "possible": MUTED, "wrong": WARNING, "missed": NOTICE}
 
 
-def sides(alignment: Alignment) -> tuple[Sequence[str], Sequence[str]]:
+def sides(alignment: Drawable) -> tuple[Sequence[str], Sequence[str]]:
     """The words, with positions standing in wherever a link has none."""
     source, target = (
         [*words, *map(str, range(len(words), 1 + max((link[side] for link in alignment.all_links), default=-1)))]
@@ -39,7 +52,7 @@ def sides(alignment: Alignment) -> tuple[Sequence[str], Sequence[str]]:
     return source, target
 
 
-def verdicts(alignment: Alignment, gold: Alignment | None) -> dict[Link, str]:
+def verdicts(alignment: Drawable, gold: Drawable | None) -> dict[Link, str]:
     """A key of `COLOURS` for each link, and for each sure link of the gold that is missed."""
     if gold is None:
         return {link: "link" if link in alignment else "possible" for link in sorted(alignment.all_links)}
@@ -54,7 +67,7 @@ def _tooltip(source: Sequence[str], target: Sequence[str], link: Link, verdict: 
     return ", ".join([f"{link[0]}-{link[1]}: {source[link[0]]} – {target[link[1]]}", *notes])
 
 
-def lines_canvas(alignment: Alignment, gold: Alignment | None = None) -> Canvas:
+def lines_canvas(alignment: Drawable, gold: Drawable | None = None) -> Canvas:
     """Source above target, each in its own direction of writing. A likelier link is a heavier line."""
     source, target = sides(alignment)
     widths = [[text_width(word) + 10 for word in words] for words in (source, target)]
@@ -84,7 +97,7 @@ def lines_canvas(alignment: Alignment, gold: Alignment | None = None) -> Canvas:
     return canvas
 
 
-def grid_canvas(alignment: Alignment, gold: Alignment | None = None) -> Canvas:
+def grid_canvas(alignment: Drawable, gold: Drawable | None = None) -> Canvas:
     """A row for each source word. A cell is shaded by its probability, and marked if it is a link or a miss."""
     source, target = sides(alignment)
     left = MARGIN + max(map(text_width, source), default=0) + 6
@@ -121,7 +134,7 @@ def grid_canvas(alignment: Alignment, gold: Alignment | None = None) -> Canvas:
     return canvas
 
 
-def draw_alignment(alignment: Alignment) -> str:
+def draw_alignment(alignment: Drawable) -> str:
     """The lines, the tree if there is one, and the grid: beside them where it fits, else below."""
     column, grid, canvas = lines_canvas(alignment), grid_canvas(alignment), Canvas("word alignment")
     if alignment.tree is not None:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from pickle import UnpicklingError
 
+import torch
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, instantiate_class
 from torch.optim import Optimizer
 
@@ -88,8 +89,10 @@ class AlignerCLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         config = self.config[self.config.subcommand]
         self.output = config.output
-        if config.trainer.accelerator in ("gpu", "cuda"):
-            check_device("cuda")
+        if (accelerator := config.trainer.accelerator) in ("gpu", "cuda", "mps"):  # "gpu" is either, to Lightning
+            check_device(
+                ("mps" if torch.backends.mps.is_available() else "cuda") if accelerator == "gpu" else accelerator
+            )
         if config.ckpt_path not in (None, "last", "best") and "://" not in str(config.ckpt_path):
             Path(config.ckpt_path).stat()  # before the lexicon and the encoder take their time
         if self.config.subcommand == "fit" and self.output:

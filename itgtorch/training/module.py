@@ -12,6 +12,7 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
+from itgtorch import losses
 from itgtorch.aligner import storage
 from itgtorch.aligner.aligner import Aligner, check_chart
 from itgtorch.aligner.batch import Batch, Batcher
@@ -21,15 +22,18 @@ from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
 from itgtorch.aligner.model import Model, Output
 from itgtorch.aligner.settings import DEFAULT_FEATURES, Settings
 from itgtorch.aligner.shards import Shards
+from itgtorch.aligner.users_classes import arguments_of, built, imported
 from itgtorch.aligner.words import fold
+from itgtorch.chart import BackendName
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.metrics import score_alignments, total
 from itgtorch.errors import InputError
-from itgtorch.training import losses
 from itgtorch.training.data import AlignmentData, Examples, pairs_of
-from itgtorch.training.mira import MiraOptimizer, mira_loss
+from itgtorch.training.losses import GoldLinks, logistic
+from itgtorch.training.mira import MiraOptimizer
 from itgtorch.training.self_labelling import self_labelled
 
+REWARD = 12.0  # nats for a sure link: gold has mistakes, and a model that is surer than this overrules them
 NETWORK = "model.encoder.network."  # how the names of the encoder's published weights begin
 
 
@@ -92,7 +96,7 @@ class AlignerModule(LightningModule):
         layers: Sequence[int] = (),
         vectors: bool = True,
         finetune: bool = False,
-        loss: Literal["likelihood", "hinge", "mira"] = "likelihood",
+        loss: str | dict[str, Any] = "likelihood",
         kbest: int = 20,
         mira_limit: float = 0.1,
         learning_rate: float = 5e-3,
@@ -101,7 +105,7 @@ class AlignerModule(LightningModule):
         gate: float = Settings.gate,
         int8: bool = False,
         teacher: str | None = None,
-        backend: Literal["auto", "cpu", "tensor", "triton", "reference"] = "auto",
+        backend: BackendName = "auto",
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="backend")
@@ -118,6 +122,11 @@ class AlignerModule(LightningModule):
         self._results: dict[int, Any] = {}
 
     def setup(self, stage: str) -> None:
+        if (precision := str(self.trainer.precision)).endswith("-true") and precision != "32-true":
+            raise InputError(
+                f"--trainer.precision {precision} would convert the scorers, which work in float32: "
+                "give 32-true, or bf16-mixed or 16-mixed to speed up an encoder"
+            )
         if hasattr(self, "model"):
             return
         if stage == "fit":
@@ -164,10 +173,11 @@ class AlignerModule(LightningModule):
         return model
 
     def _adopt(self, model: Model, lexicon: Lexicon | None) -> None:
-        self.model, self.lexicon = model.train(), lexicon
-        model.backend = self.backend
         if self.hparams["finetune"] and model.encoder is not None:
-            model.encoder.unfreeze()
+            model.encoder.unfreeze()  # first, since a frozen encoder stays without dropout
+        model.backend = self.backend
+        self.model, self.lexicon = model.train(), lexicon
+        self.loss = self._chosen_loss()
         self.average = copy.deepcopy(model.scorer).requires_grad_(False) if self.hparams["loss"] == "mira" else None
 
     @property
@@ -207,20 +217,28 @@ class AlignerModule(LightningModule):
         return loss
 
     def _losses(self, output: Output, alignments: Sequence[Alignment]) -> Iterator[Tensor]:
-        potentials, settings, mask = output.potentials, self.model.settings, output.inputs.batch.mask
-        gold, kbest = losses.GoldLinks.of(alignments, mask), self.hparams["kbest"]
+        mask = output.inputs.batch.mask
+        gold = GoldLinks.of(alignments, mask)
         if output.distribution is None:
-            yield losses.logistic(potentials.link, gold, mask)
-        elif self.hparams["loss"] == "likelihood":
-            yield losses.likelihood(potentials, output.distribution.log_partition, gold, settings)
-        elif self.hparams["loss"] == "hinge":
-            yield losses.hinge(potentials, gold, settings, kbest)
+            yield logistic(output.potentials.link, gold, mask)
         else:
-            margins = losses.margins(potentials, gold, settings, kbest, augment=False)
-            yield mira_loss(*margins, list(self.model.scorer.parameters()), self.hparams["mira_limit"])
+            yield self.loss(output.distribution, *gold)
         if self.model.refiner is not None:
             for logits in self.model.refine(output):
-                yield losses.logistic(logits, gold, mask)
+                yield logistic(logits, gold, mask)
+
+    def _chosen_loss(self) -> Callable[..., Tensor]:
+        entry, k = self.hparams["loss"], self.hparams["kbest"]
+        if entry == "likelihood":
+            return partial(losses.likelihood, reward=REWARD)
+        if entry == "hinge":
+            return partial(losses.hinge, k=k)
+        if entry == "mira":
+            return partial(
+                losses.mira, k=k, parameters=list(self.model.scorer.parameters()), limit=self.hparams["mira_limit"]
+            )
+        found = imported(entry, names="likelihood, hinge, mira")
+        return built(found, entry) if isinstance(found, type) else partial(found, **arguments_of(entry))
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         steps = self.global_step + 1
@@ -232,6 +250,11 @@ class AlignerModule(LightningModule):
     def configure_optimizers(self) -> Any:
         model, options = self.model, {"lr": self.hparams["learning_rate"], "weight_decay": self.hparams["weight_decay"]}
         groups: list[dict[str, Any]] = [] if model.refiner is None else [{"params": model.refiner.parameters()}]
+        users = [
+            *model.feature_modules.parameters(),
+            *(self.loss.parameters() if isinstance(self.loss, torch.nn.Module) else ()),
+        ]
+        groups += [{"params": users}] if users else []
         if model.encoder is not None and model.encoder.trainable:
             tuned = [weight for weight in model.encoder.parameters() if weight.requires_grad]
             groups.append({"params": tuned, "lr": self.hparams["encoder_learning_rate"]})

@@ -4,12 +4,12 @@ from math import inf
 from types import SimpleNamespace
 
 import torch
+from itgtorch.chart.pruning.backend import Pruned
 
 from itgtorch import ITG
 from itgtorch.chart.backends.cpu.backend import CpuBackend, sum_batch
 from itgtorch.chart.host.arrays import as_batch
 from itgtorch.chart.links import counts_of_terminals
-from itgtorch.chart.pruning.backend import Pruned
 from itgtorch.chart.scores import Counts, Scores
 
 BLOCKS = ((1, 2), (2, 1), (1, 3), (3, 1))

@@ -5,6 +5,7 @@ from math import inf
 import numpy as np
 import pytest
 import torch
+from itgtorch.chart.pruning.queries import Query
 
 from itgtorch import ITG
 from itgtorch.chart import ScoreArrays, expected_terminals, in_one_call, memory, total_score
@@ -13,7 +14,6 @@ from itgtorch.chart.host.arrays import as_batch
 from itgtorch.chart.host.pair import chart_nanoseconds
 from itgtorch.chart.parser import parser_for
 from itgtorch.chart.pruning import feasible, pruned
-from itgtorch.chart.pruning.queries import Query
 from itgtorch.chart.scores import Counts
 from tests.chart.scoring import BLOCKS, assert_counts_close, cpu, distribution, planted_links, random_scores
 

@@ -12,6 +12,7 @@ from itgtorch.aligner.features import AROUND, BUILT_IN, word_feature_names
 from itgtorch.aligner.lexicon.habits import CONTENT
 from itgtorch.aligner.lexicon.inference import LINK_PLANES
 from itgtorch.aligner.settings import Settings
+from itgtorch.aligner.words import MAX_LETTERS
 
 GROUPS = ("model1", "hmm", "dice", "stems", "distance", "spelling", "sounds", "habits", "neighbours", "overall")
 _EVERY_GROUP = Settings(features=GROUPS)
@@ -21,6 +22,8 @@ LINK_NAMES = [name for group in GROUPS for name in BUILT_IN[group](_EVERY_GROUP)
 OF_MODEL1, OF_HMM, OF_DICE, OF_STEMS, OF_DISTANCE, OF_SPELLING, OF_SOUNDS, OF_HABITS, OF_NEIGHBOURS, OF_OVERALL = (
     LINK_NAMES.index(BUILT_IN[group](_EVERY_GROUP).names[0]) for group in GROUPS
 )
+
+WHOLE = 1 << MAX_LETTERS.bit_length()  # a share of a word's letters is either 1 or under 1 - 1 / WHOLE
 
 # What is known of each cell:  | LINK_PLANES | 4 of spelling | shared sounds | 3 class lifts |
 LINKS, LIFT, HMM, MODEL1, DICE = map(
@@ -42,7 +45,7 @@ MODEL1_TOTAL, SOUNDS, IDEOGRAPHIC, IS_CONTENT, RARITY = range(WORD_FEATURES, WOR
 WORD_FACTS = RARITY + 3  # one for each level
 
 
-class Words(NamedTuple):
+class WordArrays(NamedTuple):
     """`batch.Words` as arrays."""
 
     lengths: np.ndarray
@@ -61,14 +64,14 @@ class Words(NamedTuple):
 class Evidence(NamedTuple):
     """`batch.Batch` as arrays."""
 
-    sides: tuple[Words, Words]
+    sides: tuple[WordArrays, WordArrays]
     statistics: np.ndarray
     spelling: np.ndarray
     class_lifts: np.ndarray
 
 
 @helper(allocates=False)
-def describe_words(words: Words, b: int, other_size: int, out: np.ndarray) -> None:
+def describe_words(words: WordArrays, b: int, other_size: int, out: np.ndarray) -> None:
     """Fill in the facts that need no link. The others start at zero."""
     size = words.lengths[b]
     ratio = min(max(np.log(size / other_size), -1.0), 1.0)
@@ -166,8 +169,7 @@ def link_features(
             put(out, OF_DISTANCE, at, larger(distance, 0 - distance))
             for k in range(4):
                 put(out, OF_SPELLING + k, at, vector(cells, SPELLING + k, at))
-            # A share of at most 23 letters is either whole or under 31/32.
-            put(out, OF_SPELLING + 4, at, larger(vector(cells, SPELLING + 1, at) * 32 - 31, 0))
+            put(out, OF_SPELLING + 4, at, larger(vector(cells, SPELLING + 1, at) * WHOLE - (WHOLE - 1), 0))
             shared = vector(cells, SHARED_SOUNDS, at)
             dice = 2 * shared / larger(source[SOUNDS, i] + vector(target, SOUNDS, j), 1)
             put(out, OF_SOUNDS, at, dice)

@@ -1,39 +1,59 @@
 """Taking a batch through the first kernel, the chart and the second."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
+from torch.nn.modules import module as module_hooks
 
 from itgtorch._numba.workers import borrowed_memory
 from itgtorch.aligner import batch as batches
-from itgtorch.aligner.compiled.features import GROUPS, Evidence, Words
+from itgtorch.aligner.compiled.features import GROUPS, Evidence, WordArrays
 from itgtorch.aligner.compiled.refiner import refine
 from itgtorch.aligner.compiled.scorer import Scored, block_size, score
 from itgtorch.aligner.compiled.weights import refiner_weights, scorer_weights
 from itgtorch.aligner.decoding import Probabilities
+from itgtorch.aligner.features import BUILT_IN, planes_of
+from itgtorch.aligner.layers import Named, WordLayer
 from itgtorch.aligner.model import Model
+from itgtorch.aligner.refiner import Exchange, Refiner
+from itgtorch.aligner.scorer import HiddenLayer, Scorer
 from itgtorch.chart import ScoreArrays, expected_terminals
+from itgtorch.errors import InputError
 
 CPU = torch.device("cpu")
+KNOWN_MODULES = (Model, Scorer, HiddenLayer, Refiner, Exchange, Named, WordLayer, nn.Linear, nn.ModuleList)
+KNOWN_FEATURES = tuple(BUILT_IN[group] for group in GROUPS)
 
 
-def can_compile(model: Model) -> bool:
-    """Whether the kernels have all that the model needs. They leave its faults, such as a NaN, for torch to report."""
+def why_not_compiled(model: Model) -> str | None:
+    """None only if the kernels are sure to give what the modules would. They leave a NaN for torch to report."""
     settings = model.settings
-    extras = settings.encoder, settings.network, settings.tags, settings.dictionary, set(settings.features) - {*GROUPS}
-    return (
-        not any(extras)
-        and None not in (settings.grammar, model.refiner)
-        and all(w.device == CPU and w.dtype == torch.float32 and w.isfinite().all() for w in model.parameters())
-    )
+    if settings.encoder or settings.network or settings.tags or None in (settings.grammar, model.refiner):
+        return "it has an encoder, a network or tags, or lacks the grammar or the refiner"
+    if module_hooks._global_forward_hooks or module_hooks._global_forward_pre_hooks:
+        return "all modules have a forward hook"
+    for name, module in model.named_modules():
+        if name.startswith("feature_modules."):  # torch runs those in any case
+            continue
+        if type(module) not in KNOWN_MODULES or not vars(module).keys().isdisjoint(
+            vars(type(module)).keys() - {"training"}
+        ):
+            return f"{name or 'the model'} is a {type(module).__name__} with code of your own"
+        if module._forward_hooks or module._forward_pre_hooks:
+            return f"{name or 'the model'} has a forward hook"
+        if any(w is not None and (w.device != CPU or w.dtype != torch.float32) for w in module._parameters.values()):
+            return "its weights are not float32 on the CPU"
+    return None
 
 
-def _as_arrays(words: batches.Words) -> Words:
-    fields = (getattr(words, name) for name in Words._fields)
-    return Words._make(field.numpy() if isinstance(field, torch.Tensor) else field for field in fields)
+def _as_arrays(words: batches.Words) -> WordArrays:
+    fields = (getattr(words, name) for name in WordArrays._fields)
+    return WordArrays._make(field.numpy() if isinstance(field, torch.Tensor) else field for field in fields)
 
 
 class CompiledModel:
@@ -41,7 +61,9 @@ class CompiledModel:
 
     def __init__(self, model: Model) -> None:
         assert model.refiner is not None
-        self.scorer, self.refiner = scorer_weights(model.scorer), refiner_weights(model.refiner)
+        self.extra = [feature for feature in model.features if type(feature) not in KNOWN_FEATURES]
+        names = [name for feature in self.extra for name in feature.names]
+        self.scorer, self.refiner = scorer_weights(model.scorer, names), refiner_weights(model.refiner, names)
         self.shapes = np.array([(1, 1), *model.scorer.shapes])
         self.backend, self.beam = model.backend, model.settings.beam
 
@@ -57,36 +79,50 @@ class CompiledModel:
         source, target = sides = _as_arrays(batch.source), _as_arrays(batch.target)
         evidence = Evidence(sides, batch.statistics.numpy(), batch.spelling.numpy(), batch.class_lifts.numpy())
         bias = self.scorer.rules @ np.array([1, 4 * source.disorder - 1], np.float32)
-        scores, sizes = self._blank_scores(source, target, bias), block_size(source.lengths, target.lengths)
+        extra = planes_of(self.extra, batch).numpy(force=True)
+        if not np.isfinite(extra).all():
+            raise InputError(f"a feature of {', '.join(type(each).__name__ for each in self.extra)} is NaN or infinite")
+        scores, sizes = self._blank_scores(source, target, bias), block_size(source.lengths, target.lengths, len(extra))
         ends = sizes.cumsum()
         with borrowed_memory(4 * int(ends[-1])) as block:
-            scored = Scored(scores, (source.frequent, target.frequent), block.view(np.float32), ends - sizes)
+            scored = Scored(scores, (source.frequent, target.frequent), block.view(np.float32), ends - sizes, extra)
             score(self.scorer, bias, evidence, scored)
             yield scored
 
-    def _blank_scores(self, source: Words, target: Words, bias: np.ndarray) -> ScoreArrays:
+    def _blank_scores(self, source: WordArrays, target: WordArrays, bias: np.ndarray) -> ScoreArrays:
         (pairs, rows), columns = source.frequent.shape, target.frequent.shape[1]
         terminals = np.full((pairs, len(self.shapes), rows, columns), -np.inf, np.float32)
         nulls = (np.zeros((pairs, size), np.float32) for size in (rows, columns))
-        return ScoreArrays._make((terminals, *nulls, *bias[1:3].tolist(), source.lengths, target.lengths, self.shapes))
+        rules = (np.full((pairs, 1, 1), score, np.float32) for score in bias[1:3])
+        unlinked = np.zeros(pairs, np.float32)
+        return ScoreArrays._make((terminals, *nulls, *rules, unlinked, source.lengths, target.lengths, self.shapes))
 
 
 class Compiler:
     """Keeps the `CompiledModel` of a model for as long as that stays the same."""
 
     def __init__(self) -> None:
-        self._latest: tuple[list[torch.Tensor], Any, CompiledModel | None] = [], None, None
+        self._state: Any = None
+        self._compiled: CompiledModel | None = None
+        self._said: str | None = None
 
     def __call__(self, model: Model) -> CompiledModel | None:
-        """None for a model that the kernels cannot run."""
-        weights, state, compiled = self._latest
-        if state != _state(model, weights):
-            weights, compiled = list(model.parameters()), CompiledModel(model) if can_compile(model) else None
-            self._latest = weights, _state(model, weights), compiled
-        return compiled
-
-
-def _state(model: Model, weights: list[torch.Tensor]) -> Any:
-    """A change in place raises a tensor's version, and `Module.to` gives every weight other memory."""
-    versions = [weight._version for weight in weights] if weights and not weights[0].is_inference() else None
-    return model, model.settings, model.backend, versions, [weight.data_ptr() for weight in weights[:1]]
+        """None for a model that the kernels cannot run. A weight can change with no trace, so all are compared."""
+        if reason := why_not_compiled(model):
+            if reason != self._said and model.encoder is None and model.device == CPU:
+                logging.getLogger("itgtorch").info("the model runs in torch, not in the compiled networks: %s", reason)
+            self._said = reason
+            return None
+        assert model.refiner is not None
+        weights = np.concatenate([weight.detach().numpy().ravel() for weight in model.parameters()])
+        state = (
+            model.settings,
+            model.backend,
+            [*model.features],
+            model.scorer.shapes,
+            model.refiner.lowest_gate,
+            weights.tobytes(),
+        )
+        if state != self._state:
+            self._state, self._compiled = state, CompiledModel(model) if np.isfinite(weights).all() else None
+        return self._compiled

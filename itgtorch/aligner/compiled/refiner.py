@@ -99,7 +99,7 @@ def _who_is_heard(chosen: np.ndarray, n: int, m: int) -> np.ndarray:
 
 @helper()
 def _exchange(send: np.ndarray, receive: np.ndarray, heard: np.ndarray, words: int, planes: np.ndarray) -> None:
-    """One `Round`. The first `planes` are the state, and the rest are room for what is heard."""
+    """One `Exchange`. The first `planes` are the state, and the rest are room for what is heard."""
     count, units, nothing = heard.shape[1], len(send) - 1, np.float32(0)
     sent, end = linear(send, planes, count), 1 + 3 * count + words + 4
     table = new_planes(MESSAGE, end)
@@ -129,10 +129,10 @@ def _exchange(send: np.ndarray, receive: np.ndarray, heard: np.ndarray, words: i
 @kernel()
 def refine(weights: RefinerWeights, scored: Scored, counts: np.ndarray, logits: np.ndarray) -> None:
     """Fill in each pair's `logits`, given the expected `counts` of its terminals."""
-    (batch, frequent, memory, starts), units = scored, weights.send.shape[1] - 1
-    for b in range(len(starts)):
+    batch, frequent, units = scored.scores, scored.frequent, weights.send.shape[1] - 1
+    for b in range(len(scored.starts)):
         n, m, out = batch.source_lengths[b], batch.target_lengths[b], logits[b]
-        features, source_facts, target_facts = planes = planes_in(memory, starts[b], n, m)
+        features, source_facts, target_facts = planes = planes_in(scored, b, n, m)
         _posterior_features(batch, counts, b, planes)
         source = _word_units(weights, np.int64(0), source_facts, frequent[0][b], n)
         target = _word_units(weights, np.int64(1), target_facts, frequent[1][b], m)

@@ -2,7 +2,7 @@
 
 It leaves each pair's features in a block of memory for the second kernel:
 
-    | link features, and room for the posterior's | facts of the source words | facts of the target words |
+    | link features | room for the posterior's | the user's features | facts of each side's words |
 """
 
 from typing import Any, NamedTuple
@@ -27,21 +27,23 @@ NULL, JOINS_NEXT, JOINS_PREVIOUS = range(OUTPUTS)
 
 class Scored(NamedTuple):
     scores: ScoreArrays
-    frequent: tuple[np.ndarray, np.ndarray]  # of each side's `Words`
+    frequent: tuple[np.ndarray, np.ndarray]  # of each side's `WordArrays`
     memory: np.ndarray
     starts: np.ndarray  # of each pair's block
+    extra: np.ndarray  # [plane, batch, source, target]: the features that the kernel lacks, which torch has made
 
 
-def block_size(n: Any, m: Any) -> Any:
-    return CELL_PLANES * room(n * m) + WORD_FACTS * (room(n) + room(m))
+def block_size(n: Any, m: Any, extra: int) -> Any:
+    return (CELL_PLANES + extra) * room(n * m) + WORD_FACTS * (room(n) + room(m))
 
 
 @helper()
-def planes_in(memory: np.ndarray, start: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    source = start + CELL_PLANES * room(n * m)
+def planes_in(scored: Scored, b: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    memory, start, planes = scored.memory, scored.starts[b], CELL_PLANES + len(scored.extra)
+    source = start + planes * room(n * m)
     target = source + WORD_FACTS * room(n)
     return (
-        memory[start:source].reshape(CELL_PLANES, room(n * m)),
+        memory[start:source].reshape(planes, room(n * m)),
         memory[source:target].reshape(WORD_FACTS, room(n)),
         memory[target : target + WORD_FACTS * room(m)].reshape(WORD_FACTS, room(m)),
     )
@@ -83,14 +85,18 @@ def _score_blocks(
 @kernel()
 def score(weights: ScorerWeights, bias: np.ndarray, evidence: Evidence, scored: Scored) -> None:
     """Fill in the terminals and the nulls of `scored`, and its memory."""
-    out, _, memory, starts = scored
+    out, extra = scored.scores, scored.extra
     source_words, target_words = evidence.sides
-    for b in range(len(starts)):
+    for b in range(len(scored.starts)):
         n, m = source_words.lengths[b], target_words.lengths[b]
-        features, source_facts, target_facts = planes_in(memory, starts[b], n, m)
+        features, source_facts, target_facts = planes_in(scored, b, n, m)
         describe_words(source_words, b, m, source_facts)
         describe_words(target_words, b, n, target_facts)
         link_features(evidence, b, n, m, source_facts, target_facts, features)
+        for row in range(LINK_FEATURES, len(features) if len(extra) else 0):  # the posterior's are read, times 0
+            for i in range(n):
+                for j in range(m):
+                    features[row, i * m + j] = extra[row - CELL_PLANES, b, i, j] if row >= CELL_PLANES else 0.0
         rows, columns = source_words.frequent[b], target_words.frequent[b]
         source = word_layer(weights.sides[0], weights.own[0], source_facts, rows, n)
         target = word_layer(weights.sides[1], weights.own[1], target_facts, columns, m)

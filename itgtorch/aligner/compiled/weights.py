@@ -25,7 +25,7 @@ class ScorerWeights(NamedTuple):
 
 
 class RefinerWeights(NamedTuple):
-    gate: np.ndarray  # this and the next read the link features, and then the POSTERIOR_FEATURES
+    gate: np.ndarray  # this and the next read the link features, the POSTERIOR_FEATURES and the user's
     links: np.ndarray
     sides: np.ndarray  # their units are the gate, and then the state's
     own: np.ndarray
@@ -41,7 +41,7 @@ def _array(weight: Tensor) -> np.ndarray:
 
 def _rows(layer: Named, names: Sequence[str]) -> np.ndarray:
     own, none = dict(zip(layer.rows, _array(layer.weight), strict=True)), np.zeros(len(layer.columns), np.float32)
-    return np.array([own.get(name, none) for name in names])
+    return np.array([own.get(name, none) for name in names], np.float32).reshape(len(names), len(none))
 
 
 def _layer(weights: np.ndarray, bias: np.ndarray | float = 0.0) -> np.ndarray:
@@ -62,13 +62,20 @@ def _sides(sides: Sequence[Sequence[WordLayer]], names: Sequence[str]) -> tuple[
     return np.array(features), np.array(own)
 
 
-def scorer_weights(scorer: Scorer) -> ScorerWeights:
+def _link_rows(layer: Named, extra: Sequence[str], between: np.ndarray) -> np.ndarray:
+    """In the order of a pair's planes. A feature of the user's may have the name of one that the model lacks."""
+    built_in = _rows(layer, ["" if name in extra else name for name in LINK_NAMES])
+    return np.vstack([built_in, between, _rows(layer, extra)])
+
+
+def scorer_weights(scorer: Scorer, extra: Sequence[str]) -> ScorerWeights:
     links, sides, out = [scorer.links], [[scorer.source], [scorer.target]], np.zeros((0, 3), np.float32)
     if (hidden := scorer.hidden) is not None:
         links, out = [*links, hidden.links], _array(hidden.out.weight)
         sides = [[*side, layer] for side, layer in zip(sides, hidden.sides, strict=True)]  # type: ignore[list-item]
+    unread = [""] * len(POSTERIOR_FEATURES) if extra else []
     return ScorerWeights(
-        _layer(np.hstack([_rows(layer, LINK_NAMES) for layer in links])),
+        _layer(np.hstack([_link_rows(layer, extra, _rows(layer, unread)) for layer in links])),
         *_sides(sides, WORD_NAMES),
         out,
         _array(scorer.word_pairs.weight),
@@ -76,9 +83,9 @@ def scorer_weights(scorer: Scorer) -> ScorerWeights:
     )
 
 
-def refiner_weights(refiner: Refiner) -> RefinerWeights:
+def refiner_weights(refiner: Refiner, extra: Sequence[str]) -> RefinerWeights:
     gate, links = (
-        np.vstack([_rows(of_links, LINK_NAMES), _rows(of_posteriors, POSTERIOR_FEATURES)])
+        _link_rows(of_links, extra, _rows(of_posteriors, POSTERIOR_FEATURES))
         for of_links, of_posteriors in (
             (refiner.gate_links, refiner.gate_posteriors),
             (refiner.links, refiner.posteriors),

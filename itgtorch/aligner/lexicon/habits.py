@@ -35,7 +35,7 @@ class SideHabits(NamedTuple):
         return roles, endings, self.company[np.where(words > 0, len(self.company) - len(self.roles) + words, endings)]
 
 
-class Habits(NamedTuple):
+class WordHabits(NamedTuple):
     source: SideHabits
     target: SideHabits
     lifts: np.ndarray  # [source class, target class]: the logarithm of their links over those that chance would give
@@ -43,7 +43,7 @@ class Habits(NamedTuple):
 
 _NO_ENDINGS = np.array([np.iinfo(np.int64).max])
 _UNKNOWN_SIDE = SideHabits(np.zeros(1, np.int64), _NO_ENDINGS, np.zeros((2, len(COMPANY)), np.float32))
-NO_HABITS = Habits(_UNKNOWN_SIDE, _UNKNOWN_SIDE, np.zeros((FIRST_ENDING, FIRST_ENDING), np.float32))
+NO_HABITS = WordHabits(_UNKNOWN_SIDE, _UNKNOWN_SIDE, np.zeros((FIRST_ENDING, FIRST_ENDING), np.float32))
 
 
 def _roles(ranks: np.ndarray, side: Side) -> np.ndarray:
@@ -108,7 +108,7 @@ def _log_lifts(links: np.ndarray) -> np.ndarray:
     return np.log((np.maximum(links - 1, 0) + 1.5) / (chance - 1 + np.exp(-chance) + 1.5))
 
 
-def learn_habits(source: Side, target: Side, slots: np.ndarray, vocabulary_sizes: tuple[int, int]) -> Habits:
+def learn_habits(source: Side, target: Side, slots: np.ndarray, vocabulary_sizes: tuple[int, int]) -> WordHabits:
     """From pairs spread evenly over the text, whose links are in `slots`."""
     pairs = len(source.offsets) - 1
     sample = np.linspace(0, pairs - 1, min(pairs, MOST_PAIRS)).astype(np.int64)
@@ -123,4 +123,4 @@ def learn_habits(source: Side, target: Side, slots: np.ndarray, vocabulary_sizes
     lifts, kinds = np.zeros(links.shape, np.float32), (slice(1, FIRST_ENDING), slice(FIRST_ENDING, None))
     for block in ((kinds[1], kinds[1]), (kinds[0], kinds[1]), (kinds[1], kinds[0])):
         lifts[block] = _log_lifts(links[block])
-    return Habits(habits[0], habits[1], lifts)
+    return WordHabits(habits[0], habits[1], lifts)

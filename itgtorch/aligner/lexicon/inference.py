@@ -16,7 +16,7 @@ from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon.hmm import forward_backward, padded
 from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS, remember, times_at
-from itgtorch.aligner.lexicon.model1 import BACKWARD, FORWARD, TOGETHER, Model1
+from itgtorch.aligner.lexicon.model1 import BACKWARD, FORWARD, TOGETHER, Model1Table
 from itgtorch.aligner.lexicon.spelling import bigram_overlap
 from itgtorch.aligner.lexicon.table import look_up, look_up_grid, pair_key
 from itgtorch.aligner.words import LEVELS, STEM, Side
@@ -33,7 +33,7 @@ NULL_PRIOR = 0.25
 SPELLING_LIFT, SPELLING_FLOOR = 600.0, 0.35  # the lift of equal spellings, and the bigram overlap at which it begins
 
 
-class Counts(NamedTuple):
+class LexiconCounts(NamedTuple):
     """Everything that inference reads. The first axis of an array is the side, or the direction from that side."""
 
     tables: tuple[np.ndarray, np.ndarray, np.ndarray]  # link weights, at each level
@@ -42,7 +42,7 @@ class Counts(NamedTuple):
     tokens: np.ndarray  # [side]
     jumps: np.ndarray  # [side, TAPS + 1]
     slots: np.ndarray  # [target token of the training text, SLOTS]
-    model1: Model1
+    model1: Model1Table
     times: np.ndarray  # [target token of the training text]: how often its pair counts; empty if each counts once
 
 
@@ -70,7 +70,7 @@ def _look_up_words(occurrences: np.ndarray, ids: np.ndarray, types: np.ndarray, 
 
 
 @helper()
-def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int, times: int) -> np.ndarray:
+def _look_up_links(counts: LexiconCounts, source: tuple, target: tuple, own: int, times: int) -> np.ndarray:
     """Link counts [level, source, target] less the pair's own, whose slots start at `own`. Fills in words' totals."""
     (source_forms, source_firsts, source_planes), (target_forms, target_firsts, target_planes) = source, target
     rows, columns = source_forms.shape[1], target_forms.shape[1]
@@ -111,7 +111,7 @@ def _look_up_links(counts: Counts, source: tuple, target: tuple, own: int, times
 
 
 @helper()
-def _look_up_model1(model: Model1, source_stems: np.ndarray, target_stems: np.ndarray, seen: bool) -> np.ndarray:
+def _look_up_model1(model: Model1Table, source_stems: np.ndarray, target_stems: np.ndarray, seen: bool) -> np.ndarray:
     """Model 1 in both directions and Dice's coefficient, [3, source, target]."""
     planes = np.empty((3, len(source_stems), len(target_stems)), np.float32)
     found, values = look_up_grid(model.rows, source_stems, target_stems).view(np.uint64), model.values
@@ -151,7 +151,9 @@ def _back_off(words: np.ndarray, tokens: int) -> tuple[np.ndarray, np.ndarray, n
 
 
 @helper()
-def _infer(counts: Counts, source: Side, target: Side, pair: int, own: int, first: bool, jumps: np.ndarray) -> tuple:
+def _infer(
+    counts: LexiconCounts, source: Side, target: Side, pair: int, own: int, first: bool, jumps: np.ndarray
+) -> tuple:
     """Run both HMMs on one pair. Forward arrays are [target, source], backward ones [source, target], both padded."""
     source_types = source.tokens[source.offsets[pair] : source.offsets[pair + 1]]
     target_types = target.tokens[target.offsets[pair] : target.offsets[pair + 1]]
@@ -200,7 +202,7 @@ _NO_PLANES = np.zeros((0, 0, 0, 0), np.float32), np.zeros((0, 0, 0), np.float32)
 
 
 def expect(
-    counts: Counts, source: Side, target: Side, span: tuple, first: bool, agree: bool, slots: np.ndarray
+    counts: LexiconCounts, source: Side, target: Side, span: tuple, first: bool, agree: bool, slots: np.ndarray
 ) -> np.ndarray:
     """Write the new beliefs about the training pairs in `span` to `slots`, and return the expected jumps."""
     training = Round(first, agree, slots, np.zeros(counts.jumps.shape, np.int64))
@@ -208,14 +210,16 @@ def expect(
     return training.jumps
 
 
-def describe(counts: Counts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, out: tuple) -> None:
+def describe(
+    counts: LexiconCounts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, out: tuple
+) -> None:
     """Fill `out`: LINK_PLANES [plane, pair, source, target], and each side's WORD_PLANES [plane, pair, word]."""
     _infer_each(counts, source, target, pairs, owns, _NO_ROUND, out)
 
 
 @kernel()
 def _infer_each(
-    counts: Counts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, training: Round, out: tuple
+    counts: LexiconCounts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, training: Round, out: tuple
 ) -> None:
     """One kernel serves both, so that `_infer` is compiled once."""
     planes, source_planes, target_planes = out

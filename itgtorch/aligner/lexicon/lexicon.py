@@ -8,8 +8,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from itgtorch.aligner.lexicon import inference
-from itgtorch.aligner.lexicon.habits import Habits, learn_habits
-from itgtorch.aligner.lexicon.inference import LINK_PLANES, WORD_PLANES, Counts
+from itgtorch.aligner.lexicon.habits import WordHabits, learn_habits
+from itgtorch.aligner.lexicon.inference import LINK_PLANES, WORD_PLANES, LexiconCounts
 from itgtorch.aligner.lexicon.links import fingerprints
 from itgtorch.aligner.lexicon.repeats import borrowed_slots
 from itgtorch.aligner.lexicon.steps import (
@@ -52,10 +52,10 @@ class Lexicon:
     """Word translation statistics of one language pair."""
 
     vocabularies: tuple[Vocabulary, Vocabulary]
-    counts: Counts
+    counts: LexiconCounts
     prints: np.ndarray  # the training pairs' fingerprints, in order of value
     starts: np.ndarray  # where each of those pairs' slots start
-    habits: Habits
+    habits: WordHabits
 
     def __len__(self) -> int:
         """The number of distinct pairs that it was trained on."""
@@ -92,7 +92,7 @@ class Lexicon:
         for number in tqdm(rounds, desc="lexicon", unit="round", disable=not progress):
             counts = hmm_round(counts, *text, known, number == 0, agree, shards)
 
-        def finished(counts: Counts) -> "Lexicon":
+        def finished(counts: LexiconCounts) -> "Lexicon":
             """A near repeat gets slots after the others, with its original's links and weight, to leave out."""
             prints = np.concatenate([fingerprints(*text), fingerprints(*copies)])
             starts = np.concatenate([text[1].offsets[:-1], len(counts.slots) + copies[1].offsets[:-1]])

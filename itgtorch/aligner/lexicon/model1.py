@@ -25,7 +25,7 @@ COUNT_BYTES = 1 << 30
 TOGETHER, FORWARD, BACKWARD = range(3)
 
 
-class Model1(NamedTuple):
+class Model1Table(NamedTuple):
     rows: np.ndarray  # table from a pair of stems to its row in `values`
     values: np.ndarray  # [entry, 3]: sentence pairs in common, t(target | source), t(source | target); row 0 is zeros
     source_sentences: np.ndarray  # [stem]: sentences that hold it
@@ -84,7 +84,7 @@ def _meetings(source: tuple, target: tuple) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel()
-def _expect(model: Model1, source: tuple, target: tuple, times: np.ndarray, span: tuple) -> np.ndarray:
+def _expect(model: Model1Table, source: tuple, target: tuple, times: np.ndarray, span: tuple) -> np.ndarray:
     """Expected counts [entry, direction], where each word picks one word of the other side or none."""
     (source_stems, source_offsets, source_null), (target_stems, target_offsets, target_null) = source, target
     values = model.values
@@ -115,14 +115,14 @@ def _expect(model: Model1, source: tuple, target: tuple, times: np.ndarray, span
 
 def assemble(
     keys: np.ndarray, values: np.ndarray, source_sentences: np.ndarray, target_sentences: np.ndarray
-) -> Model1:
+) -> Model1Table:
     """Row 0 of `keys` and `values` is the zero entry."""
-    return Model1(build_table(keys, np.arange(len(keys)), len(keys)), values, source_sentences, target_sentences)
+    return Model1Table(build_table(keys, np.arange(len(keys)), len(keys)), values, source_sentences, target_sentences)
 
 
 def train_model1(
     source: Side, target: Side, times: np.ndarray, sizes: tuple[int, int], iterations: int, shards: Shards
-) -> Model1:
+) -> Model1Table:
     """`times` weighs the expected counts. Meetings count distinct pairs, so a pair cannot make its own entries."""
     text = [(side.ids[:, STEM][side.tokens], side.offsets) for side in (source, target)]
     distinct = [_distinct(*side, size) for side, size in zip(text, sizes, strict=True)]

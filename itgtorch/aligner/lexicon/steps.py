@@ -8,7 +8,7 @@ import numpy as np
 from itgtorch._numba.jit import thread_map
 from itgtorch.aligner.lexicon import inference
 from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS
-from itgtorch.aligner.lexicon.inference import Counts
+from itgtorch.aligner.lexicon.inference import LexiconCounts
 from itgtorch.aligner.lexicon.links import SLOTS, count_links, fingerprints, remember
 from itgtorch.aligner.lexicon.model1 import train_model1
 from itgtorch.aligner.lexicon.repeats import originals
@@ -32,7 +32,7 @@ def _first_jumps() -> np.ndarray:
     return np.tile(np.append(0.7 * near / near.sum(), 0.3), (2, 1)).astype(np.float32)
 
 
-def recount(counts: Counts, source: Side, target: Side, slots: np.ndarray) -> Counts:
+def recount(counts: LexiconCounts, source: Side, target: Side, slots: np.ndarray) -> LexiconCounts:
     linked = np.zeros_like(counts.linked)
     tables = thread_map(lambda level: count_links(source, target, slots, counts.times, level, linked), range(LEVELS))
     return counts._replace(tables=(tables[0], tables[1], tables[2]), linked=linked, slots=slots)
@@ -57,7 +57,7 @@ def without_repeats(
 
 def first_counts(
     source: Side, target: Side, times: np.ndarray | None, sizes: tuple[int, int], shards: Shards
-) -> Counts:
+) -> LexiconCounts:
     """The words' counts and Model 1, with no links yet. `times` is each pair's weight."""
     occurrences = np.zeros((2, LEVELS, max(sizes)), np.int64)
     by_token = [None if times is None else times.repeat(np.diff(side.offsets)) for side in (source, target)]
@@ -66,7 +66,7 @@ def first_counts(
         for level in range(LEVELS):
             np.add.at(occurrences[which, level], side.ids[:, level], frequency)
     target_times, empty = ONCE if by_token[1] is None else by_token[1], np.zeros((16, 2), np.int64)
-    return Counts(
+    return LexiconCounts(
         tables=(empty, empty, empty),
         occurrences=occurrences,
         linked=np.zeros_like(occurrences),
@@ -79,8 +79,8 @@ def first_counts(
 
 
 def hmm_round(
-    counts: Counts, source: Side, target: Side, known: np.ndarray, first: bool, agree: bool, shards: Shards
-) -> Counts:
+    counts: LexiconCounts, source: Side, target: Side, known: np.ndarray, first: bool, agree: bool, shards: Shards
+) -> LexiconCounts:
     """One round of EM for the HMMs. The first pairs keep their `known` slots."""
     start, end = shards.span(len(source.offsets) - 1)
     spans = [(place, min(place + PAIRS_A_JOB, end)) for place in range(start, end, PAIRS_A_JOB)]

@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 
-from itgtorch.aligner.lexicon.habits import NO_HABITS, Habits, SideHabits
-from itgtorch.aligner.lexicon.inference import Counts
+from itgtorch.aligner.lexicon.habits import NO_HABITS, SideHabits, WordHabits
+from itgtorch.aligner.lexicon.inference import LexiconCounts
 from itgtorch.aligner.lexicon.lexicon import Lexicon
 from itgtorch.aligner.lexicon.model1 import assemble
 from itgtorch.aligner.lexicon.steps import ONCE
@@ -45,12 +45,12 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> Lexicon:
         *(arrays[f"model1.{name}"] for name in ("keys", "values", "source_sentences", "target_sentences"))
     )
     plain = {name: arrays[name] for name in _PLAIN}
-    counts = Counts(tables=(words, stems, prefixes), model1=model1, times=arrays.get("times", ONCE), **plain)
+    counts = LexiconCounts(tables=(words, stems, prefixes), model1=model1, times=arrays.get("times", ONCE), **plain)
     return Lexicon((source, target), counts, arrays["prints"], arrays["starts"], _habits(arrays))
 
 
-def _habits(arrays: dict[str, np.ndarray]) -> Habits:
+def _habits(arrays: dict[str, np.ndarray]) -> WordHabits:
     if "habits.lifts" not in arrays:  # nor does the model that goes with this lexicon read them
         return NO_HABITS
     source, target = (SideHabits(*(arrays[f"habits{side}.{name}"] for name in SideHabits._fields)) for side in (0, 1))
-    return Habits(source, target, arrays["habits.lifts"])
+    return WordHabits(source, target, arrays["habits.lifts"])

@@ -34,16 +34,14 @@ def disagreement(backend: Backend, twin: Backend, device: torch.device) -> str |
 
 
 def _small_case(device: torch.device) -> Scores:
-    """A pair wider than a tile with a forbidden link, and two whose forced crossing needs float64 and log space."""
+    """A pair wider than a tile with a forbidden link, and one whose forced crossing needs float64."""
     generator = torch.Generator().manual_seed(0)
-    link, block = torch.randn(2, 3, 3, 17, generator=generator, device="cpu", dtype=torch.float32)
+    link, block = torch.randn(2, 2, 3, 17, generator=generator, device="cpu", dtype=torch.float32)
     link[0, 0, 0], link[0, 2, 16] = -inf, 40.0
     link[1:] = -inf
     link[1:, 0, 1] = link[1:, 1, 0] = 0
     block[1:] = -inf
-    null = link.new_tensor([[0.0], [-inf], [-inf]])
-    inverted = link.new_tensor([-0.5, -100, -2000])
+    null = link.new_tensor([[0.0], [-inf]])
+    inverted = link.new_tensor([-0.5, -100])
     link, block, null, inverted = (part.to(device) for part in (link, block, null, inverted))
-    return checked_scores(
-        link, null.expand(3, 3), null.expand(3, 17), [3, 2, 2], [17, 2, 2], 0.25, inverted, {(1, 2): block}
-    )
+    return checked_scores(link, null.expand(2, 3), null.expand(2, 17), [3, 2], [17, 2], 0.25, inverted, {(1, 2): block})

@@ -27,10 +27,10 @@ def balanced(scores: Scores) -> tuple[Scores, Float[Tensor, " batch"]]:
 
     Sinkhorn's iteration ends on the source side. Then each source word's options weigh 1 together, with a block's
     weight shared among its words, while target nulls and rules weigh at most 1. So under an unambiguous grammar no
-    inside or outside value passes 1.
+    inside or outside value passes 1. Rules that are scored by span weigh at most 1 only on average.
     """
     wide = scores.mapped(Tensor.detach).widened()
-    rule = _finite(torch.maximum(*(part.flatten(1).amax(1) if part.dim() > 1 else part for part in wide.rules)))
+    rule = _finite(torch.maximum(*map(_level, wide.rules)))
     terminals, source_null, target_null = wide.terminals + rule[:, None, None, None], wide.source_null, wide.target_null
     source, target = (
         _Side([shape[side] for shape in wide.shapes], null) for side, null in enumerate((source_null, target_null))
@@ -43,6 +43,13 @@ def balanced(scores: Scores) -> tuple[Scores, Float[Tensor, " batch"]]:
     straight, inverted = (part - rule.view(-1, *[1] * (part.dim() - 1)) for part in wide.rules)
     result = wide.with_parts([terminals, source.null, target.null, straight, inverted])
     return result._replace(unlinked=wide.unlinked + rule), torch.cat(source.shifts + target.shifts, 1).sum(1) - rule
+
+
+def _level(rule: Float[Tensor, "batch ..."]) -> Float[Tensor, " batch"]:
+    """The log of a rule's mean weight, where it is allowed."""
+    return (
+        rule if rule.dim() == 1 else rule.flatten(1).logsumexp(1) - (rule > -inf).flatten(1).sum(1).clamp(min=1).log()
+    )
 
 
 class _Side:

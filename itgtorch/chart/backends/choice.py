@@ -1,54 +1,59 @@
 """Choosing the back ends for a grammar, a device and the user's wishes."""
 
 import warnings
-from functools import cache
+from functools import cache, lru_cache
 from importlib.util import find_spec
 from typing import NamedTuple
 
 import torch
 
 from itgtorch.chart.backends.agreement import disagreement
+from itgtorch.chart.backends.fallback import say_once
 from itgtorch.chart.backends.interface import Backend, GeneralBackend
+from itgtorch.chart.backends.names import BACKENDS
 from itgtorch.chart.backends.reference.backend import ReferenceBackend
 from itgtorch.chart.backends.tensor.backend import TensorBackend
 from itgtorch.chart.grammar import LGFN, Grammar
+from itgtorch.chart.schedule.folding import folded
+from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.errors import InputError
 
-BACKENDS = ("auto", "cpu", "tensor", "triton", "reference")
+OLDEST_TRITON = (3, 5)
 
 
 class Choice(NamedTuple):
-    """`main` sums and samples. `general` answers for other semirings and for second derivatives."""
+    """`main` sums, searches and samples. `general` answers for other semirings. They are one where none is fused."""
 
     main: Backend
     general: GeneralBackend
-    compiled_search: bool = False  # whether `cpu.masked` finds the best derivations and counts them
 
 
 def choose(name: str, grammar: Grammar, device: torch.device, by_span: bool) -> Choice:
     if name not in BACKENDS:
         raise InputError(f"unknown backend {name!r}: give one of {', '.join(BACKENDS)}")
+    if name == "auto":
+        has_triton = device.type == "cuda" and find_spec("triton") and _triton_or_warning(device)
+        name = "cpu" if device.type == "cpu" else "triton" if has_triton else "tensor"
+    elif name == "triton" and (fault := triton_fault(device)):
+        raise InputError(f"backend='triton' {fault}")
+    return _built(name, grammar, by_span)
+
+
+@lru_cache(maxsize=64)
+def _built(name: str, grammar: Grammar, by_span: bool) -> Choice:
     general = ReferenceBackend(grammar) if name == "reference" else TensorBackend(grammar)
-    if by_span and name in ("cpu", "triton"):
-        raise InputError(
-            f"backend={name!r} is fused for one score a rule, and cannot take scores by span: use 'auto' or 'tensor'"
-        )
-    if by_span or name in ("tensor", "reference"):
+    if name == general.name:
         return Choice(general, general)
-    on_cpu = name == "cpu" or (name == "auto" and device.type == "cpu")
-    if grammar != LGFN:
-        return Choice(general, general, compiled_search=on_cpu)
-    if on_cpu:
+    if (schedule := folded(schedule_of(grammar), by_span)) is None:
+        say_once("this grammar attaches nulls to phrases, and they take only grammars that attach nulls to terminals")
+        return Choice(general, general)
+    if name == "cpu":
         from itgtorch.chart.backends.cpu.backend import CpuBackend
 
-        return Choice(CpuBackend(), general)
-    if name == "triton" and (fault := triton_fault(device)):
-        raise InputError(f"backend='triton' {fault}")
-    if name == "triton" or (device.type == "cuda" and find_spec("triton") and _triton_or_warning(device)):
-        from itgtorch.chart.backends.triton.backend import TritonBackend
+        return Choice(CpuBackend(schedule, general), general)
+    from itgtorch.chart.backends.triton.backend import TritonBackend
 
-        return Choice(TritonBackend(), general)
-    return Choice(general, general)
+    return Choice(TritonBackend(schedule, general), general)
 
 
 @cache
@@ -57,18 +62,20 @@ def triton_fault(device: torch.device) -> str | None:
     if not find_spec("triton"):
         return "needs Triton: pip install 'itgtorch[triton]'"
     try:
-        from itgtorch.chart.backends.triton.backend import INTERPRETED, TritonBackend
+        import triton
 
-        if device.type != "cuda" and not INTERPRETED:
-            return f"needs scores on a CUDA device, not on {device}, or else TRITON_INTERPRET=1 before its first use"
-        fault = disagreement(TritonBackend(), TensorBackend(LGFN), device)
+        if tuple(map(int, triton.__version__.split(".")[:2])) < OLDEST_TRITON:
+            return f"needs Triton {'.'.join(map(str, OLDEST_TRITON))} or later for float64, not {triton.__version__}"
+        from itgtorch.chart.backends.triton.launching import serves
+
+        if not serves(device):
+            return f"needs scores on the GPU that Triton serves, not on {device}, or else TRITON_INTERPRET=1"
+        fault = disagreement(*_built("triton", LGFN, False), device)
     except (torch.OutOfMemoryError, MemoryError):
         raise  # which says nothing of Triton, and must not be remembered
     except Exception as error:  # the C compiler, the driver and Triton each have errors of their own
         cause = (str(error).strip().splitlines() or [""])[-1]
-        return (
-            f"cannot compile or launch its kernels, for which it needs a C compiler ({type(error).__name__}: {cause})"
-        )
+        return f"cannot compile or launch its kernels: {type(error).__name__}: {cause}"
     return fault and f"disagrees with backend='tensor' on {device} in {fault}; please report it with `itgtorch check`"
 
 

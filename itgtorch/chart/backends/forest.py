@@ -15,7 +15,7 @@ from torch import Tensor
 from itgtorch.chart.backends.interface import Best
 from itgtorch.chart.backends.leaves import chart_words, leaf_rows, root_ends, users_boundary
 from itgtorch.chart.links import counts_of_terminals
-from itgtorch.chart.normal_form import (
+from itgtorch.chart.schedule.normal_form import (
     CLOSING,
     LEAF_KINDS,
     LINK,

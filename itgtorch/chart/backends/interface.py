@@ -59,15 +59,15 @@ class Backend(Protocol):
     def sample(self, scores: Scores, draws: int) -> Draws:
         """The draws follow from torch's generator."""
 
+    def covariance(self, scores: Scores, direction: Counts) -> Counts:
+        """The Hessian of log Z times `direction`, which a fused back end expects to be of about size 1."""
+
 
 class GeneralBackend(Backend, Protocol):
     """A back end for any grammar and any semiring. It also answers what a fused one cannot."""
 
     def evaluate(self, semiring: Semiring, *scores: Scores) -> Float[Tensor, "component batch"]:
         """The sum over derivations, which autograd follows. Several `scores` go to `convert` side by side."""
-
-    def covariance(self, scores: Scores, direction: Counts) -> Counts:
-        """The Hessian of log Z times `direction`."""
 
     def entropy(self, scores: Scores) -> Float[Tensor, " batch"]:
         """For scores so large that log Z minus the expected counts times the scores has lost its digits."""

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from itgtorch.chart.links import word_masks
-from itgtorch.chart.normal_form import (
+from itgtorch.chart.schedule.normal_form import (
     CLOSING,
     LEAF_KINDS,
     LINK,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itgtorch._numba.compilation import helper
-from itgtorch.chart.host.pair import NEVER, TERMINAL, Pair, box_of, fill, pack, terminal_score
+from itgtorch.chart.host.pair import NEVER, Pair, fill, pack, unpack
 
 SWEEPS = 8
 LOWEST_BONUS = -20.0
@@ -20,30 +20,29 @@ MARGIN = 30.0  # the lead of a word's only option over the second that it lacks
 
 class Matching(NamedTuple):
     prices: np.ndarray  # of the source words, then the target words; never below the word's null score
-    terminals: np.ndarray  # the nodes that beat leaving their words null
+    terminals: np.ndarray  # the boxes of those that beat leaving their words null
     surplus: np.ndarray
     bonus: float  # the better rule's score, counted with each terminal since each but the first brings one rule
 
 
 @helper()
-def match(pair: Pair) -> Matching:
-    n, m = pair.n, pair.m
-    bonus = max(pair.straight, pair.inverted, LOWEST_BONUS)
-    terminals = np.empty(pair.terminals.size, np.int64)
-    terminals = terminals[: _list_gainful(pair, bonus, terminals)]
+def match(pair: Pair, rule: float) -> Matching:
+    """`rule` is the score of the better rule."""
+    n, m, bonus = pair.n, pair.m, max(rule, LOWEST_BONUS)
+    terminals, surplus = np.empty(pair.terminals.size, np.int64), np.empty(pair.terminals.size, np.float64)
+    terminals = terminals[: _list_gainful(pair, bonus, terminals, surplus)]
     nulls, prices = np.empty(n + m, np.float64), np.empty(n + m, np.float64)
     for word in range(n + m):
         nulls[word] = pair.source_run[word, word + 1] if word < n else pair.target_run[word - n, word - n + 1]
         prices[word] = nulls[word] if nulls[word] > LOWEST_FIRST_PRICE else 0.0
 
     # options[starts[word] : starts[word + 1]] are the terminals that cover a word.
-    surplus = np.empty(len(terminals), np.float64)
     starts = np.empty(n + m + 1, np.int64)
     fill(starts, 0)
     highest = 0.0
     for option in range(len(terminals)):
-        s, t, u, v = box_of(terminals[option])
-        score = terminal_score(pair, terminals[option]) + bonus
+        s, t, u, v = unpack(terminals[option])
+        score = surplus[option] + bonus
         highest = max(highest, score)
         for start, end in ((s, t), (n + u, n + v)):
             for word in range(start, end):
@@ -54,7 +53,7 @@ def match(pair: Pair) -> Matching:
         starts[word + 1] += starts[word]
     options = np.empty(starts[n + m], np.uint32)
     for option in range(len(terminals)):
-        s, t, u, v = box_of(terminals[option])
+        s, t, u, v = unpack(terminals[option])
         for start, end in ((s, t), (n + u, n + v)):
             for word in range(start, end):
                 starts[word] -= 1
@@ -66,7 +65,7 @@ def match(pair: Pair) -> Matching:
 
 
 @helper(allocates=False)
-def _list_gainful(pair: Pair, bonus: float, nodes: np.ndarray) -> int:
+def _list_gainful(pair: Pair, bonus: float, boxes: np.ndarray, scores: np.ndarray) -> int:
     count = 0
     for k in range(len(pair.shapes)):
         height, width = pair.shapes[k, 0], pair.shapes[k, 1]
@@ -74,7 +73,7 @@ def _list_gainful(pair: Pair, bonus: float, nodes: np.ndarray) -> int:
             source = pair.source_run[s, s + height] - bonus
             for u in range(pair.m - width + 1):
                 if pair.terminals[k, s, u] > source + pair.target_run[u, u + width]:
-                    nodes[count] = pack(TERMINAL, s, s + height, u, u + width)
+                    boxes[count], scores[count] = pack(s, s + height, u, u + width), pair.terminals[k, s, u]
                     count += 1
     return count
 

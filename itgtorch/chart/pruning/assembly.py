@@ -7,7 +7,7 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
-from itgtorch.chart.host.pair import NEVER, Batch, Tally
+from itgtorch.chart.host.pair import NEVER, ScoreArrays, Tally
 from itgtorch.chart.pruning.pieces import list_words
 
 
@@ -52,7 +52,9 @@ def _plain(words: np.ndarray, start: int, length: int) -> bool:
 
 
 @helper()
-def gather_piece(batch: Batch, pieces: Pieces, piece: int, totals: np.ndarray, out: Batch, row: int) -> float:
+def _gather_piece(
+    batch: ScoreArrays, pieces: Pieces, piece: int, totals: np.ndarray, out: ScoreArrays, row: int
+) -> float:
     """Fill in a piece's scores as a `row` of `out`, given the `totals` of those inside it, and return their offset.
 
     An inner piece is a link that scores its total, or else two nulls that score all its words'. The larger of the two
@@ -91,10 +93,10 @@ def gather_piece(batch: Batch, pieces: Pieces, piece: int, totals: np.ndarray, o
 
 @kernel()
 def gather(
-    batch: Batch, pieces: Pieces, chosen: np.ndarray, totals: np.ndarray, out: Batch, offsets: np.ndarray
+    batch: ScoreArrays, pieces: Pieces, chosen: np.ndarray, totals: np.ndarray, out: ScoreArrays, offsets: np.ndarray
 ) -> None:
     for row in range(len(chosen)):
-        offsets[row] = gather_piece(batch, pieces, chosen[row], totals, out, row)
+        offsets[row] = _gather_piece(batch, pieces, chosen[row], totals, out, row)
 
 
 @kernel()
@@ -131,38 +133,36 @@ def _reorder(values: np.ndarray, origins: np.ndarray) -> None:
         values[index] = before[origins[index]]
 
 
-@helper()
-def scatter_piece(
-    pieces: Pieces, piece: int, counts: Tally, row: int, choices: Choices, usage: Usage, out: Tally
-) -> None:
-    """Add a piece's counts, a `row` of `counts`, to its pair's, and hand the usage on to the pieces inside it."""
-    b, first, source, target = _words_of(pieces, piece)
-    for draw in range(len(out.rules)):
-        rank, linked, unlinked = usage.rank[piece, draw], usage.linked[piece, draw], usage.unlinked[piece, draw]
-        own = choices.own[piece, rank]
-        for rule in range(2):
-            out.rules[draw, b, rule] += linked * counts.rules[own, row, rule]
-        for j in range(len(target)):
-            if target[j] >= 0:
-                out.target_null[draw, b, target[j]] = min(unlinked + linked * counts.target_null[own, row, j], 1.0)
-        for i in range(len(source)):
-            null = min(unlinked + linked * counts.source_null[own, row, i], 1.0)
-            if source[i] >= 0:
-                out.source_null[draw, b, source[i]] = null
-                for k in range(out.terminals.shape[2]):
-                    used, copies = counts.terminals[own, row, k, i], out.terminals[draw, b, k, source[i]]
-                    for j in range(len(target)):
-                        if used[j] > 0:
-                            copies[target[j]] = linked * used[j]
-            else:
-                inner = first + ~source[i]
-                usage.rank[inner, draw], usage.unlinked[inner, draw] = choices.for_parent[inner, rank], null
-                for j in range(len(target)):
-                    if target[j] == source[i]:
-                        usage.linked[inner, draw] = linked * counts.terminals[own, row, 0, i, j]
-
-
 @kernel()
-def scatter(pieces: Pieces, chosen: np.ndarray, counts: Tally, choices: Choices, usage: Usage, out: Tally) -> None:
+def scatter(
+    pieces: Pieces, chosen: np.ndarray, counts: Tally, choices: Choices, usage: Usage, inner_usage: Usage, out: Tally
+) -> None:
+    """Add the `chosen` pieces' counts, times their `usage`, to their pairs' and to the usage of the pieces inside."""
     for row in range(len(chosen)):
-        scatter_piece(pieces, chosen[row], counts, row, choices, usage, out)
+        piece = chosen[row]
+        b, first, source, target = _words_of(pieces, piece)
+        for draw in range(len(out.terminals)):
+            rank, linked, unlinked = usage.rank[piece, draw], usage.linked[piece, draw], usage.unlinked[piece, draw]
+            own = choices.own[piece, rank]
+            out.straight[draw, b, 0, 0] += linked * counts.straight[own, row, 0, 0]
+            out.inverted[draw, b, 0, 0] += linked * counts.inverted[own, row, 0, 0]
+            for j in range(len(target)):
+                if target[j] >= 0:
+                    out.target_null[draw, b, target[j]] += unlinked + linked * counts.target_null[own, row, j]
+            for i in range(len(source)):
+                null = unlinked + linked * counts.source_null[own, row, i]
+                if source[i] >= 0:
+                    out.source_null[draw, b, source[i]] += null
+                    for k in range(out.terminals.shape[2]):
+                        for j in range(len(target)):
+                            if target[j] >= 0:
+                                out.terminals[draw, b, k, source[i], target[j]] += (
+                                    linked * counts.terminals[own, row, k, i, j]
+                                )
+                else:
+                    inner = first + ~source[i]
+                    inner_usage.rank[inner, draw] = choices.for_parent[inner, rank]
+                    inner_usage.unlinked[inner, draw] += null
+                    for j in range(len(target)):
+                        if target[j] == source[i]:
+                            inner_usage.linked[inner, draw] += linked * counts.terminals[own, row, 0, i, j]

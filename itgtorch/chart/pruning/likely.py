@@ -4,7 +4,7 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch.chart.host.matching import Matching, match
-from itgtorch.chart.host.pair import NEVER, Pair, box_of, fill
+from itgtorch.chart.host.pair import NEVER, Pair, fill, unpack
 
 DIAGONAL_REACH = 30.0  # words. It gives flat scores a shape, and barely touches a short pair or a confident link.
 
@@ -25,7 +25,7 @@ def _surplus_sums(pair: Pair, matching: Matching) -> np.ndarray:
     fill(sums, 0.0)
     for option in range(len(matching.terminals)):
         if matching.surplus[option] > 0.0:
-            s, t, u, v = box_of(matching.terminals[option])
+            s, t, u, v = unpack(matching.terminals[option])
             for i in range(s, t):
                 for j in range(u, v):
                     sums[i + 1, j + 1] += matching.surplus[option] / ((t - s) * (v - u))
@@ -38,13 +38,13 @@ def _surplus_sums(pair: Pair, matching: Matching) -> np.ndarray:
 
 
 @helper()
-def link_probabilities(pair: Pair, out: np.ndarray) -> None:
+def link_probabilities(pair: Pair, rule: float, out: np.ndarray) -> None:
     """Guess each link's posterior, alone or in a block.
 
     A terminal's words could earn their prices and the positive surpluses that touch them. What its score falls short
     of that is its *regret*: how much worse the best matching gets by using it. Its odds are exp(-regret).
     """
-    n, m, matching = pair.n, pair.m, match(pair)
+    n, m, matching = pair.n, pair.m, match(pair, rule)
     both = _surplus_sums(pair, matching)
     source, target = np.empty(n + 1, np.float64), np.empty(m + 1, np.float64)
     source_total, target_total = np.empty(n, np.float64), np.empty(m, np.float64)
@@ -88,7 +88,7 @@ def link_probabilities(pair: Pair, out: np.ndarray) -> None:
 
 
 @helper()
-def best_monotone(pair: Pair, out: np.ndarray, mark: float) -> float:
+def best_monotone(pair: Pair, straight: float, out: np.ndarray, mark: float) -> float:
     """`mark` in `out` the links of the best derivation with no inverted rule, and return about its score."""
     n, m, shapes = pair.n, pair.m, pair.shapes
     best = np.empty((n + 1, m + 1), np.float64)
@@ -102,8 +102,8 @@ def best_monotone(pair: Pair, out: np.ndarray, mark: float) -> float:
                 score, step = best[t, v - 1] + pair.target_run[v - 1, v], -2
             for k in range(len(shapes)):
                 s, u = t - shapes[k, 0], v - shapes[k, 1]
-                if s >= 0 and u >= 0 and best[s, u] + pair.terminals[k, s, u] + pair.straight > score:
-                    score, step = best[s, u] + pair.terminals[k, s, u] + pair.straight, k
+                if s >= 0 and u >= 0 and best[s, u] + pair.terminals[k, s, u] + straight > score:
+                    score, step = best[s, u] + pair.terminals[k, s, u] + straight, k
             best[t, v], last[t, v] = score, step
     fill(out, 0.0)
     t, v = n, m

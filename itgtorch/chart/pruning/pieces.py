@@ -11,7 +11,7 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch._numba.workers import Queue, next_pair
-from itgtorch.chart.host.pair import Batch, chart_nanoseconds, load_pair
+from itgtorch.chart.host.pair import ScoreArrays, chart_nanoseconds, load_pair
 from itgtorch.chart.pruning.boxes import INNER_PIECE, best_box
 from itgtorch.chart.pruning.likely import best_monotone, link_probabilities
 
@@ -90,33 +90,26 @@ def _cut(losses: np.ndarray, patience: float, slowest: float, most_loss: float, 
     return count
 
 
-@helper()
-def cut_pair(batch: Batch, b: int, terms: Terms, is_slow: bool, pieces: np.ndarray) -> int:
-    """Cut pair b where few likely links cross, if it `is_slow`, and return the number of its `pieces`."""
-    losses = np.empty((batch.source_lengths[b], batch.target_lengths[b]), np.float64)
-    if is_slow:
-        link_probabilities(load_pair(batch, b), losses)
-        for i in range(losses.shape[0]):
-            for j in range(losses.shape[1]):
-                likely = losses[i, j]
-                losses[i, j] = likely / (1.0 - 0.9 * likely) * likely / (likely + FAINT)  # odds, up to 10
-    patience, slowest = (terms.patience, terms.slowest[b]) if is_slow else (np.inf, np.inf)
-    return _cut(losses, patience, slowest, np.inf, pieces)
-
-
 @kernel()
-def cut_likely(queue: Queue, batch: Batch, terms: Terms, pieces: np.ndarray, counts: np.ndarray) -> None:
-    """Cut each pair into `pieces[b, : counts[b]]`."""
+def cut_likely(queue: Queue, batch: ScoreArrays, terms: Terms, pieces: np.ndarray, counts: np.ndarray) -> None:
+    """Cut each pair where few likely links cross, into `pieces[b, : counts[b]]`."""
     while True:
         b = next_pair(queue)
         if b < 0:
             return
-        counts[b] = cut_pair(batch, b, terms, np.bool_(True), pieces[b])
+        pair = load_pair(batch, b)
+        losses = np.empty((pair.n, pair.m), np.float64)
+        link_probabilities(pair, np.float64(max(batch.straight[b, 0, 0], batch.inverted[b, 0, 0])), losses)
+        for i in range(pair.n):
+            for j in range(pair.m):
+                likely = losses[i, j]
+                losses[i, j] = likely / (1.0 - 0.9 * likely) * likely / (likely + FAINT)  # odds, up to 10
+        counts[b] = _cut(losses, terms.patience, terms.slowest[b], np.inf, pieces[b])
 
 
 @kernel()
 def cut_monotone(
-    queue: Queue, batch: Batch, terms: Terms, pieces: np.ndarray, counts: np.ndarray, scores: np.ndarray
+    queue: Queue, batch: ScoreArrays, terms: Terms, pieces: np.ndarray, counts: np.ndarray, scores: np.ndarray
 ) -> None:
     """Cut each pair so as to keep its best monotone derivation, whose score goes to `scores`."""
     while True:
@@ -125,7 +118,7 @@ def cut_monotone(
             return
         pair = load_pair(batch, b)
         losses = np.empty((pair.n, pair.m), np.float64)
-        scores[b] = best_monotone(pair, losses, INNER_PIECE)
+        scores[b] = best_monotone(pair, np.float64(batch.straight[b, 0, 0]), losses, INNER_PIECE)
         counts[b] = _cut(losses, np.inf, terms.slowest[b], 0.5, pieces[b])
 
 

@@ -14,7 +14,7 @@ from itgtorch.errors import InputError
 _TAGGED = re.compile(r"""\s*<s\s+snum\s*=\s*["']?(\d{1,9})["']?\s*>(.*?)(?:</s>)?\s*""", re.DOTALL | re.IGNORECASE)
 
 
-class Sentence(NamedTuple):
+class SideLine(NamedTuple):
     text: str | list[str]
     tags: list[str] | None = None
     snum: int | None = None  # the number in its tags, which NAACL links refer to
@@ -37,14 +37,14 @@ class Sentences:
             message = "%s: the lines start with 1, 2, 3, ..., which are read as words; put a tab after a line's number"
             logging.getLogger("itgtorch").warning(message, file.name)
 
-    def __iter__(self) -> Iterator[Sentence]:
+    def __iter__(self) -> Iterator[SideLine]:
         if self.is_conllu:
-            return (Sentence(*each) for each in conllu_sentences(self.file, self.file.name))
+            return (SideLine(*each) for each in conllu_sentences(self.file, self.file.name))
         if self.numbers:
-            return (Sentence(text, number=number) for number, text in self.numbers.with_numbers())
+            return (SideLine(text, number=number) for number, text in self.numbers.with_numbers())
         tagged = ((line, _TAGGED.fullmatch(line) if "<" in line else None) for line in self.file)
         return (
-            Sentence(match[2].strip(" "), snum=int(match[1])) if match else Sentence(line) for line, match in tagged
+            SideLine(match[2].strip(" "), snum=int(match[1])) if match else SideLine(line) for line, match in tagged
         )
 
 

@@ -27,7 +27,7 @@ class Block(NamedTuple):
     weights: np.ndarray
 
 
-class Encoder:
+class PairEncoder:
     """Numbers the escaped words of each side as they come, and counts the links."""
 
     def __init__(self) -> None:
@@ -66,7 +66,7 @@ class Encoder:
         )
 
 
-class Vocabulary:
+class PhraseVocabulary:
     """One side's words in the table's order. `rank` maps the encoder's ids to it."""
 
     def __init__(self, ids: dict[str, int]) -> None:
@@ -80,9 +80,9 @@ class Vocabulary:
 class Extractor:
     """Turns blocks into records. A phrase is its words' ranks in big-endian bytes, so bytes sort as the text does."""
 
-    def __init__(self, encoder: Encoder, max_length: int, threshold: float, reordering: bool) -> None:
+    def __init__(self, encoder: PairEncoder, max_length: int, threshold: float, reordering: bool) -> None:
         self.max_length, self.threshold, self.reordering = max_length, threshold, reordering
-        self.source, self.target = map(Vocabulary, encoder.ids)
+        self.source, self.target = map(PhraseVocabulary, encoder.ids)
         phrase, links = f"S{4 * max_length}", f"S{(max_length**2 + 7) // 8}"
         numbers = [(name, "f8") for name in ("count", "target_count", "source_weight", "target_weight")]
         turns = [("orientations", "f4", (2, 3))] * reordering

@@ -15,7 +15,7 @@ import numpy as np
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.counts import as_matrix
 from itgtorch.corpus.matrix import WeightedMatrix
-from itgtorch.tools.phrases.blocks import Block, Encoder, Extractor, Vocabulary
+from itgtorch.tools.phrases.blocks import Block, Extractor, PairEncoder, PhraseVocabulary
 from itgtorch.tools.phrases.extraction import check_limits
 
 _BUCKET_BYTES = 16 << 20
@@ -78,7 +78,7 @@ def _merged(records: np.ndarray) -> np.ndarray:
     return merged
 
 
-def _texts(phrases: np.ndarray, vocabulary: Vocabulary) -> list[str]:
+def _texts(phrases: np.ndarray, vocabulary: PhraseVocabulary) -> list[str]:
     return [" ".join(words).rstrip(" ") for words in vocabulary.words[_as_integers(phrases, ">u4")].tolist()]
 
 
@@ -166,7 +166,7 @@ def table_lines(
     """Each line of the phrase table, with its line of the lexicalised reordering table if that is asked for."""
     check_limits(max_length, threshold)
     with tempfile.TemporaryDirectory(prefix="itgtorch-phrases-") as name:
-        folder, encoder, blocks, longest = Path(name), Encoder(), list[Path](), 1
+        folder, encoder, blocks, longest = Path(name), PairEncoder(), list[Path](), 1
         for block in encoder.blocks(map(as_matrix, corpus)):
             blocks.append(folder / f"block-{len(blocks)}.npz")
             np.savez(blocks[-1], **block._asdict())

@@ -1,1 +1,1 @@
-"""LGFN fused in Numba."""
+"""Any folded schedule, fused in Numba."""

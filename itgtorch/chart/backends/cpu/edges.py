@@ -1,79 +1,154 @@
-"""A chart of log scores seen as a hypergraph, for the algorithms that walk down from the root."""
+"""A chart of log scores seen as a hypergraph, for the algorithms that walk down from the root.
 
+A node is an operand, or ROOT, over a box. An edge is a *choice* and a box inside the node's:
+
+    node       choice                        box
+    operand    a join                        its left child's
+    operand    joins + leaf · shapes + shape the terminal's; the other words are null
+    ROOT       a root                        its operand's; likewise
+    ROOT       UNLINKED                      empty
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from itgtorch._numba.compilation import helper
-from itgtorch.chart.backends.cpu.inside import Chart, in_plane
+from itgtorch.chart.backends.cpu.inside import join_row
+from itgtorch.chart.backends.cpu.matrices import TiledChart, in_plane
+from itgtorch.chart.backends.cpu.program import Program
+from itgtorch.chart.backends.cpu.rules import RuleScores, rule_for, rule_place
 from itgtorch.chart.backends.cpu.triangles import place
-from itgtorch.chart.host.pair import (
-    ANY,
-    NEVER,
-    NOT_INVERTED,
-    NOT_STRAIGHT,
-    ROOT,
-    TERMINAL,
-    box_of,
-    kind_of,
-    pack,
-)
+from itgtorch.chart.host.pair import NEVER, Pair, Tally, pack, unpack
+from itgtorch.chart.schedule.tables import CLOSING_LEAF, INVERTED, LEFT, NONE, OPENING_LEAF, OPERAND, RIGHT
+
+ROOT = UNLINKED = -1
 
 
-class Edges(NamedTuple):
-    """Room for the possible edges into one node. A score includes the children's values."""
+class Hypergraph(NamedTuple):
+    """With room for the edges into one node. An edge's score includes its children's values."""
 
+    chart: TiledChart
+    program: Program
+    pair: Pair
+    rules: tuple[RuleScores, RuleScores]
+    sums: bool  # whether the values are log sums, so that an edge scores all its ways together
     score: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
+    choice: np.ndarray
+    box: np.ndarray
 
 
 @helper()
-def new_edges(chart: Chart) -> Edges:
-    room = 2 * chart.pair.n * chart.pair.m + len(chart.pair.shapes) + 2
-    return Edges(np.empty(room, np.float64), np.empty(room, np.int64), np.empty(room, np.int64))
+def new_graph(
+    chart: TiledChart, program: Program, pair: Pair, rules: tuple[RuleScores, RuleScores], sums: bool
+) -> Hypergraph:
+    n, m, (_, a, b, c, d) = pair.n, pair.m, program.ways.shape
+    roots = len(program.roots) * min(a, n) * min(b, n) * min(c, m) * min(d, m)
+    room = 2 + roots + program.members.shape[1] * (n * m + len(pair.shapes) * min(a, b, n) * min(c, d, m))
+    edges = np.empty(room, np.float64), np.empty(room, np.int64), np.empty(room, np.int64)
+    return Hypergraph(chart, program, pair, rules, sums, *edges)
 
 
 @helper(allocates=False, inline=True)
-def _add(edges: Edges, count: int, score: float, left: int, right: int) -> int:
-    edges.score[count], edges.left[count], edges.right[count] = score, left, right
-    return count + (score > NEVER)
+def _add(graph: Hypergraph, count: int, score: float, ways: float, choice: int, box: int) -> int:
+    graph.score[count] = score + math.log(ways) if graph.sums and ways != 1.0 else score
+    graph.choice[count], graph.box[count] = choice, box
+    return count + (score > NEVER and ways > 0.0)
+
+
+@helper(allocates=False, inline=True)
+def _nulls_between(pair: Pair, outer: int, inner: int) -> float:
+    (s, t, u, v), (i, end, j, stop) = unpack(outer), unpack(inner)
+    return pair.source_run[s, i] + pair.source_run[end, t] + pair.target_run[u, j] + pair.target_run[stop, v]
 
 
 @helper(allocates=False)
-def list_edges(chart: Chart, node: int, edges: Edges) -> int:
-    pair, kind = chart.pair, kind_of(node)
-    s, t, u, v = box_of(node)
+def list_edges(graph: Hypergraph, operand: int, box: int) -> int:
+    chart, program, pair = graph.chart, graph.program, graph.pair
+    cells, ways, joins, (s, t, u, v) = chart.cells, program.ways, len(program.joins), unpack(box)
+    if operand == ROOT:
+        return _list_roots(graph, box)
     count = 0
-    if kind == ROOT:
-        count = _add(edges, count, pair.unlinked, 0, 0)
-        for end in range(1, t + 1):
-            prefixes = in_plane(chart, ANY, s, end)
-            for cut in range(1, v + 1):
-                score = prefixes[place(u, cut)] + pair.source_run[end, t] + pair.target_run[cut, v]
-                count = _add(edges, count, score, pack(ANY, s, end, u, cut), 0)
-        return count
-
-    for k in range(len(pair.shapes)):
-        i, j = t - pair.shapes[k, 0], v - pair.shapes[k, 1]
-        if i >= s and j >= u:
-            score = pair.source_run[s, i] + pair.target_run[u, j] + pair.terminals[k, i, j]
-            count = _add(edges, count, score, pack(TERMINAL, i, t, j, v), 0)
-    for split in range(s + 1, t):
-        left = in_plane(chart, ANY, s, split)
-        if kind != NOT_STRAIGHT:
-            right = in_plane(chart, NOT_STRAIGHT, split, t)
-            for cut in range(u + 1, v):
-                score = pair.straight + left[place(u, cut)] + right[place(cut, v)]
-                count = _add(edges, count, score, pack(ANY, s, split, u, cut), pack(NOT_STRAIGHT, split, t, cut, v))
-        if kind != NOT_INVERTED:
-            right = in_plane(chart, NOT_INVERTED, split, t)
-            for cut in range(u + 1, v):
-                score = pair.inverted + left[place(cut, v)] + right[place(u, cut)]
-                count = _add(edges, count, score, pack(ANY, s, split, cut, v), pack(NOT_INVERTED, split, t, u, cut))
+    for member in range(program.members.shape[1]):
+        part = program.members[operand, member]
+        for k in range(len(pair.shapes) if part >= joins else 0):
+            height, width = pair.shapes[k, 0], pair.shapes[k, 1]
+            for i in range(max(s, t - height + 1 - ways.shape[2]), min(t - height + 1, s + ways.shape[1])):
+                for j in range(max(u, v - width + 1 - ways.shape[4]), min(v - width + 1, u + ways.shape[3])):
+                    inner, own = (
+                        pack(i, i + height, j, j + width),
+                        ways[part - joins, i - s, t - height - i, j - u, v - width - j],
+                    )
+                    score = _nulls_between(pair, box, inner) + pair.terminals[k, i, j]
+                    count = _add(graph, count, score, own, joins + (part - joins) * len(pair.shapes) + k, inner)
+    for member in range(program.members.shape[1]):
+        part = program.members[operand, member]
+        if NONE < part < joins:
+            join = join_row(program, part)
+            rule, inverted = rule_for(graph.rules, join), join[INVERTED]
+            own = np.float64(rule.values[rule_place(rule, join, pair.n, pair.m, s, t, u, v)])
+            for split in range(s + 1, t):
+                left, right = in_plane(chart, join[LEFT], s, split), in_plane(chart, join[RIGHT], split, t)
+                first, second = (right, left) if inverted else (left, right)
+                for cut in range(u + 1, v):
+                    score = own + cells[first + place(u, cut)] + cells[second + place(cut, v)]
+                    count = _add(
+                        graph, count, score, 1.0, part, pack(s, split, cut, v) if inverted else pack(s, split, u, cut)
+                    )
     return count
 
 
-@helper(allocates=False, inline=True)
-def root_of(chart: Chart) -> int:
-    return pack(ROOT, 0, chart.pair.n, 0, chart.pair.m)
+@helper(allocates=False)
+def _list_roots(graph: Hypergraph, box: int) -> int:
+    chart, program, pair = graph.chart, graph.program, graph.pair
+    n, m, ways = pair.n, pair.m, program.ways
+    count = _add(graph, np.int64(0), pair.unlinked, program.unlinked[n, m], np.int64(UNLINKED), np.int64(0))
+    for root in range(len(program.roots)):
+        for s in range(min(n, ways.shape[2])):
+            for u in range(min(m, ways.shape[4])):
+                opening = ways[program.roots[root, OPENING_LEAF], 0, s, 0, u]
+                for t in range(max(s + 1, n + 1 - ways.shape[1]) if opening else n + 1, n + 1):
+                    values = in_plane(chart, program.roots[root, OPERAND], s, t)
+                    for v in range(max(u + 1, m + 1 - ways.shape[3]), m + 1):
+                        inner, own = (
+                            pack(s, t, u, v),
+                            opening * ways[program.roots[root, CLOSING_LEAF], n - t, 0, m - v, 0],
+                        )
+                        score = chart.cells[values + place(u, v)] + _nulls_between(pair, box, inner)
+                        count = _add(graph, count, score, own, root, inner)
+    return count
+
+
+@helper(allocates=False)
+def take_edge(
+    graph: Hypergraph, stack: np.ndarray, depth: int, choice: int, inner: int, tally: Tally
+) -> tuple[int, float, float]:
+    """Replace the node at `stack[depth]` by an edge's children, and count the edge's own parts.
+
+    Returns the stack's new depth, the score of those parts, and the number of ways in which the grammar has them.
+    """
+    program, pair, operand, box = graph.program, graph.pair, stack[depth, 0], stack[depth, 1]
+    (s, t, u, v), (i, end, j, stop), joins = unpack(box), unpack(inner), len(program.joins)
+    if operand != ROOT and choice < joins:
+        join = join_row(program, choice)
+        rule = rule_for(graph.rules, join)
+        at = rule_place(rule, join, pair.n, pair.m, s, t, u, v)
+        (tally.inverted if join[INVERTED] else tally.straight).flat[at] += 1
+        stack[depth, 0], stack[depth, 1] = join[RIGHT], pack(end, t, u, j) if join[INVERTED] else pack(end, t, stop, v)
+        stack[depth + 1, 0], stack[depth + 1, 1] = join[LEFT], inner
+        return depth + 2, np.float64(rule.values[at]), 1.0
+    for word in range(s, t):
+        tally.source_null[word] += not i <= word < end
+    for word in range(u, v):
+        tally.target_null[word] += not j <= word < stop
+    if choice == UNLINKED:
+        return depth, pair.unlinked, program.unlinked[t, v]
+    nulls = _nulls_between(pair, box, inner)
+    if operand == ROOT:
+        stack[depth, 0], stack[depth, 1] = program.roots[choice, OPERAND], inner
+        opening, closing = program.roots[choice, OPENING_LEAF], program.roots[choice, CLOSING_LEAF]
+        return depth + 1, nulls, program.ways[opening, 0, i, 0, j] * program.ways[closing, t - end, 0, v - stop, 0]
+    leaf, k = (choice - joins) // len(pair.shapes), (choice - joins) % len(pair.shapes)
+    tally.terminals[k, i, j] += 1
+    return depth, nulls + pair.terminals[k, i, j], program.ways[leaf, i - s, t - end, j - u, v - stop]

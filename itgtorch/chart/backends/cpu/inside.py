@@ -1,11 +1,8 @@
-"""The dense chart of LGFN and its inside pass, in probabilities or Viterbi scores.
+"""The inside pass of a folded schedule, in probabilities or Viterbi scores. Each name below is a matrix over [u, v].
 
-    C(s,t) = null(s) · C(s+1,t) + Leaves(s,t)       a terminal that ends at t, after null words on both sides
-    A(s,t) = straight · Σ_S X(s,S) @ (B + C)(S,t)
-    B(s,t) = inverted · Σ_S (A + C)(S,t) @ X(s,S)
-    X = A + B + C
-
-The chart keeps X, B + C and A + C, as the nodes ANY, NOT_STRAIGHT and NOT_INVERTED.
+straight join(s,t) = Σ_split left(s,split) @ right(split,t)
+inverted join(s,t) = Σ_split right(split,t) @ left(s,split)
+operand(s,t)       = Σ its joins' rule(s,t) · join(s,t)  +  its leaf(s,t)
 """
 
 from typing import Any, NamedTuple
@@ -13,159 +10,110 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itgtorch._numba.compilation import helper
-from itgtorch._numba.simd import LANES, address, lane_sum, load, multiply_add, plus, splat, store
-from itgtorch.chart.backends.cpu.triangles import Jobs, make_jobs, matrix_size, multiply, place
-from itgtorch.chart.host.pair import ANY, NOT_INVERTED, NOT_STRAIGHT, Pair
+from itgtorch._numba.simd import address, advanced
+from itgtorch.chart.backends.cpu.leaves import fill_leaf, fill_strips
+from itgtorch.chart.backends.cpu.matrices import (
+    MASK,
+    TiledChart,
+    add_up,
+    fill_matrices,
+    in_plane,
+    part_at,
+    scratch,
+    set_term,
+)
+from itgtorch.chart.backends.cpu.program import Program, Strips
+from itgtorch.chart.backends.cpu.rules import Weighing, matrix_weight, rule_for, weigh_cells
+from itgtorch.chart.backends.cpu.triangles import Jobs, multiply
+from itgtorch.chart.host.pair import Pair
+from itgtorch.chart.schedule.tables import INVERTED, LEFT, NONE, RIGHT
 
-# A chart's memory is a row of matrices: scratch ones, columns with one for each source word, and then planes with one
-# for each source span. The inside pass needs the first few of each.
-FLOORS = 0
-SCRATCH = 6
-LEAVES, TERMINAL_CELLS = range(2)
-COLUMNS = 4
-INSIDE_PLANES = 3
 
+class PairInputs(NamedTuple):
+    """All that the passes read of one pair."""
 
-class Chart(NamedTuple):
-    pair: Pair
-    memory: np.ndarray
-    size: int  # of one matrix
+    program: Program
+    strips: Strips
+    weights: Pair
+    rates: Pair  # read only for a second derivative
+    weighing: Weighing
     jobs: Jobs
 
 
-class Weights(NamedTuple):
-    """A pair's scores as values of a semiring."""
+@helper(allocates=False, inline=True)
+def join_row(program: Program, join: int) -> Any:
+    return address(program.joins, join * program.joins.shape[1])
 
-    terminals: np.ndarray
-    source_null: np.ndarray
-    target_null: np.ndarray
-    straight: float
-    inverted: float
+
+@helper(allocates=False, inline=True)
+def row_length(table: np.ndarray, row: int) -> int:
+    length = 0
+    while table[row, length] != NONE:
+        length += 1
+    return length
+
+
+@helper(allocates=False, inline=True)
+def product_terms(chart: TiledChart) -> range:
+    """A product with a tangent is three: see `term_offsets`."""
+    return range(2 * chart.room.components - 1)
+
+
+@helper(allocates=False, inline=True)
+def term_offsets(chart: TiledChart, term: int) -> tuple[int, int, int]:
+    """The components of a product and of its factors: x y, and then x' y and x y' for the tangent."""
+    return chart.size * (term > 0), chart.size * (term == 1), chart.size * (term == 2)
 
 
 @helper(allocates=False)
-def chart_size(n: Any, m: Any, planes: int) -> Any:
-    """The numbers in `Chart.memory`, as floats since a chart that is to be refused may pass 2^63."""
-    return matrix_size(m) * (SCRATCH + COLUMNS * n + planes / 2 * n * (n + 1))
-
-
-@helper()
-def new_chart(pair: Pair, memory: np.ndarray) -> Chart:
-    return Chart(pair, memory, matrix_size(pair.m), make_jobs(pair.m))
-
-
-@helper(allocates=False, inline=True)
-def scratch(chart: Chart, index: int) -> Any:
-    return address(chart.memory, index * chart.size)
-
-
-@helper(allocates=False, inline=True)
-def in_column(chart: Chart, column: int, s: int) -> Any:
-    return scratch(chart, SCRATCH + column * chart.pair.n + s)
-
-
-@helper(allocates=False, inline=True)
-def in_plane(chart: Chart, plane: int, s: int, t: int) -> Any:
-    """The matrix of source span (s, t). Planes are numbered from ANY, like the kinds of node that they hold."""
-    n = chart.pair.n
-    start = SCRATCH + COLUMNS * n + (plane - ANY) * (n * (n + 1) >> 1)
-    return scratch(chart, start + (t * (t - 1) >> 1) + s)
-
-
-@helper(allocates=False, inline=True)
-def fill_matrices(chart: Chart, first: Any, count: int, value: float) -> None:
-    vector = splat(first, value)
-    for at in range(0, count * chart.size, LANES):
-        store(first, at, vector)
-
-
-@helper()
-def viterbi_weights(pair: Pair) -> Weights:
-    source_null, target_null = np.empty(pair.n, np.float64), np.empty(pair.m, np.float64)
-    for i in range(pair.n):
-        source_null[i] = pair.source_run[i, i + 1]
-    for j in range(pair.m):
-        target_null[j] = pair.target_run[j, j + 1]
-    return Weights(pair.terminals, source_null, target_null, pair.straight, pair.inverted)
-
-
-@helper(allocates=False)
-def fill_terminal_cells(semiring: Any, chart: Chart, weights: Weights, t: int) -> None:
-    """Leaves(s, t) by the height t - s of their terminal, and C(s, t) for every s."""
-    size, floors = chart.size, scratch(chart, FLOORS)
-    for s in range(t - 1, -1, -1):
-        cells = in_column(chart, TERMINAL_CELLS, s)
-        if s == t - 1:
-            fill_matrices(chart, cells, 1, semiring.zero)
-        else:
-            null, shorter = splat(cells, weights.source_null[s]), in_column(chart, TERMINAL_CELLS, s + 1)
-            for at in range(0, size, LANES):
-                store(cells, at, multiply_add(semiring, null, load(shorter, at), load(floors, at)))
-        if t - s < len(chart.pair.shape_index):
-            leaves = in_column(chart, LEAVES, t - s - 1)
-            _fill_leaves(semiring, chart, weights, s, t, leaves)
-            for at in range(0, size, LANES):
-                store(cells, at, plus(semiring, load(cells, at), load(leaves, at)))
-
-
-@helper(allocates=False, inline=True)
-def _fill_leaves(semiring: Any, chart: Chart, weights: Weights, s: int, t: int, leaves: Any) -> None:
-    shape_index, target_null = chart.pair.shape_index[t - s], address(weights.target_null, 0)
-    fill_matrices(chart, leaves, 1, semiring.zero)
-    for v in range(1, chart.pair.m + 1):
-        value, first = semiring.zero, max(v + 1 - len(shape_index), 0)  # where the widest terminal would start
-        for u in range(v - 1, first - 1, -1):
-            value = multiply_add(semiring, target_null[u], value, semiring.floor)
-            if shape_index[v - u] >= 0:
-                value = plus(semiring, value, weights.terminals[shape_index[v - u], s, u])
-            leaves[place(u, v)] = value
-        for u in range(first - 1, -1, -1):
-            value = leaves[place(u, v)] = multiply_add(semiring, target_null[u], value, semiring.floor)
-
-
-@helper(allocates=False)
-def inside(semiring: Any, chart: Chart, weights: Weights) -> float:
-    """Fill the chart. Returns the total of the sums over splits, which the chart keeps only times a rule's weight."""
-    floors = scratch(chart, FLOORS)
-    fill_matrices(chart, floors, 1, semiring.zero)
-    for v in range(1, chart.pair.m + 1):
-        for u in range(v):
-            floors[place(u, v)] = semiring.floor
-    unweighted = splat(floors, 0.0)
-    for t in range(1, chart.pair.n + 1):
-        fill_terminal_cells(semiring, chart, weights, t)
+def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
+    program, strips, weights, rates, weighing, jobs = inputs
+    joins, mask, planes = len(program.joins), scratch(chart, MASK), chart.room.operands + chart.room.sums
+    fill_strips(semiring, chart, strips, weights, rates)
+    for t in range(1, chart.n + 1):
         for s in range(t - 1, -1, -1):
-            _sum_splits(semiring, chart, s, t)
-            unweighted = _finish(semiring, chart, weights, s, t, unweighted)
-    return lane_sum(unweighted)
+            if chart.stop[0]:
+                return
+            for part in range(joins):
+                fill_matrices(chart, part_at(chart, part, s, t), np.int64(1), semiring.floor)
+            for split in range(s + 1, t):
+                for part in range(joins):  # the first fetches the next left child, and the others the next span
+                    join, out = join_row(program, part), part_at(chart, part, s, t)
+                    ahead = (
+                        in_plane(chart, min(split - s, planes) - 1, s - 1, t)
+                        if part
+                        else in_plane(chart, join[LEFT], s, split + 1)
+                    )
+                    _add_split(semiring, chart, jobs.multiply, join, s, split, t, out, ahead)
+            for part in range(joins):
+                if rule_for(weighing.scores, join_row(program, part)).v_step:
+                    weigh_cells(semiring, chart, weighing, join_row(program, part), s, t, part_at(chart, part, s, t))
+            for part in range(joins, chart.room.parts):
+                fill_leaf(semiring, chart, strips, weights, rates, part - joins, s, t, part_at(chart, part, s, t))
+            for operand in range(chart.room.operands):
+                terms = row_length(program.members, operand)
+                for term in range(terms):
+                    part, weight, rate = program.members[operand, term], semiring.one, 0.0
+                    if part < joins:
+                        weight, rate = matrix_weight(semiring, chart, weighing, join_row(program, part), s, t)
+                    set_term(chart, term, part_at(chart, part, s, t), weight, rate)
+                add_up(semiring, chart, in_plane(chart, operand, s, t), terms, mask)
 
 
 @helper(allocates=False, inline=True)
-def _sum_splits(semiring: Any, chart: Chart, s: int, t: int) -> None:
-    """The sums over splits of A(s, t) and B(s, t), which wait in the places of A + C and B + C."""
-    jobs, floors = chart.jobs.multiply, scratch(chart, FLOORS)
-    straight_sum, inverted_sum = in_plane(chart, NOT_INVERTED, s, t), in_plane(chart, NOT_STRAIGHT, s, t)
-    for at in range(0, chart.size, LANES):
-        store(straight_sum, at, load(floors, at))
-        store(inverted_sum, at, load(floors, at))
-    for split in range(s + 1, t):
-        left, next_left = in_plane(chart, ANY, s, split), in_plane(chart, ANY, s, split + 1)
-        next_span = in_plane(chart, ANY + min(split - s, INSIDE_PLANES) - 1, s - 1, t)
-        multiply(semiring, jobs, straight_sum, left, in_plane(chart, NOT_STRAIGHT, split, t), next_left)
-        multiply(semiring, jobs, inverted_sum, in_plane(chart, NOT_INVERTED, split, t), left, next_span)
-
-
-@helper(allocates=False, inline=True)
-def _finish(semiring: Any, chart: Chart, weights: Weights, s: int, t: int, unweighted: Any) -> Any:
-    """Turn the two sums of span (s, t) into its three nodes. Returns the vector `unweighted` plus those sums."""
-    cells, x = in_column(chart, TERMINAL_CELLS, s), in_plane(chart, ANY, s, t)
-    b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, s, t), in_plane(chart, NOT_INVERTED, s, t)
-    straight, inverted = splat(x, weights.straight), splat(x, weights.inverted)
-    for at in range(0, chart.size, LANES):
-        c, a_sum, b_sum = load(cells, at), load(a_or_c, at), load(b_or_c, at)
-        unweighted = plus(semiring, unweighted, plus(semiring, a_sum, b_sum))
-        not_a = multiply_add(semiring, inverted, b_sum, c)
-        store(b_or_c, at, not_a)
-        store(a_or_c, at, multiply_add(semiring, straight, a_sum, c))
-        store(x, at, multiply_add(semiring, straight, a_sum, not_a))
-    return unweighted
+def _add_split(
+    semiring: Any, chart: TiledChart, jobs: np.ndarray, join: Any, s: int, split: int, t: int, out: int, ahead: int
+) -> None:
+    cells = chart.cells
+    left, right = in_plane(chart, join[LEFT], s, split), in_plane(chart, join[RIGHT], split, t)
+    first, second = (right, left) if join[INVERTED] else (left, right)
+    for term in product_terms(chart):
+        of_out, of_first, of_second = term_offsets(chart, term)
+        multiply(
+            semiring,
+            jobs,
+            advanced(cells, out + of_out),
+            advanced(cells, first + of_first),
+            advanced(cells, second + of_second),
+            advanced(cells, ahead + of_out),
+        )

@@ -1,146 +1,165 @@
-"""The outside pass over a dense chart of probabilities: the inside pass, differentiated by hand."""
+"""The outside pass over a chart of probabilities: the inside pass with its tables transposed, and the root."""
+
+from typing import Any
 
 import numpy as np
 
 from itgtorch._numba.compilation import helper
-from itgtorch._numba.simd import (
-    LANES,
-    SumProduct,
-    address,
-    advanced,
-    lane_sum,
-    load,
-    multiply_add,
-    plus,
-    splat,
-    store,
-)
-from itgtorch.chart.backends.cpu.inside import (
-    INSIDE_PLANES,
-    LEAVES,
-    TERMINAL_CELLS,
-    Chart,
-    Weights,
+from itgtorch._numba.simd import SumProduct, advanced
+from itgtorch.chart.backends.cpu.inside import PairInputs, join_row, product_terms, row_length, term_offsets
+from itgtorch.chart.backends.cpu.leaves import Masses, count_leaf, count_strips
+from itgtorch.chart.backends.cpu.matrices import (
+    GRADIENT_MASK,
+    PARTS,
+    TiledChart,
+    add_up,
     fill_matrices,
-    fill_terminal_cells,
+    gradient_at,
     in_column,
     in_plane,
+    mass_of,
+    part_at,
     scratch,
+    set_term,
 )
-from itgtorch.chart.backends.cpu.tiles import ROW_PAIRS, TILE, load_tile, transposed
-from itgtorch.chart.backends.cpu.triangles import gradient_place, left_gradient, place, right_gradient
-from itgtorch.chart.host.pair import ANY, NOT_INVERTED, NOT_STRAIGHT, Tally
-
-# All of these are transposed.
-MASK, D_FLOORS, D_STRAIGHT, D_INVERTED, D_CELLS = range(1, 6)  # scratch
-D_B_OR_C, D_A_OR_C = range(2, 4)  # columns
-D_X = ANY + INSIDE_PLANES
-OUTSIDE_PLANES = INSIDE_PLANES + 1
+from itgtorch.chart.backends.cpu.program import Program
+from itgtorch.chart.backends.cpu.rules import RuleScores, count_cells, matrix_weight, rule_for, source_span
+from itgtorch.chart.backends.cpu.triangles import Jobs, gradient_place, left_gradient, place, right_gradient
+from itgtorch.chart.host.pair import Pair
+from itgtorch.chart.schedule.tables import CLOSING_LEAF, INVERTED, LEFT, NONE, OPENING_LEAF, OPERAND, RIGHT
 
 
 @helper(allocates=False)
-def outside(semiring: SumProduct, chart: Chart, weights: Weights, prefixes: np.ndarray, tally: Tally) -> float:
-    """Add to `tally` each weight times its derivative of Σ prefixes[t, v] · X(0, t)[0, v].
+def sum_roots(
+    chart: TiledChart,
+    program: Program,
+    weights: Pair,
+    rates: Pair,
+    t: int,
+    masses: Masses,
+    seeding: bool,
+    mean_rate: float,
+) -> tuple[float, float]:
+    """The part of Z, and of its tangent, in which the root's operand ends at source boundary t.
 
-    Returns the sum of all inside and outside values, which is how far the floors can move the result.
+    When `seeding`, it also gives those operands their gradients and counts the nulls around them. With `mean_rate`
+    taken off the tangents, they are those of the gradients of log Z.
     """
-    n, m = chart.pair.n, chart.pair.m
-    mask, floors = scratch(chart, MASK), scratch(chart, D_FLOORS)
-    fill_matrices(chart, mask, 2, semiring.zero)
-    for v in range(1, m + 1):
-        for u in range(v):
-            mask[gradient_place(u, v)], floors[gradient_place(u, v)] = 1.0, semiring.floor
-    fill_matrices(chart, in_plane(chart, D_X, 0, 1), n * (n + 1) // 2, semiring.floor)
-
-    sensitivity = 0.0
-    for t in range(n, 0, -1):
-        fill_terminal_cells(semiring, chart, weights, t)
-        fill_matrices(chart, in_column(chart, D_B_OR_C, 0), t, semiring.floor)
-        fill_matrices(chart, in_column(chart, D_A_OR_C, 0), t, semiring.floor)
-        fill_matrices(chart, scratch(chart, D_CELLS), 1, semiring.zero)
-        for v in range(1, m + 1):
-            in_plane(chart, D_X, 0, t)[gradient_place(0, v)] += prefixes[t, v]
-        for s in range(t):
-            sensitivity += _gather(semiring, chart, weights, s, t, tally)
-            if t - s < chart.pair.shape_index.shape[0]:
-                sensitivity += _count_leaves(semiring, chart, weights, s, t, tally)
-            _push(semiring, chart, s, t)
-    return sensitivity
-
-
-@helper(allocates=False, inline=True)
-def _push(semiring: SumProduct, chart: Chart, s: int, t: int) -> None:
-    """Pass the gradients of the two sums of span (s, t) on to the children of each split."""
-    of_right, of_left = chart.jobs.right_gradient, chart.jobs.left_gradient
-    d_straight, d_inverted = scratch(chart, D_STRAIGHT), scratch(chart, D_INVERTED)
-    for split in range(s + 1, t):
-        x, d_x = in_plane(chart, ANY, s, split), in_plane(chart, D_X, s, split)
-        b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, split, t), in_plane(chart, NOT_INVERTED, split, t)
-        d_b_or_c, d_a_or_c = in_column(chart, D_B_OR_C, split), in_column(chart, D_A_OR_C, split)
-        start, end = (s, split + 1) if split + 1 < t else (s + 1, t)
-        right_gradient(semiring, of_right, d_b_or_c, x, d_straight, in_plane(chart, ANY, start, end))
-        left_gradient(semiring, of_left, d_a_or_c, x, d_inverted, in_plane(chart, D_X, start, end))
-        right_gradient(semiring, of_right, d_x, a_or_c, d_inverted, b_or_c)
-        left_gradient(semiring, of_left, d_x, b_or_c, d_straight, advanced(d_b_or_c, chart.size))
-
-
-@helper(allocates=False, inline=True)
-def _gather(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int, tally: Tally) -> float:
-    """Turn what the parents of span (s, t) have sent it into the gradients of its two sums and of C."""
-    d_any = in_plane(chart, D_X, s, t)
-    d_b_or_c, d_a_or_c = in_column(chart, D_B_OR_C, s), in_column(chart, D_A_OR_C, s)
-    b_or_c, a_or_c = in_plane(chart, NOT_STRAIGHT, s, t), in_plane(chart, NOT_INVERTED, s, t)
-    cells, d_cells = in_column(chart, TERMINAL_CELLS, s), scratch(chart, D_CELLS)
-    d_straight, d_inverted = scratch(chart, D_STRAIGHT), scratch(chart, D_INVERTED)
-    mask, floors = scratch(chart, MASK), scratch(chart, D_FLOORS)
-    straight, inverted = splat(mask, weights.straight), splat(mask, weights.inverted)
-    null_weight = weights.source_null[s - 1] if s else 0.0
-    null = splat(mask, null_weight)
-
-    # A straight rule has one B + C child and an inverted rule one A + C child, which is how they are counted.
-    zero = sensitivity = splat(mask, 0.0)
-    straights = inversions = nulls = splat(mask, semiring.floor)  # a sum that underflows is slow
-    start = LANES * semiring.floor
-    for tile in range(0, chart.size, TILE):
-        not_a, not_b = transposed(load_tile(advanced(b_or_c, tile))), transposed(load_tile(advanced(a_or_c, tile)))
-        c = transposed(load_tile(advanced(cells, tile)))
-        for pair in range(ROW_PAIRS):
-            at = tile + pair * LANES
-            d_x = multiply_add(semiring, load(mask, at), load(d_any, at), zero)
-            d_not_a = multiply_add(semiring, load(mask, at), load(d_b_or_c, at), zero)
-            d_not_b = multiply_add(semiring, load(mask, at), load(d_a_or_c, at), zero)
-            d_a, d_b, d_longer = plus(semiring, d_x, d_not_b), plus(semiring, d_x, d_not_a), load(d_cells, at)
-            d_c = multiply_add(semiring, null, d_longer, plus(semiring, d_a, d_not_a))
-            store(d_straight, at, multiply_add(semiring, straight, d_a, load(floors, at)))
-            store(d_inverted, at, multiply_add(semiring, inverted, d_b, load(floors, at)))
-            store(d_cells, at, d_c)
-            straights = multiply_add(semiring, not_a[pair], d_not_a, straights)
-            inversions = multiply_add(semiring, not_b[pair], d_not_b, inversions)
-            nulls = multiply_add(semiring, c[pair], d_longer, nulls)
-            sensitivity = plus(semiring, sensitivity, plus(semiring, d_c, plus(semiring, not_a[pair], not_b[pair])))
-    tally.rules[0] += lane_sum(straights) - start
-    tally.rules[1] += lane_sum(inversions) - start
-    if s:
-        tally.source_null[s - 1] += null_weight * (lane_sum(nulls) - start)
-    return lane_sum(sensitivity)
+    n, m, cells, ways, dual = chart.n, chart.m, chart.cells, program.ways, chart.room.components > 1
+    total, total_tangent = 0.0, 0.0
+    for root in range(len(program.roots) if n - t < ways.shape[1] else 0):
+        opening, closing = program.roots[root, OPENING_LEAF], program.roots[root, CLOSING_LEAF]
+        operand = program.roots[root, OPERAND]
+        for s in range(min(t, ways.shape[2])):
+            values = in_plane(chart, operand, s, t)
+            gradient = gradient_at(chart, operand, program.gradient_planes[operand], s, t)
+            for u in range(min(m, ways.shape[4])):
+                before = ways[opening, 0, s, 0, u] * weights.source_run[0, s] * weights.target_run[0, u]
+                for v in range(max(u + 1, m + 1 - ways.shape[3]) if before else m + 1, m + 1):
+                    weight = (
+                        before * ways[closing, n - t, 0, m - v, 0] * weights.source_run[t, n] * weights.target_run[v, m]
+                    )
+                    mass, tangent, rate = weight * cells[values + place(u, v)], 0.0, 0.0
+                    if dual:
+                        rate = rates.source_run[0, s] + rates.target_run[0, u] - mean_rate
+                        rate += rates.source_run[t, n] + rates.target_run[v, m]
+                        tangent = mass * rate + weight * cells[values + chart.size + place(u, v)]
+                    total, total_tangent = total + mass, total_tangent + tangent
+                    for component in range(chart.room.components if seeding else 0):
+                        seed, own = (weight * rate, tangent) if component else (weight, mass)
+                        cells[gradient + component * chart.size + gradient_place(u, v)] += seed
+                        masses.source_run[component, 0, s] += own
+                        masses.source_run[component, t, n] += own
+                        masses.target_run[component, 0, u] += own
+                        masses.target_run[component, v, m] += own
+    return total, total_tangent
 
 
 @helper(allocates=False)
-def _count_leaves(semiring: SumProduct, chart: Chart, weights: Weights, s: int, t: int, tally: Tally) -> float:
-    """Count the terminals over source words s to t - 1, and the null target words before them."""
-    shape_index = chart.pair.shape_index[t - s]
-    leaves, d_cells = in_column(chart, LEAVES, t - s - 1), scratch(chart, D_CELLS)
-    target_null, null_counts = address(weights.target_null, 0), address(tally.target_null, 0)
-    sensitivity = 0.0
-    for v in range(1, chart.pair.m + 1):
-        passed, total, first = 0.0, 0.0, v + 1 - len(shape_index)
-        for u in range(v):
-            gradient = passed + d_cells[gradient_place(u, v)]
-            total += gradient
-            passed = gradient * target_null[u]
-            null_counts[u] += passed * leaves[place(u + 1, v)]
-            if u >= first and shape_index[v - u] >= 0:
-                k = shape_index[v - u]
-                tally.terminals[k, s, u] += gradient * weights.terminals[k, s, u]
-        sensitivity += total
-    return sensitivity
+def outside(
+    semiring: SumProduct,
+    chart: TiledChart,
+    inputs: PairInputs,
+    mean_rate: float,
+    masses: Masses,
+    out: tuple[RuleScores, RuleScores],
+    factor: float,
+) -> float:
+    """Fill `masses`. A rule that is weighed cell by cell adds its masses times `factor` straight to `out`.
+
+    Returns the mass of those weights, rounded up to the floor, that `masses` does not show.
+    """
+    program, strips, weights, rates, weighing, jobs = inputs
+    n, room, joins, planes, doubtful = chart.n, chart.room, len(program.joins), program.gradient_planes, 0.0
+    fill_matrices(chart, in_column(chart, room.strips, 0), room.strips * n, semiring.floor)
+    fill_matrices(chart, gradient_at(chart, 0, 0, 0, 1), room.gradients * n * (n + 1) // 2, semiring.floor)
+    for t in range(n, 0, -1):
+        for operand in range(room.operands):
+            if planes[operand] == NONE:
+                fill_matrices(chart, gradient_at(chart, operand, NONE, 0, t), t, semiring.floor)
+        sum_roots(chart, program, weights, rates, t, masses, np.bool_(True), mean_rate)
+        for s in range(t):
+            if chart.stop[0]:
+                return np.nan
+            for part in range(room.parts):
+                join, gradient = join_row(program, part), scratch(chart, PARTS + part)
+                weight, rate = matrix_weight(semiring, chart, weighing, join, s, t) if part < joins else (1.0, 0.0)
+                terms = row_length(program.parents, part)
+                for term in range(terms):
+                    parent = program.parents[part, term]
+                    set_term(chart, term, gradient_at(chart, parent, planes[parent], s, t), weight, rate)
+                add_up(semiring, chart, gradient, terms, scratch(chart, GRADIENT_MASK))
+                if part >= joins:
+                    doubtful += count_leaf(
+                        semiring, chart, strips, weights, rates, part - joins, s, t, gradient, masses
+                    )
+                elif t - s > 1:
+                    rule, sums = rule_for(weighing.scores, join), part_at(chart, part, s, t)
+                    if rule.v_step:
+                        counts = rule_for(out, join)
+                        doubtful += count_cells(semiring, chart, weighing, join, s, t, sums, gradient, counts, factor)
+                    else:
+                        (start, end), mass = source_span(rule, join, n, s, t), mass_of(semiring, chart, gradient, sums)
+                        for component in range(room.components):
+                            masses.rules[component, join[INVERTED], start, end] += mass[component]
+            for split in range(s + 1, t):
+                for part in range(joins):
+                    _push(semiring, chart, jobs, planes, join_row(program, part), part, s, split, t)
+    count_strips(semiring, chart, strips, weights, rates, masses)
+    return doubtful
+
+
+@helper(allocates=False, inline=True)
+def _push(
+    semiring: SumProduct,
+    chart: TiledChart,
+    jobs: Jobs,
+    planes: np.ndarray,
+    join: Any,
+    part: int,
+    s: int,
+    split: int,
+    t: int,
+) -> None:
+    """Pass the gradient of a join's sum on to the two children of a split."""
+    cells, step, gradient = chart.cells, chart.room.components * chart.size, scratch(chart, PARTS + part)
+    left, right = in_plane(chart, join[LEFT], s, split), in_plane(chart, join[RIGHT], split, t)
+    d_left = gradient_at(chart, join[LEFT], planes[join[LEFT]], s, split)
+    d_right = gradient_at(chart, join[RIGHT], planes[join[RIGHT]], split, t)
+    first, second, d_first, d_second = (
+        (right, left, d_right, d_left) if join[INVERTED] else (left, right, d_left, d_right)
+    )
+    # The first join fetches the next left child and its gradient, and the others what the next span starts with.
+    ahead, d_ahead = left + split * step, d_left + split * step
+    if part:
+        ahead, d_ahead = (
+            in_plane(chart, chart.room.operands + min(split - s, chart.room.sums + chart.room.gradients) - 1, s + 1, t),
+            d_right + step,
+        )
+    for term in product_terms(chart):
+        of_out, of_child, of_parent = term_offsets(chart, term)
+        parent = advanced(cells, gradient + of_parent)
+        out, sibling = advanced(cells, d_second + of_out), advanced(cells, first + of_child)
+        right_gradient(semiring, jobs.right_gradient, out, sibling, parent, advanced(cells, ahead + of_out))
+        out, sibling = advanced(cells, d_first + of_out), advanced(cells, second + of_child)
+        left_gradient(semiring, jobs.left_gradient, out, sibling, parent, advanced(cells, d_ahead + of_out))

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from itgtorch._numba.simd import CACHE_LINE, LANES, Vector, build_multiply_add, vector_at
+from itgtorch._numba.simd import CACHE_LINE, LANES, Vector, build_multiply_add, build_splat, vector_at
 
 SIDE = LANES // 2
 ROW_PAIRS = SIDE // 2
@@ -48,6 +48,52 @@ def store_tile(_: Any, pointer: Any, tile: Any) -> Any:
             builder.store(builder.extract_value(arguments[1], pair), rows, align=4)
 
     return types.void(pointer, tile), build
+
+
+@intrinsic
+def filled_tile(_: Any, like: Any, value: Any) -> Any:
+    """`value` everywhere, with the precision of the pointer `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.pack_array(builder, [build_splat(builder, arguments[1])] * ROW_PAIRS)
+
+    return types.UniTuple(Vector(like.dtype), ROW_PAIRS)(like, like.dtype), build
+
+
+@intrinsic
+def multiply_add_tiles(_: Any, semiring: Any, x: Any, y: Any, total: Any) -> Any:
+    """x ⊗ y ⊕ total, element by element."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        tiles = (cgutils.unpack_tuple(builder, tile) for tile in arguments[1:])
+        rows = [build_multiply_add(builder, semiring, *each) for each in zip(*tiles, strict=True)]
+        return cgutils.pack_array(builder, rows)
+
+    return total(semiring, total, total, total), build
+
+
+@intrinsic
+def magnitudes(_: Any, tile: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, arguments[0])
+        kind, name = ir.FunctionType(rows[0].type, [rows[0].type]), f"llvm.fabs.v{LANES}f{tile.dtype.dtype.bitwidth}"
+        absolute = cgutils.get_or_insert_function(builder.module, kind, name)
+        return cgutils.pack_array(builder, [builder.call(absolute, [each]) for each in rows])
+
+    return tile(tile), build
+
+
+@intrinsic
+def tile_sum(_: Any, tile: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, arguments[0])
+        total, half = builder.fadd(builder.fadd(*rows[:2]), builder.fadd(*rows[2:])), LANES // 2
+        while half:
+            total = builder.fadd(total, _shuffled(builder, total, total, (lane ^ half for lane in range(LANES))))
+            half //= 2
+        return context.cast(builder, builder.extract_element(total, _INDEX(0)), tile.dtype.dtype, types.float64)
+
+    return types.float64(tile), build
 
 
 @intrinsic

@@ -7,7 +7,6 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import power_of_two
-from itgtorch.chart.backends.cpu.inside import Weights
 from itgtorch.chart.host.matching import match
 from itgtorch.chart.host.pair import NEVER, Pair
 
@@ -31,10 +30,10 @@ FLOAT64 = Range(2.0**-1000, 960 * LOG_2, 1e-17)
 class Scaled(NamedTuple):
     """A cell's value times exp(its words' scales - bonus) is its true inside sum."""
 
-    weights: Weights
+    weights: Pair  # with weights in place of the scores
     source_scale: np.ndarray  # summed over the words before each boundary
     target_scale: np.ndarray
-    bonus: float
+    bonus: float  # what is taken off each rule's score
 
 
 @helper(allocates=False, fused=True)
@@ -51,22 +50,20 @@ def to_weights(scores: np.ndarray, floor: float) -> None:
 
 
 @helper()
-def rescale(pair: Pair, limits: Range) -> Scaled:
+def rescale(pair: Pair, rule: float, limits: Range) -> Scaled:
     """Make each target null at most 1, and the options that start at each source word add up to at most `lift`.
 
-    Derivations differ in those options, so an inside or outside sum over w source words is at most lift^w.
+    Derivations differ in those options, so an inside or outside sum over w source words is at most lift^w,
+    if the grammar is unambiguous and no rule scores more than `rule`.
     """
-    n, m, shapes, matching = pair.n, pair.m, pair.shapes, match(pair)
+    n, m, shapes, matching = pair.n, pair.m, pair.shapes, match(pair, rule)
     prices, bonus, size = matching.prices, matching.bonus, pair.terminals.size
-    weights = np.empty(size + n + m + 2, np.float64)
-    terminals = weights[:size].reshape(pair.terminals.shape)
-    source_null, target_null = weights[size : size + n], weights[size + n : size + n + m]
+    weights = np.empty(size + n, np.float64)
+    terminals, source_null = weights[:size].reshape(pair.terminals.shape), weights[size:]
     source_scale, target_scale = np.empty(n + 1, np.float64), np.empty(m + 1, np.float64)
     source_scale[n] = target_scale[0] = 0.0
     for j in range(m):
         target_scale[j + 1] = target_scale[j] + prices[n + j]
-        target_null[j] = pair.target_run[j, j + 1] - prices[n + j]
-    weights[-2], weights[-1] = pair.straight - bonus, pair.inverted - bonus
 
     # First bring each source word's best option to 1 or less, from the last word since a block reaches forward.
     for i in range(n - 1, -1, -1):
@@ -83,7 +80,7 @@ def rescale(pair: Pair, limits: Range) -> Scaled:
                 terminals[k, i, j] -= best
 
     # Then divide by their sum, and lift. `extra` adds up what that takes off the scores.
-    options = weights[: size + n].copy()
+    options = weights.copy()
     to_weights(options, limits.floor)
     extra = np.empty(n + 1, np.float64)
     extra[n] = 0.0
@@ -94,12 +91,21 @@ def rescale(pair: Pair, limits: Range) -> Scaled:
                 total += option
         extra[i] = extra[i + 1] - (math.log(max(total, 1.0)) - limits.log_ceiling / n)
         source_scale[i] += extra[i]
-        source_null[i] -= extra[i + 1] - extra[i]
         for k in range(len(shapes)):
             taken = extra[min(i + shapes[k, 0], n)] - extra[i]
             for j in range(m):
                 terminals[k, i, j] -= taken
-    to_weights(weights, limits.floor)
-    return Scaled(
-        Weights(terminals, source_null, target_null, weights[-2], weights[-1]), source_scale, target_scale, bonus
-    )
+    to_weights(weights[:size], limits.floor)
+    source_run = _run_weights(pair.source_run, source_scale, limits.floor)
+    target_run = _run_weights(pair.target_run, target_scale, limits.floor)
+    return Scaled(Pair(n, m, terminals, source_run, target_run, 0.0, shapes), source_scale, target_scale, bonus)
+
+
+@helper()
+def _run_weights(runs: np.ndarray, scale: np.ndarray, floor: float) -> np.ndarray:
+    weights = np.empty(runs.size, np.float64)
+    for start in range(len(runs)):
+        for end in range(len(runs)):
+            weights[start * len(runs) + end] = runs[start, end] - (scale[end] - scale[start])
+    to_weights(weights, floor)
+    return weights.reshape(runs.shape)

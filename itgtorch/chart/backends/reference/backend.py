@@ -13,7 +13,7 @@ from itgtorch.chart.backends.forest import Forest
 from itgtorch.chart.backends.interface import Best, Draws, Sums
 from itgtorch.chart.backends.reference.recurrence import inside
 from itgtorch.chart.grammar import Grammar
-from itgtorch.chart.normal_form import normal_form
+from itgtorch.chart.schedule.normal_form import normal_form
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.semirings import Expectation, Log, Max, Semiring
 

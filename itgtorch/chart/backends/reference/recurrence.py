@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.chart.backends.leaves import chart_words, leaf_table, root_ends, rule_rows
-from itgtorch.chart.normal_form import ROOTS, Join, NormalForm
+from itgtorch.chart.schedule.normal_form import ROOTS, Join, NormalForm
 from itgtorch.chart.scores import Scores
 from itgtorch.semirings import Semiring
 

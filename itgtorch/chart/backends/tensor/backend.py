@@ -13,11 +13,11 @@ from itgtorch.chart.backends.buckets import Cost, in_buckets
 from itgtorch.chart.backends.differentiation import gradient, recording
 from itgtorch.chart.backends.forest import Forest
 from itgtorch.chart.backends.interface import Best, Draws, Sums
-from itgtorch.chart.backends.tensor.plan import plan_of
 from itgtorch.chart.backends.tensor.precision import full_precision
 from itgtorch.chart.backends.tensor.probability import FirstOrderProbability, Probability
 from itgtorch.chart.backends.tensor.sweep import Sweep
 from itgtorch.chart.grammar import Grammar
+from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.semirings import Expectation, Log, Max, Semiring
 
@@ -29,7 +29,7 @@ class TensorBackend:
     name = "tensor"
 
     def __init__(self, grammar: Grammar) -> None:
-        self.plan = plan_of(grammar)
+        self.schedule = schedule_of(grammar)
 
     def sums(self, scores: Scores, outside: bool) -> Sums:
         """The outside pass runs in any case, since it is what vouches for probability space."""
@@ -53,7 +53,7 @@ class TensorBackend:
 
     def best(self, scores: Scores, k: int) -> Best:
         def parse(bucket: Scores) -> Best:
-            sweep = Sweep(Max(), self.plan, bucket, keep=True)
+            sweep = Sweep(Max(), self.schedule, bucket, keep=True)
             sweep.inside()
             return self._forest(sweep, bucket, lambda row: row).best(k)
 
@@ -77,7 +77,7 @@ class TensorBackend:
     def evaluate(self, semiring: Semiring, *scores: Scores) -> Tensor:
         def parse(*bucket: Scores) -> Tensor:
             with full_precision(scores[0].terminals.device):
-                return Sweep(semiring, self.plan, *bucket, plain=recorded).inside()
+                return Sweep(semiring, self.schedule, *bucket, plain=recorded).inside()
 
         zero = semiring.convert(*(each.totals() for each in scores))
         given = [*(part for each in scores for part in each.parts), zero, semiring.sum(zero[..., None])]
@@ -119,12 +119,12 @@ class TensorBackend:
         with recording(weights) as inputs, full_precision(device):
             others = [each.mapped(torch.clone) for each in direction]
             if dtype is LOG_SPACE:
-                sweep = Sweep(Expectation() if others else Log(), self.plan, inputs, *others, keep=keep)
+                sweep = Sweep(Expectation() if others else Log(), self.schedule, inputs, *others, keep=keep)
                 totals = sweep.inside()
                 counts = gradient(totals[-1].masked_fill(totals[0] == -inf, -inf), inputs.parts)
                 return sweep, (totals[0].detach(), totals[-1].detach(), Counts(*counts))
             semiring = (FirstOrderProbability if others else Probability)(dtype, len(weights.terminals), device)
-            sweep = Sweep(semiring, self.plan, inputs, *others, keep=keep)
+            sweep = Sweep(semiring, self.schedule, inputs, *others, keep=keep)
             totals = semiring.logarithm(sweep.inside())
             gradients = gradient(totals[-1] * semiring.gradient_scale, [semiring.floors, *inputs.parts])
         floors, *counts = (each / semiring.gradient_scale for each in gradients)
@@ -136,20 +136,20 @@ class TensorBackend:
 
     def _forest(self, sweep: Sweep, scores: Scores, to_logs: Callable[[Tensor], Tensor]) -> Forest:
         rows = [{width: to_logs(row.detach()[0]) for width, row in own.items()} for own in sweep.rows]
-        return Forest(scores, self.plan.form, rows)
+        return Forest(scores, self.schedule.form, rows)
 
     def _cost(self, cell_bytes: int, outside: bool = False, keep: bool = False, plain: bool = False) -> Cost:
         """Memory is counted in matrices for each (s, t), with factors that the tests hold against the measured peak."""
-        form = self.plan.form
-        operands = [form.operands[operand] for group in self.plan.groups for operand in group]
+        form = self.schedule.form
+        operands = [form.operands[operand] for group in self.schedule.groups for operand in group]
         everywhere = [own for own in operands if own.is_wide and not (own.opens or own.closes)]
         joins = {form.joins[join] for own in everywhere for join in own.joins}
-        stacks = 0.8 * len(joins & self.plan.wide_joins) + 0.1 * len(self.plan.wide_joins - joins)
+        stacks = 0.8 * len(joins & self.schedule.wide_joins) + 0.1 * len(self.schedule.wide_joins - joins)
         matrices = stacks + outside * (stacks + 1.2 * len(joins)) + keep * 1.6 * len(everywhere)
 
         def pair_bytes(n: Any, m: Any) -> Any:
             n, m = n + form.before + form.after + 1, m + form.before + form.after + 1
-            copies = plain * (len(joins) * 2 + len(self.plan.wide_joins) * n / 3)
+            copies = plain * (len(joins) * 2 + len(self.schedule.wide_joins) * n / 3)
             leaves = 8 * (4 + 16 * outside) + 4 * cell_bytes * len(operands)
             return m * m * n * (cell_bytes * n * (matrices + copies) + leaves)
 

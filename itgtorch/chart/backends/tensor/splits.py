@@ -12,10 +12,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from itgtorch.chart.backends.tensor.plan import Plan
 from itgtorch.chart.backends.tensor.probability import Probability
 from itgtorch.chart.backends.tensor.products import Row, matmul
-from itgtorch.chart.normal_form import Join
+from itgtorch.chart.schedule.normal_form import Join
+from itgtorch.chart.schedule.schedule import Schedule
 from itgtorch.semirings import Semiring
 
 Factor = Float[Tensor, "component start batch split_and_middle boundary"]
@@ -24,17 +24,17 @@ SMALLEST_HALVED = 16  # boundaries; a smaller matrix is multiplied whole sooner 
 HUGE_PAGE_BYTES = 4 << 20
 
 
-def _left_widths(plan: Plan, join: Join, width: int) -> range:
+def _left_widths(schedule: Schedule, join: Join, width: int) -> range:
     """Those at which both children have a source word."""
-    left, right = (max(int(plan.form.operands[child].fewest), 1) for child in (join.left, join.right))
+    left, right = (max(int(schedule.form.operands[child].fewest), 1) for child in (join.left, join.right))
     return range(left, width - right + 1)
 
 
 class StackedSplits:
     """The plain twin. Autograd keeps each product's copies, which take O(N³M²) memory in all."""
 
-    def __init__(self, semiring: Semiring, plan: Plan, n: int) -> None:
-        self.semiring, self.plan, self.form, self.n = semiring, plan, plan.form, n
+    def __init__(self, semiring: Semiring, schedule: Schedule, n: int) -> None:
+        self.semiring, self.schedule, self.form, self.n = semiring, schedule, schedule.form, n
         self.rows: dict[tuple[int, int], Row] = {}
 
     def store(self, operand: int, width: int, row: Row) -> None:
@@ -42,14 +42,14 @@ class StackedSplits:
 
     def product(self, join: Join, width: int) -> Row | None:
         starts, splits = (
-            self.plan.join_starts(join, self.n, width),
-            _left_widths(self.plan, join, width),
+            self.schedule.join_starts(join, self.n, width),
+            _left_widths(self.schedule, join, width),
         )
         if not splits or not starts:
             return None
 
         def spans(operand: int, size: int, start: int) -> Row:
-            first = self.plan.starts(operand, self.n, size).start
+            first = self.schedule.starts(operand, self.n, size).start
             return self.rows[operand, size].narrow(1, start - first, len(starts))
 
         left = [spans(join.left, split, starts.start) for split in splits]
@@ -123,9 +123,9 @@ class InPlaceSplits:
     order.
     """
 
-    def __init__(self, semiring: Semiring, plan: Plan, n: int) -> None:
-        self.semiring, self.plan, self.form, self.n = semiring, plan, plan.form, n
-        self.roles = sorted({role for join in plan.wide_joins for role in _roles(join)})
+    def __init__(self, semiring: Semiring, schedule: Schedule, n: int) -> None:
+        self.semiring, self.schedule, self.form, self.n = semiring, schedule, schedule.form, n
+        self.roles = sorted({role for join in schedule.wide_joins for role in _roles(join)})
         self.stacks: dict[Role, _Stack] = {}
         self.tokens: dict[int, Tensor] = {}  # by operand
 
@@ -134,11 +134,11 @@ class InPlaceSplits:
         if roles and 0 < width < self.n:
             for role in roles:
                 self.stacks[role] = self.stacks.get(role) or self._new_stack(role, row)
-            stacks, starts = [self.stacks[role] for role in roles], self.plan.starts(operand, self.n, width)
+            stacks, starts = [self.stacks[role] for role in roles], self.schedule.starts(operand, self.n, width)
             self.tokens[operand] = _Store.apply(row, self.tokens.get(operand), stacks, starts, width)
 
     def product(self, join: Join, width: int) -> Row | None:
-        starts, splits = self.plan.join_starts(join, self.n, width), _left_widths(self.plan, join, width)
+        starts, splits = self.schedule.join_starts(join, self.n, width), _left_widths(self.schedule, join, width)
         if not splits or not starts:
             return None
         sizes = {True: splits, False: range(width - splits[-1], width - splits[0] + 1)}

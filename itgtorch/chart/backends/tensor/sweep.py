@@ -20,10 +20,10 @@ from torch import Tensor
 
 from itgtorch.chart.backends.leaves import chart_words, leaf_rows, root_ends, rule_rows
 from itgtorch.chart.backends.tensor.loops import Term, solve_loop
-from itgtorch.chart.backends.tensor.plan import Plan
 from itgtorch.chart.backends.tensor.products import Row, matmul
 from itgtorch.chart.backends.tensor.splits import InPlaceSplits, StackedSplits
-from itgtorch.chart.normal_form import LONGEST_BLOCK, ROOTS, SOURCE_NULL, Join
+from itgtorch.chart.schedule.normal_form import LONGEST_BLOCK, ROOTS, SOURCE_NULL, Join
+from itgtorch.chart.schedule.schedule import Schedule
 from itgtorch.chart.scores import Scores
 from itgtorch.semirings import Semiring
 
@@ -35,9 +35,15 @@ class Sweep:
     """
 
     def __init__(
-        self, semiring: Semiring, plan: Plan, *scores: Scores, keep: bool = False, plain: bool = False
+        self, semiring: Semiring, schedule: Schedule, *scores: Scores, keep: bool = False, plain: bool = False
     ) -> None:
-        self.semiring, self.plan, self.form, self.scores, self.keep = semiring, plan, plan.form, scores, keep
+        self.semiring, self.schedule, self.form, self.scores, self.keep = (
+            semiring,
+            schedule,
+            schedule.form,
+            scores,
+            keep,
+        )
         self.n, self.m = chart_words(scores[0], self.form)
         self.leaves = [
             {width: semiring.convert(*(rows[width] for rows in kind)) for width in kind[0]}
@@ -46,14 +52,14 @@ class Sweep:
         self.rules = [[rule_rows(each.rules[inverted], each, self.form) for each in scores] for inverted in range(2)]
         self.zero = self._constant(-inf).detach().expand(-1, -1, -1, self.m + 1, self.m + 1)
         self.rows: list[dict[int, Row]] = [{} for _ in self.form.operands]  # by operand, then by width
-        self.splits = (StackedSplits if plain else InPlaceSplits)(semiring, plan, self.n)
+        self.splits = (StackedSplits if plain else InPlaceSplits)(semiring, schedule, self.n)
         self.done: dict[tuple[Join, int | None], Row | None] = {}  # this width's products, which operands share
 
     def inside(self) -> Float[Tensor, "component batch"]:
         """Fill the chart, and give the sum over each pair's derivations."""
         for width in range(self.n + 1):
             self.done.clear()
-            for group in self.plan.groups:
+            for group in self.schedule.groups:
                 operands = [operand for operand in group if self._starts(operand, width)]
                 rows, loop = {}, []
                 for operand in operands:
@@ -76,14 +82,14 @@ class Sweep:
     def _inner_splits(self, join: Join, width: int) -> Row | None:
         """The join's sum over s < S < t, where both children are narrower than the parent, times its rule."""
         if (join, None) not in self.done:
-            if join in self.plan.wide_joins:
+            if join in self.schedule.wide_joins:
                 row = self.splits.product(join, width)
             else:  # one child has at most a few words
                 splits = (k for k in self.rows[join.left] if 0 < k < width and width - k in self.rows[join.right])
                 terms = [self._one_split(join, width, split) for split in splits]
                 row = self._sum(terms) if any(term is not None for term in terms) else None
             if row is not None and join.scored:
-                starts = self.plan.join_starts(join, self.n, width)
+                starts = self.schedule.join_starts(join, self.n, width)
                 rules = (rows[width] for rows in self.rules[join.inverted])
                 rule = self.semiring.convert(*(r if len(r) == 1 else r[starts.start : starts.stop] for r in rules))
                 row = self.semiring._settled(self.semiring.times(row, rule))
@@ -93,7 +99,7 @@ class Sweep:
     def _one_split(self, join: Join, width: int, split: int) -> Row | None:
         """The join's product where the left child has `split` source words."""
         if (join, split) not in self.done:
-            starts = self.plan.join_starts(join, self.n, width)
+            starts = self.schedule.join_starts(join, self.n, width)
             left = self._spans(join.left, split, starts)
             right = self._spans(join.right, width - split, range(starts.start + split, starts.stop + split))
             if left is None or right is None:
@@ -126,14 +132,14 @@ class Sweep:
         return own.leaves == (SOURCE_NULL,) and not own.joins
 
     def _starts(self, operand: int, width: int) -> range:
-        own, starts = self.form.operands[operand], self.plan.starts(operand, self.n, width)
+        own, starts = self.form.operands[operand], self.schedule.starts(operand, self.n, width)
         if not own.fewest <= width <= own.most:
             return range(0)
         return range(starts.start, min(starts.stop, 1)) if operand in ROOTS else starts
 
     def _spans(self, operand: int, width: int, starts: range) -> Row | None:
         """The part of a finished row that has these starts."""
-        row, own = self.rows[operand].get(width), self.plan.starts(operand, self.n, width)
+        row, own = self.rows[operand].get(width), self.schedule.starts(operand, self.n, width)
         if row is None or width == 0 or starts == own:
             return row
         return row.narrow(1, starts.start - own.start, len(starts)) if starts.start in own else None

@@ -1,11 +1,11 @@
-"""LGFN's inside and outside passes. One launch does a whole source width, with a program for each (pair, span, tile).
+"""The inside and outside passes of a schedule. A launch does one source width, with a program for each tile of a span.
 
-    C(s,t)[u,v] = Σ_shapes nulls(s..i-1) · nulls(u..j-1) · terminal(i..t-1, j..v-1)
-    A(s,t) = straight · Σ_S X(s,S) @ (B + C)(S,t)
-    B(s,t) = inverted · Σ_S (A + C)(S,t) @ X(s,S)
-    X = A + B + C
+    straight join(s,t) = rule · Σ_split left(s,split) @ right(split,t)
+    inverted join(s,t) = rule · Σ_split right(split,t) @ left(s,split)
+    leaf(s,t)[u,v]     = Σ ways · nulls · terminal
+    operand(s,t)       = Σ its parts(s,t)
 
-`N` and `M` are the padded lengths of the weights. `source_runs[b, s, t]` weighs leaving words s..t-1 unaligned.
+The chart holds probabilities if SUMS is set, and else Viterbi scores. All the other arguments are logarithms.
 """
 
 # Triton reads annotations as types of its own.
@@ -15,147 +15,271 @@ import triton
 import triton.language as tl
 
 from itgtorch.chart.backends.triton.layout import (
-    ANY,
-    D_INVERTED,
-    D_LEAVES,
-    D_STRAIGHT,
-    NOT_INVERTED,
-    NOT_STRAIGHT,
-    PROBABILITY,
+    CELLS,
+    INVERTED,
+    LEFT,
+    MARKED,
+    MARKED_ROOT,
+    MINUS_INF,
+    OPERAND,
+    ORIGIN,
+    RIGHT,
+    ROOT_COLUMNS,
     TILE,
-    add_product,
-    cells,
+    cell,
+    log_ways,
     matrix,
-    plus,
-    times,
+    nulls_between,
+    of_part,
+    root_ways,
+    rule_place,
+    sizes_in,
+    tile_cells,
+    tile_start,
+    view_of,
 )
 
-SIZES = ["S", "N", "M", "planes", "width"]  # Triton would compile anew for 1 and for multiples of 16
+# What each program adds up: its share of Z and of Z's tangent, and the sizes of its inside values and outside values.
+TOTAL, TANGENT, INSIDE_SIZE, OUTSIDE_SIZE, TALLIES = (tl.constexpr(number) for number in range(5))
 
 
 @triton.jit
-def _place(pairs, N, M, width):
-    """This program's pair with its lengths and chart, its source start, and its tile's top row and left column."""
-    program, tiles, starts = tl.program_id(0).to(tl.int64), M // TILE + 1, N - width + 1
-    span = program // (tiles * tiles)
-    b = span // starts
-    n, m, offset = tl.load(pairs + 3 * b), tl.load(pairs + 3 * b + 1), tl.load(pairs + 3 * b + 2)
-    top, left = (program // tiles % tiles * TILE).to(tl.int32), (program % tiles * TILE).to(tl.int32)
-    return b, n, m.to(tl.int32), offset, span % starts, top, left
+def _place(sizes, width):
+    """This program's pair, source start, and row and column of tiles, and its place among all [pair, s, t, tile]."""
+    program, tiles, starts = tl.program_id(0), sizes.M // TILE + 1, sizes.N - width + 1
+    span, tile = program // (tiles * tiles), program % (tiles * tiles)
+    b, s = (span // starts).to(tl.int64), span % starts
+    return (
+        b,
+        s,
+        tile // tiles,
+        tile % tiles,
+        ((b * (sizes.N + 1) + s) * (sizes.N + 1) + s + width) * tiles * tiles + tile,
+    )
 
 
 @triton.jit
-def _leaves(terminals, source_runs, target_runs, shapes, S, N, M, b, shape, s, t, u, v, m, SEMIRING, ZERO):
-    """The terms of C(s,t)[u,v] for one shape of terminal."""
-    i, j = t - tl.load(shapes + 2 * shape), v - tl.load(shapes + 2 * shape + 1)
-    source = tl.load(source_runs + (b * (N + 1) + s) * (N + 1) + i, i >= s, ZERO)
-    target = tl.load(target_runs + (b * (M + 1) + u) * (M + 1) + j, (j >= u) & (v <= m), ZERO)
-    terminal = tl.load(terminals + ((b * S + shape) * N + i) * M + j, (tl.minimum(j, i - s) >= 0) & (v <= m), ZERO)
-    return times(times(terminal, source, SEMIRING), target, SEMIRING)
-
-
-@triton.jit(do_not_specialize=SIZES)
-def inside(
-    chart, prefixes, terminals, source_runs, target_runs, rules, shapes, pairs, S, N, M, planes, width,
-    SEMIRING: tl.constexpr, ZERO: tl.constexpr,
-):  # fmt: skip
-    """Fill the three inside planes. `prefixes[b, t, v]` gets X(0,t)[0,v], which the root reads."""
-    b, n, m, offset, s, top, left = _place(pairs, N, M, width)
-    t = s + width
-    if (t > n) | (left > m) | (top > left):
-        return
-    chart += offset
-    u, v = top + tl.arange(0, TILE)[:, None], left + tl.arange(0, TILE)[None, :]
-    a = tl.full((TILE, TILE), ZERO, chart.dtype.element_ty)
-    inverted, c, stop = a, a, tl.minimum(left + TILE, m)
-    for split in range(s + 1, t):
-        x = matrix(chart, planes, m, ANY, s, split)
-        right = matrix(chart, planes, m, NOT_STRAIGHT, split, t)
-        a = add_product(a, x, right, m, top, left, top, stop, False, False, SEMIRING, ZERO)
-        right = matrix(chart, planes, m, NOT_INVERTED, split, t)
-        inverted = add_product(inverted, right, x, m, top, left, top, stop, False, False, SEMIRING, ZERO)
-    for shape in range(S):
-        leaves = _leaves(terminals, source_runs, target_runs, shapes, S, N, M, b, shape, s, t, u, v, m, SEMIRING, ZERO)
-        c = plus(c, leaves, SEMIRING)
-    a = times(a, tl.load(rules + 2 * b), SEMIRING)
-    not_straight = plus(times(inverted, tl.load(rules + 2 * b + 1), SEMIRING), c, SEMIRING)
-    any_node = plus(a, not_straight, SEMIRING)
-    place, real = u * (m + 1) + v, (u < v) & (v <= m)
-    tl.store(matrix(chart, planes, m, ANY, s, t) + place, any_node, real)
-    tl.store(matrix(chart, planes, m, NOT_STRAIGHT, s, t) + place, not_straight, real)
-    tl.store(matrix(chart, planes, m, NOT_INVERTED, s, t) + place, plus(a, c, SEMIRING), real)
-    tl.store(prefixes + (b * (N + 1) + t) * (M + 1) + place, any_node, real & (u + s == 0))
+def _add_product(total, first, second, FIRST_TRANSPOSED: tl.constexpr, SECOND_TRANSPOSED: tl.constexpr):
+    a, b = tl.load(first + tile_cells(FIRST_TRANSPOSED)), tl.load(second + tile_cells(SECOND_TRANSPOSED))
+    return tl.dot(a, b, total, input_precision="ieee", out_dtype=total.dtype)
 
 
 @triton.jit
-def _posteriors(inside_values, outside_values, SEMIRING: tl.constexpr):
-    return inside_values * outside_values if SEMIRING == PROBABILITY else tl.exp(inside_values + outside_values)
+def _max_product(total, first, second):
+    """The terms lie along the first dimension, which stays within each thread's registers."""
+    rows, columns = tl.arange(0, TILE)[None, :, None], tl.arange(0, TILE)[None, None, :]
+    for start in range(0, TILE, 4):
+        k = start + tl.arange(0, 4)[:, None, None]
+        total = tl.maximum(total, tl.max(tl.load(first + rows * TILE + k) + tl.load(second + k * TILE + columns), 0))
+    return total
 
 
-@triton.jit(do_not_specialize=SIZES)
-def outside(chart, seeds, uses, rules, pairs, N, M, planes, width, SEMIRING: tl.constexpr, ZERO: tl.constexpr):
-    """Fill the three outside planes from the wider spans'. `seeds[b, t, v]` is what the root gives X(0,t)[0,v], over Z.
+@triton.jit
+def _weighed(value, score):
+    """value · exp(score), in two halves so that it underflows only where the product does."""
+    half = tl.exp(score / 2)
+    return value * half * half
 
-    A straight rule has one B + C child and an inverted rule one A + C child, so their posteriors count the rules. They
-    are added to `uses[b, s, tile]`, which no other program of a launch touches.
-    """
-    b, n, m, offset, s, top, left = _place(pairs, N, M, width)
-    t = s + width
-    if (t > n) | (left > m) | (top > left):
-        return
-    chart += offset
-    u, v = top + tl.arange(0, TILE)[:, None], left + tl.arange(0, TILE)[None, :]
-    place, real = u * (m + 1) + v, (u < v) & (v <= m)
-    d_not_straight = tl.full((TILE, TILE), ZERO, chart.dtype.element_ty)
-    d_not_inverted, rows_above = d_not_straight, tl.minimum(top + TILE, m)
-    for start in range(s):  # as the right child of (start, t)
-        x = matrix(chart, planes, m, ANY, start, s)
-        parent = matrix(chart, planes, m, D_STRAIGHT, start, t)
-        d_not_straight = add_product(
-            d_not_straight, x, parent, m, top, left, 0, rows_above, True, False, SEMIRING, ZERO
+
+@triton.jit
+def _with_rule(value, view, join, s, t, u, v, real, SUMS: tl.constexpr):
+    origin = of_part(view, join, ORIGIN)
+    score = tl.load(view.rules + rule_place(view, origin, s, t, u, v), real, MINUS_INF)
+    if SUMS:
+        value = _weighed(value, score)
+        if of_part(view, join, MARKED):
+            value *= tl.load(view.rules + rule_place(view, origin + view.sizes.origins, s, t, u, v), real, 0)
+    else:
+        value += score
+    return value
+
+
+@triton.jit
+def _leaf_term(view, leaf, shape, s, t, u, v, i, end, j, stop, real, SUMS: tl.constexpr):
+    """The value of a leaf over the box (s, t, u, v) that has its terminal over (i, end, j, stop)."""
+    sizes = view.sizes
+    ways = log_ways(view, of_part(view, leaf, ORIGIN), i - s, t - end, j - u, v - stop, real)
+    real, terminal = ways > MINUS_INF, view.terminals + (shape * sizes.N + i) * sizes.M + j
+    value = tl.load(terminal, real, MINUS_INF) + nulls_between(view, s, t, u, v, i, end, j, stop, real)
+    if SUMS:
+        value = tl.exp(value + ways)
+        if of_part(view, leaf, MARKED):
+            value *= tl.load(terminal + sizes.S * sizes.N * sizes.M, real, 0)
+    return value
+
+
+@triton.jit
+def _root_score(view, root, s, t, u, v, real):
+    ways = root_ways(view, root, s, t, u, v, real)
+    return ways + nulls_between(view, 0, view.n, 0, view.m, s, t, u, v, ways > MINUS_INF)
+
+
+@triton.jit
+def _can_be_root(view, s, t):
+    return (s < view.sizes.source_after) & (view.n - t < view.sizes.source_before)
+
+
+@triton.jit
+def _leaf(zero, view, leaf, s, t, u, v, real, SUMS: tl.constexpr):
+    """The loop over target nulls takes the side of the terminal on which the grammar allows fewer."""
+    sizes, total = view.sizes, zero
+    for shape in range(sizes.S):
+        height, width = tl.load(view.shapes + 2 * shape), tl.load(view.shapes + 2 * shape + 1)
+        first, last = (
+            tl.maximum(s + height, t + 1 - sizes.source_after),
+            tl.minimum(t, s + height + sizes.source_before - 1),
         )
-        parent = matrix(chart, planes, m, D_INVERTED, start, t)
-        d_not_inverted = add_product(d_not_inverted, parent, x, m, top, left, left, m + 1, False, True, SEMIRING, ZERO)
-    tiles = M // TILE + 1
-    uses += 2 * (((b * N + s) * tiles + top // TILE) * tiles + left // TILE)
-    own = cells(matrix(chart, planes, m, NOT_STRAIGHT, s, t), m, u, v, ZERO)
-    tl.store(uses, tl.load(uses) + tl.sum(_posteriors(own, d_not_straight, SEMIRING)))
-    own = cells(matrix(chart, planes, m, NOT_INVERTED, s, t), m, u, v, ZERO)
-    tl.store(uses + 1, tl.load(uses + 1) + tl.sum(_posteriors(own, d_not_inverted, SEMIRING)))
-
-    d_any = tl.load(seeds + (b * (N + 1) + t) * (M + 1) + place, real & (u + s == 0), ZERO)
-    for end in range(t + 1, n + 1):  # as the left child of (s, end)
-        parent, sibling = matrix(chart, planes, m, D_STRAIGHT, s, end), matrix(chart, planes, m, NOT_STRAIGHT, t, end)
-        d_any = add_product(d_any, parent, sibling, m, top, left, left, m + 1, False, True, SEMIRING, ZERO)
-        parent, sibling = matrix(chart, planes, m, D_INVERTED, s, end), matrix(chart, planes, m, NOT_INVERTED, t, end)
-        d_any = add_product(d_any, sibling, parent, m, top, left, 0, rows_above, True, False, SEMIRING, ZERO)
-    d_a, d_b = plus(d_any, d_not_inverted, SEMIRING), plus(d_any, d_not_straight, SEMIRING)
-    tl.store(matrix(chart, planes, m, D_STRAIGHT, s, t) + place, times(d_a, tl.load(rules + 2 * b), SEMIRING), real)
-    tl.store(matrix(chart, planes, m, D_INVERTED, s, t) + place, times(d_b, tl.load(rules + 2 * b + 1), SEMIRING), real)
-    tl.store(matrix(chart, planes, m, D_LEAVES, s, t) + place, plus(d_a, d_not_straight, SEMIRING), real)
+        for end in range(first, last + 1):
+            for nulls in range(tl.minimum(tl.minimum(sizes.target_before, sizes.target_after), view.m)):
+                j = tl.where(sizes.target_after <= sizes.target_before, v - nulls - width, u + nulls)
+                term = _leaf_term(view, leaf, shape, s, t, u, v, end - height, end, j, j + width, real, SUMS)
+                total = total + term if SUMS else tl.maximum(total, term)
+    return total
 
 
-@triton.jit(do_not_specialize=SIZES)
-def count_terminals(
-    counts, chart, terminals, source_runs, target_runs, shapes, pairs, S, N, M, planes,
-    SEMIRING: tl.constexpr, ZERO: tl.constexpr,
-):  # fmt: skip
-    """Each terminal's posterior, over all the nulls before it. A program takes a pair, an end t and some ends v."""
-    program, tiles = tl.program_id(0).to(tl.int64), M // TILE + 1
-    b, t, left = program // tiles // N, program // tiles % N + 1, (program % tiles * TILE).to(tl.int32)
-    n, m = tl.load(pairs + 3 * b), tl.load(pairs + 3 * b + 1).to(tl.int32)
-    if (t > n) | (left > m):
+@triton.jit(do_not_specialize=["width"])
+def inside(tallies, chart, terminals, source_runs, target_runs, rules, ways, table, pairs, width, SUMS: tl.constexpr):
+    sizes = sizes_in(table)
+    b, s, row, column, place = _place(sizes, width)
+    view, t = view_of(b, sizes, chart, terminals, source_runs, target_runs, rules, ways, table, pairs), s + width
+    if (t > view.n) | (column * TILE > view.m) | (row > column):
         return
-    chart += tl.load(pairs + 3 * b + 2)
-    ends = left + tl.arange(0, TILE)
-    for shape in range(S):
-        i, j = t - tl.load(shapes + 2 * shape), ends - tl.load(shapes + 2 * shape + 1)
-        total = tl.full((TILE, TILE), 0, chart.dtype.element_ty)
-        for s in range(i + 1):
-            for top in range(0, left + 1, TILE):
-                u, v = top + tl.arange(0, TILE)[:, None], ends[None, :]
-                leaves = _leaves(
-                    terminals, source_runs, target_runs, shapes, S, N, M, b, shape, s, t, u, v, m, SEMIRING, ZERO
-                )
-                total += _posteriors(leaves, cells(matrix(chart, planes, m, D_LEAVES, s, t), m, u, v, ZERO), SEMIRING)
-        tl.store(counts + ((b * S + shape) * N + i) * M + j, tl.sum(total, 0), (tl.minimum(i, j) >= 0) & (ends <= m))
+    u, v = row * TILE + tl.arange(0, TILE)[:, None], column * TILE + tl.arange(0, TILE)[None, :]
+    own, real = tile_start(row, column) + tile_cells(False), (u < v) & (v <= view.m)
+    zero = tl.full((TILE, TILE), 0 if SUMS else MINUS_INF, chart.dtype.element_ty)
+    size = tl.full((), 0, chart.dtype.element_ty)
+    for join in range(sizes.joins):
+        left, right, inverted = of_part(view, join, LEFT), of_part(view, join, RIGHT), of_part(view, join, INVERTED) > 0
+        value = zero
+        for split in range(s + 1, t):
+            early, late = matrix(view, left, s, split), matrix(view, right, split, t)
+            first, second = tl.where(inverted, late, early), tl.where(inverted, early, late)
+            for k in range(row, column + 1):
+                if SUMS:
+                    value = _add_product(
+                        value, first + tile_start(row, k), second + tile_start(k, column), False, False
+                    )
+                else:
+                    value = _max_product(value, first + tile_start(row, k), second + tile_start(k, column))
+        size += tl.sum(tl.abs(value))
+        tl.store(matrix(view, sizes.operands + join, s, t) + own, _with_rule(value, view, join, s, t, u, v, real, SUMS))
+    for leaf in range(sizes.joins, sizes.parts):
+        tl.store(matrix(view, sizes.operands + leaf, s, t) + own, _leaf(zero, view, leaf, s, t, u, v, real, SUMS))
+    tl.debug_barrier()  # other threads of the program may read what one has stored
+    for operand in range(sizes.operands):
+        value = zero
+        for part in range(sizes.parts):
+            repeats = tl.load(view.members + operand * sizes.parts + part)
+            if repeats:
+                term = tl.load(matrix(view, sizes.operands + part, s, t) + own)
+                value = value + repeats * term if SUMS else tl.maximum(value, term)
+        tl.store(matrix(view, operand, s, t) + own, value)
+        size += tl.sum(tl.abs(value))
+    if SUMS:
+        tl.store(tallies + place * TALLIES + INSIDE_SIZE, size)
+        tl.debug_barrier()
+        total, tangent = tl.full((), 0, chart.dtype.element_ty), tl.full((), 0, chart.dtype.element_ty)
+        for root in range(tl.where(_can_be_root(view, s, t), sizes.roots, 0)):
+            value = tl.load(matrix(view, tl.load(view.roots + root * ROOT_COLUMNS + OPERAND), s, t) + own)
+            share = tl.sum(_weighed(value, _root_score(view, root, s, t, u, v, real)))
+            marked = tl.load(view.roots + root * ROOT_COLUMNS + MARKED_ROOT) > 0
+            total, tangent = total + tl.where(marked, 0, share), tangent + tl.where(marked, share, 0)
+        tl.store(tallies + place * TALLIES + TOTAL, total)
+        tl.store(tallies + place * TALLIES + TANGENT, tangent)
+
+
+@triton.jit
+def _pull(gradient, view, parent, sibling, row, column, is_first):
+    """Add to a factor's gradient what one product of it with `sibling` gives, whose own gradient is `parent`."""
+    if is_first:
+        for k in range(column, (view.m >> 4) + 1):
+            gradient = _add_product(gradient, parent + tile_start(row, k), sibling + tile_start(column, k), False, True)
+    else:
+        for k in range(row + 1):
+            gradient = _add_product(gradient, sibling + tile_start(k, row), parent + tile_start(k, column), True, False)
+    return gradient
+
+
+@triton.jit(do_not_specialize=["width"])
+def outside(
+    tallies, uses, seeds, scratch, chart, terminals, source_runs, target_runs, rules, ways, table, pairs, width
+):
+    """Fill the parts' gradients from those of wider spans. A join's is that of its sum before the rule's weight.
+
+    A root's gradient is its own weight times exp(seeds[b, 2]) times seeds[b, whether it is marked].
+    Each join's mass goes to `uses[b, s, t, tile, join]`, or by cell to `uses[b, s, t, u, v, join]` if the rules vary so.
+    """
+    sizes = sizes_in(table)
+    b, s, row, column, place = _place(sizes, width)
+    view, t = view_of(b, sizes, chart, terminals, source_runs, target_runs, rules, ways, table, pairs), s + width
+    if (t > view.n) | (column * TILE > view.m) | (row > column):
+        return
+    u, v = row * TILE + tl.arange(0, TILE)[:, None], column * TILE + tl.arange(0, TILE)[None, :]
+    own, real = tile_start(row, column) + tile_cells(False), (u < v) & (v <= view.m)
+    zero, gradients = tl.full((TILE, TILE), 0, chart.dtype.element_ty), sizes.operands + sizes.parts
+    waiting = scratch + tl.program_id(0).to(tl.int64) * sizes.operands * CELLS + tile_cells(False)
+    for operand in range(sizes.operands):
+        gradient = zero
+        for join in range(sizes.joins):
+            left, right, inverted = (
+                of_part(view, join, LEFT),
+                of_part(view, join, RIGHT),
+                of_part(view, join, INVERTED) > 0,
+            )
+            for end in range(t + 1, tl.where(left == operand, view.n + 1, 0)):
+                parent, sibling = matrix(view, gradients + join, s, end), matrix(view, right, t, end)
+                gradient = _pull(gradient, view, parent, sibling, row, column, not inverted)
+            for start in range(tl.where(right == operand, s, 0)):
+                parent, sibling = matrix(view, gradients + join, start, t), matrix(view, left, start, s)
+                gradient = _pull(gradient, view, parent, sibling, row, column, inverted)
+        for root in range(tl.where(_can_be_root(view, s, t), sizes.roots, 0)):
+            if tl.load(view.roots + root * ROOT_COLUMNS + OPERAND) == operand:
+                factor = tl.load(seeds + 3 * b + tl.load(view.roots + root * ROOT_COLUMNS + MARKED_ROOT))
+                gradient += factor * tl.exp(_root_score(view, root, s, t, u, v, real) + tl.load(seeds + 3 * b + 2))
+        tl.store(waiting + operand * CELLS, tl.where(real, gradient, 0))
+    tl.debug_barrier()
+    size = tl.full((), 0, chart.dtype.element_ty)
+    for part in range(sizes.parts):
+        gradient = zero
+        for operand in range(sizes.operands):
+            repeats = tl.load(view.members + operand * sizes.parts + part)
+            if repeats:
+                gradient += repeats * tl.load(waiting + operand * CELLS)
+        size += tl.sum(tl.abs(gradient))
+        if part < sizes.joins:
+            mass = gradient * tl.load(matrix(view, sizes.operands + part, s, t) + own)
+            if sizes.target_spans > 1:
+                span = (b * (sizes.N + 1) + s) * (sizes.N + 1) + t
+                tl.store(uses + (span * sizes.target_spans + u * (sizes.M + 1) + v) * sizes.joins + part, mass, real)
+            else:
+                tl.store(uses + place * sizes.joins + part, tl.sum(mass))
+            gradient = _with_rule(gradient, view, part, s, t, u, v, real, True)
+            size += tl.sum(tl.abs(gradient))
+        tl.store(matrix(view, gradients + part, s, t) + own, gradient)
+    tl.store(tallies + place * TALLIES + OUTSIDE_SIZE, size)
+
+
+@triton.jit
+def count_terminals(counts, chart, terminals, source_runs, target_runs, rules, ways, table, pairs):
+    """Each terminal's mass, over all the nulls around it. A program takes a pair, a shape, a start i and some starts j."""
+    sizes = sizes_in(table)
+    tiles = sizes.M // TILE + 1
+    line, left = tl.program_id(0) // tiles, tl.program_id(0) % tiles * TILE
+    b, shape, i = (line // sizes.N // sizes.S).to(tl.int64), line // sizes.N % sizes.S, line % sizes.N
+    view = view_of(b, sizes, chart, terminals, source_runs, target_runs, rules, ways, table, pairs)
+    j, end = left + tl.arange(0, TILE)[None, :], i + tl.load(view.shapes + 2 * shape)
+    stop, total = j + tl.load(view.shapes + 2 * shape + 1), tl.full((TILE, TILE), 0, chart.dtype.element_ty)
+    fewer_after = sizes.target_after <= sizes.target_before
+    fewer = tl.minimum(tl.minimum(sizes.target_before, sizes.target_after), view.m)
+    for leaf in range(sizes.joins, sizes.parts):
+        for s in range(tl.maximum(i + 1 - sizes.source_before, 0), i + 1):
+            for t in range(end, tl.minimum(end + sizes.source_after, view.n + 1)):
+                gradients = matrix(view, sizes.operands + sizes.parts + leaf, s, t)
+                for few in range(fewer):
+                    for first in range(0, tl.where(fewer_after, left + TILE, view.m - left), TILE):
+                        many = first + tl.arange(0, TILE)[:, None]
+                        u, v = j - tl.where(fewer_after, many, few), stop + tl.where(fewer_after, few, many)
+                        real = (u >= 0) & (v <= view.m)
+                        term = _leaf_term(view, leaf, shape, s, t, u, v, i, end, j + 0 * u, stop + 0 * u, real, True)
+                        total += term * tl.load(gradients + cell(u, v), real, 0)
+    tl.store(counts + line.to(tl.int64) * sizes.M + j, tl.sum(total, 0, keep_dims=True), j < sizes.M)

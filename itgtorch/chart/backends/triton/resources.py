@@ -4,7 +4,6 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +11,15 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from itgtorch.chart.backends.triton import passes, walks
-from itgtorch.chart.backends.triton.backend import EDGES, OPTIONS
-from itgtorch.chart.backends.triton.layout import LOG, MAX, PROBABILITY
+from itgtorch.chart.backends.triton.chart import EDGES
+from itgtorch.chart.backends.triton.launching import options
 
-_INT32 = dict.fromkeys(("shapes", "taken", "rivals"), "*i32") | dict.fromkeys(passes.SIZES + walks.SIZES, "i32")
-_FIXED_TYPES = _INT32 | {"pairs": "*i64", "queue": "*i64"} | dict.fromkeys(("totals", "waiting", "uniforms"), "*fp64")
+_FIXED_TYPES = {
+    **dict.fromkeys(("table", "taken", "rivals"), "*i32"),
+    **dict.fromkeys(("width", *walks.SIZES), "i32"),
+    **dict.fromkeys(("pairs", "queue"), "*i64"),
+    **dict.fromkeys(("totals", "repeats", "waiting", "uniforms"), "*fp64"),
+}
 
 
 class Resources(NamedTuple):
@@ -31,32 +34,32 @@ class Resources(NamedTuple):
 
 def variants() -> Iterator[tuple[Any, str, str, dict[str, Any]]]:
     """Every kernel that the back end can launch: its semiring, the dtype of its chart, and its constants."""
-    sums = [("probability", PROBABILITY, "fp32"), ("probability", PROBABILITY, "fp64"), ("log", LOG, "fp64")]
-    maxima = [("max", MAX, "fp32"), ("max", MAX, "fp64")]
-    for kernel in (passes.inside, passes.outside, passes.count_terminals):
-        for name, semiring, dtype in sums + maxima * (kernel is passes.inside):
-            yield kernel, name, dtype, {"SEMIRING": semiring.value, "ZERO": 0.0 if name == "probability" else -inf}
-    for kernel, name, dtype in (
-        (walks.next_best, "max", "fp32"),
-        (walks.next_best, "max", "fp64"),
-        (walks.draw, "log", "fp64"),
-    ):
-        yield kernel, name, dtype, {"LANES": 1, "EDGES": EDGES}
+    walker = {"LANES": 1, "EDGES": EDGES}
+    for dtype in ("fp32", "fp64"):
+        yield passes.inside, "probability", dtype, {"SUMS": True}
+        yield passes.outside, "probability", dtype, {}
+        yield passes.count_terminals, "probability", dtype, {}
+        yield passes.inside, "max", dtype, {"SUMS": False}
+        yield walks.next_best, "max", dtype, walker
+    yield walks.draw, "log", "fp64", walker
+
+
+def compiled(kernel: Any, dtype: str, constants: dict[str, Any], target: GPUTarget) -> Any:
+    """Triton must not be in its interpreter."""
+    types = _FIXED_TYPES | dict.fromkeys(constants, "constexpr") | ({"used": "*fp32"} if kernel is walks.draw else {})
+    signature = {name: types.get(name, f"*{dtype}") for name in kernel.arg_names}
+    aligned = {(place,): [["tt.divisibility", 16]] for place, kind in enumerate(signature.values()) if "*" in kind}
+    source = triton.compiler.ASTSource(kernel, signature, constants, aligned)
+    return triton.compile(source, target, options(kernel, target.backend))
 
 
 def compile_all(architecture: int) -> Iterator[Resources]:
-    """For sm_80, say, give 80. Triton must not be in its interpreter."""
+    """For sm_80, say, give 80."""
     for kernel, semiring, dtype, constants in variants():
-        types = (
-            _FIXED_TYPES | dict.fromkeys(constants, "constexpr") | ({"used": "*fp32"} if kernel is walks.draw else {})
-        )
-        signature = {name: types.get(name, f"*{dtype}") for name in kernel.arg_names}
-        aligned = {(place,): [["tt.divisibility", 16]] for place, kind in enumerate(signature.values()) if "*" in kind}
-        source = triton.compiler.ASTSource(kernel, signature, constants, aligned)
-        compiled = triton.compile(source, GPUTarget("cuda", architecture, 32), OPTIONS)
-        usage, tensor_float = _usage(compiled.asm["cubin"]), "tf32" in compiled.asm["ptx"]
+        binary = compiled(kernel, dtype, constants, GPUTarget("cuda", architecture, 32))
+        usage, tensor_float = _usage(binary.asm["cubin"]), "tf32" in binary.asm["ptx"]
         spilled = usage["STACK"] + usage["LOCAL"]
-        yield Resources(kernel.__name__, semiring, dtype, usage["REG"], spilled, compiled.metadata.shared, tensor_float)
+        yield Resources(kernel.__name__, semiring, dtype, usage["REG"], spilled, binary.metadata.shared, tensor_float)
 
 
 def _usage(cubin: bytes) -> dict[str, int]:

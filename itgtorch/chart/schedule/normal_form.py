@@ -30,11 +30,13 @@ class Join(NamedTuple):
 class Operand(NamedTuple):
     """A sum of leaves and joins, which covers from `fewest` to `most` source words. Members may repeat.
 
-    In an anchored form, one that `opens` starts at the first source boundary, and one that `closes` ends at the last.
+    One that is `linked` holds a link of real words. In an anchored form, one that `opens` starts at the first source
+    boundary, and one that `closes` ends at the last.
     """
 
     leaves: tuple[int, ...]
     joins: tuple[int, ...]
+    linked: bool = False
     opens: bool = False
     closes: bool = False
     fewest: float = inf
@@ -44,6 +46,11 @@ class Operand(NamedTuple):
     def is_wide(self) -> bool:
         """Whether it can cover any number of source words."""
         return self.most == inf
+
+    @property
+    def is_nulls(self) -> bool:
+        """In an anchored form, whether it holds unaligned words and nothing else."""
+        return not (self.linked or self.opens or self.closes)
 
 
 class NormalForm(NamedTuple):
@@ -116,7 +123,7 @@ def normal_form(grammar: Grammar, anchored: bool = False) -> NormalForm:
             sides = (len(ROOTS) + _number(children_keys, key(*side)) for side in ((lefts, left), (rights, right)))
             own.append(_number(joins, Join(next(sides), next(sides), inverted, left.linked and right.linked)))
         own_leaves = tuple(leaf for symbol in group for leaf in leaves.get((symbol, content), ()))
-        operands.append(Operand(own_leaves, tuple(own), content.opens, content.closes))
+        operands.append(Operand(own_leaves, tuple(own), *content))
     return with_widths(NormalForm(tuple(operands), tuple(joins), int(before), int(after), anchored))
 
 

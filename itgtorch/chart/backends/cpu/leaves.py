@@ -1,0 +1,197 @@
+"""The leaves of a chart, in two steps, and the counts of their terminals and nulls.
+
+A *strip* holds the terminals of one height from one source word, with the target nulls around them. A leaf at a source
+span is a weighted sum of strips, whose weights are the source nulls around them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import address, multiply_add, times
+from itgtorch.chart.backends.cpu.matrices import (
+    GRADIENT_MASK,
+    MASK,
+    TiledChart,
+    add_up,
+    fill_matrices,
+    in_column,
+    mass_of,
+    scratch,
+    set_term,
+)
+from itgtorch.chart.backends.cpu.program import Strips
+from itgtorch.chart.backends.cpu.triangles import gradient_place, place
+from itgtorch.chart.host.pair import Pair
+
+
+class Masses(NamedTuple):
+    """Each weight times the derivative of Z by it. The first dimension is the components."""
+
+    terminals: np.ndarray
+    source_run: np.ndarray
+    target_run: np.ndarray
+    rules: np.ndarray  # [component, rule, s, t], of those that are weighed by the matrix
+
+
+@helper(allocates=False, inline=True)
+def _strip(chart: TiledChart, profile: int, height: int, i: int) -> int:
+    return in_column(chart, profile * chart.room.heights + height - 1, i)
+
+
+@helper(allocates=False, inline=True)
+def _gradient_of(chart: TiledChart, strip: int) -> int:
+    return strip + in_column(chart, chart.room.strips, 0) - in_column(chart, 0, 0)
+
+
+@helper(allocates=False, inline=True)
+def _starts(strips: Strips, profile: int, n: int, height: int) -> range:
+    return range(strips.margins[profile, 0], n - height - strips.margins[profile, 1] + 1)
+
+
+@helper(allocates=False)
+def fill_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair) -> None:
+    cells, step, m = chart.cells, chart.room.components * chart.size, chart.m
+    fill_matrices(chart, in_column(chart, 0, 0), chart.room.strips * chart.n, semiring.floor)
+    for profile in range(len(strips.profiles)):
+        for k in range(len(weights.shapes)):
+            height, width = weights.shapes[k, 0], weights.shapes[k, 1]
+            starts = _starts(strips, profile, chart.n, height)
+            for j in range(m - width + 1):
+                terminals, column = address(weights.terminals, k * chart.n * m + j), _strip(chart, profile, height, 0)
+                for v in range(j + width, min(j + width + strips.profiles.shape[1], m + 1)):
+                    for u in range(max(j + 1 - strips.profiles.shape[2], 0), j + 1):
+                        nulls, at = _nulls(semiring, strips, weights, profile, u, j, j + width, v), column + place(u, v)
+                        for i in starts:
+                            cells[at + i * step] = multiply_add(
+                                semiring, nulls, terminals[i * m], np.float64(cells[at + i * step])
+                            )
+                        if chart.room.components > 1:
+                            rate = rates.target_run[u, j] + rates.target_run[j + width, v]
+                            for i in starts:
+                                cells[at + i * step + chart.size] += (
+                                    nulls * terminals[i * m] * (rate + rates.terminals[k, i, j])
+                                )
+
+
+@helper(allocates=False)
+def count_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, masses: Masses) -> None:
+    """`fill_strips` backwards."""
+    cells, step, m = chart.cells, chart.room.components * chart.size, chart.m
+    for profile in range(len(strips.profiles)):
+        for k in range(len(weights.shapes)):
+            height, width = weights.shapes[k, 0], weights.shapes[k, 1]
+            starts, column = (
+                _starts(strips, profile, chart.n, height),
+                _gradient_of(chart, _strip(chart, profile, height, 0)),
+            )
+            for j in range(m - width + 1):
+                terminals, own = (
+                    address(weights.terminals, k * chart.n * m + j),
+                    address(masses.terminals, k * chart.n * m + j),
+                )
+                for v in range(j + width, min(j + width + strips.profiles.shape[1], m + 1)):
+                    for u in range(max(j + 1 - strips.profiles.shape[2], 0), j + 1):
+                        nulls, at = (
+                            _nulls(semiring, strips, weights, profile, u, j, j + width, v),
+                            column + gradient_place(u, v),
+                        )
+                        total = 0.0
+                        for i in starts:
+                            mass = cells[at + i * step] * terminals[i * m] * nulls
+                            own[i * m] += mass
+                            total += mass
+                        masses.target_run[0, u, j] += total
+                        masses.target_run[0, j + width, v] += total
+                        if chart.room.components > 1:
+                            rate, total = rates.target_run[u, j] + rates.target_run[j + width, v], 0.0
+                            for i in starts:
+                                above = (
+                                    cells[at + i * step] * (rate + rates.terminals[k, i, j])
+                                    + cells[at + i * step + chart.size]
+                                )
+                                masses.terminals[1, k, i, j] += above * terminals[i * m] * nulls
+                                total += above * terminals[i * m] * nulls
+                            masses.target_run[1, u, j] += total
+                            masses.target_run[1, j + width, v] += total
+
+
+@helper(allocates=False, inline=True)
+def _nulls(semiring: Any, strips: Strips, weights: Pair, profile: int, u: int, j: int, stop: int, v: int) -> float:
+    """The weight of the target nulls in (u, v) around a terminal over (j, stop)."""
+    runs = times(semiring, weights.target_run[u, j], weights.target_run[stop, v])
+    return times(semiring, runs, strips.profiles[profile, v - stop, j - u])
+
+
+@helper(allocates=False, inline=True)
+def _term(
+    semiring: Any,
+    chart: TiledChart,
+    strips: Strips,
+    weights: Pair,
+    rates: Pair,
+    leaf: int,
+    s: int,
+    i: int,
+    end: int,
+    t: int,
+) -> tuple[int, float, float]:
+    """The strip, weight and rate with which a leaf over (s, t) has the terminals over (i, end)."""
+    weight = times(semiring, weights.source_run[s, i], weights.source_run[end, t])
+    if weight != semiring.zero:
+        weight = times(semiring, max(weight, semiring.floor), strips.scales[leaf, i - s, t - end])
+    rate = rates.source_run[s, i] + rates.source_run[end, t] if chart.room.components > 1 else 0.0
+    return _strip(chart, strips.profile_of[leaf, i - s, t - end], end - i, i), weight, rate
+
+
+@helper(allocates=False, inline=True)
+def _ends(strips: Strips, s: int, t: int, height: int) -> range:
+    """Where a terminal of this height can end in a leaf over (s, t)."""
+    return range(max(s + height, t + 1 - strips.scales.shape[2]), min(t + 1, s + height + strips.scales.shape[1]))
+
+
+@helper(allocates=False, inline=True)
+def fill_leaf(
+    semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, leaf: int, s: int, t: int, out: int
+) -> None:
+    terms = 0
+    for height in range(1, chart.room.heights + 1):
+        for end in _ends(strips, s, t, height):
+            strip, weight, rate = _term(semiring, chart, strips, weights, rates, leaf, s, end - height, end, t)
+            if weight != semiring.zero:
+                set_term(chart, terms, strip, weight, rate)
+                terms += 1
+    add_up(semiring, chart, out, terms, scratch(chart, MASK))
+
+
+@helper(allocates=False, inline=True)
+def count_leaf(
+    semiring: Any,
+    chart: TiledChart,
+    strips: Strips,
+    weights: Pair,
+    rates: Pair,
+    leaf: int,
+    s: int,
+    t: int,
+    gradient: int,
+    masses: Masses,
+) -> float:
+    """`fill_leaf` backwards. Returns the mass of the weights that were rounded up to the floor."""
+    doubtful = 0.0
+    for height in range(1, chart.room.heights + 1):
+        for end in _ends(strips, s, t, height):
+            i = end - height
+            strip, weight, rate = _term(semiring, chart, strips, weights, rates, leaf, s, i, end, t)
+            if weight != semiring.zero:
+                mass, tangent = mass_of(semiring, chart, gradient, strip)
+                for component in range(chart.room.components):
+                    own = weight * (tangent + rate * mass if component else mass)
+                    masses.source_run[component, s, i] += own
+                    masses.source_run[component, end, t] += own
+                    doubtful += abs(own) * (weights.source_run[s, i] * weights.source_run[end, t] <= semiring.floor)
+                set_term(chart, 0, _gradient_of(chart, strip), 1.0, 0.0)
+                set_term(chart, 1, gradient, weight, rate)
+                add_up(semiring, chart, _gradient_of(chart, strip), np.int64(2), scratch(chart, GRADIENT_MASK))
+    return doubtful

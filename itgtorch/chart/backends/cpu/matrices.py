@@ -1,0 +1,172 @@
+"""Where a pair's matrices lie in a thread's memory, and the weighted sums of them that both passes are made of.
+
+    | terms | seen | 2 masks | parts | strips | their gradients | columns | operands | sums of joins | gradients |
+                                       one matrix for each source word   |  planes, with one for each source span
+
+The search needs nothing past the operands. For a second derivative each matrix has two *components*, one after the
+other: its values, and their tangents. A weight's tangent is the weight times its *rate*.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itgtorch._numba.compilation import helper
+from itgtorch._numba.simd import LANES, address, advanced, splat, store
+from itgtorch.chart.backends.cpu.tiles import (
+    TILE,
+    filled_tile,
+    load_tile,
+    magnitudes,
+    multiply_add_tiles,
+    store_tile,
+    tile_sum,
+    transposed,
+)
+from itgtorch.chart.backends.cpu.triangles import gradient_place, matrix_size, place
+
+MASK, GRADIENT_MASK, PARTS = range(3)  # a mask is the semiring's one inside the triangle, and its zero outside
+
+
+class Room(NamedTuple):
+    """How many of each thing a batch's charts have."""
+
+    components: int
+    terms: int  # the most in one weighted sum
+    parts: int
+    heights: int  # of the terminals, in source words
+    strips: int  # for each source word: one for each profile and height
+    operands: int
+    sums: int  # the planes that keep the joins' sums, or 0 if no outside pass can follow
+    gradients: int
+
+
+class TiledChart(NamedTuple):
+    """Pointers and numbers only, so that it is cheap to hand on. Matrices are named by their offsets in `cells`."""
+
+    cells: Any
+    n: int
+    m: int
+    size: int  # of one component of a matrix
+    room: Room
+    offsets: Any  # of the terms that wait for `add_up`; their weights and tangents are at the start of `cells`
+    stop: Any
+
+
+@helper(allocates=False, inline=True)
+def _header(room: Room) -> int:
+    return (2 * room.terms // TILE + 2) * TILE
+
+
+def chart_size(room: Room, n: Any, m: Any) -> Any:
+    """The numbers that a pair takes, as floats since a chart that is to be refused may pass 2^63."""
+    columns, planes = 2 * room.strips + room.operands, room.operands + room.sums + room.gradients
+    return _header(room) + room.components * matrix_size(m) * (
+        PARTS + room.parts + n * (columns + planes / 2 * (n + 1))
+    )
+
+
+@helper(allocates=False)
+def new_chart(
+    semiring: Any, memory: np.ndarray, offsets: np.ndarray, stop: np.ndarray, room: Room, n: int, m: int
+) -> TiledChart:
+    chart = TiledChart(address(memory, 0), n, m, matrix_size(m), room, address(offsets, 0), address(stop, 0))
+    fill_matrices(chart, scratch(chart, MASK), np.int64(PARTS), semiring.zero)
+    for v in range(1, m + 1):
+        for u in range(v):
+            chart.cells[scratch(chart, MASK) + place(u, v)] = semiring.one
+            chart.cells[scratch(chart, GRADIENT_MASK) + gradient_place(u, v)] = semiring.one
+    store_tile(seen(chart), filled_tile(chart.cells, 0.0))
+    return chart
+
+
+@helper(allocates=False, inline=True)
+def seen(chart: TiledChart) -> Any:
+    """A tile that adds up the size of everything that goes through `add_up`, for `probability`'s proof."""
+    return advanced(chart.cells, _header(chart.room) - TILE)
+
+
+@helper(allocates=False, inline=True)
+def scratch(chart: TiledChart, index: int) -> int:
+    return _header(chart.room) + index * chart.room.components * chart.size
+
+
+@helper(allocates=False, inline=True)
+def in_column(chart: TiledChart, column: int, s: int) -> int:
+    return scratch(chart, PARTS + chart.room.parts + column * chart.n + s)
+
+
+@helper(allocates=False, inline=True)
+def in_plane(chart: TiledChart, plane: int, s: int, t: int) -> int:
+    n, columns = chart.n, 2 * chart.room.strips + chart.room.operands
+    return in_column(chart, columns, plane * (n * (n + 1) >> 1) + (t * (t - 1) >> 1) + s)
+
+
+@helper(allocates=False, inline=True)
+def part_at(chart: TiledChart, part: int, s: int, t: int) -> int:
+    """A join's sum over the splits of span (s, t), or a leaf there."""
+    if part < chart.room.sums:
+        return in_plane(chart, chart.room.operands + part, s, t)
+    return scratch(chart, PARTS + part)
+
+
+@helper(allocates=False, inline=True)
+def gradient_at(chart: TiledChart, operand: int, plane: int, s: int, t: int) -> int:
+    """`plane` is the operand's entry in `gradient_planes`."""
+    if plane < 0:
+        return in_column(chart, 2 * chart.room.strips + operand, s)
+    return in_plane(chart, chart.room.operands + chart.room.sums + plane, s, t)
+
+
+@helper(allocates=False)
+def fill_matrices(chart: TiledChart, first: int, count: int, value: float) -> None:
+    vector = splat(chart.cells, value)
+    for at in range(first, first + count * chart.room.components * chart.size, LANES):
+        store(chart.cells, at, vector)
+
+
+@helper(allocates=False, inline=True)
+def set_term(chart: TiledChart, term: int, matrix: int, weight: float, rate: float) -> None:
+    chart.offsets[term], chart.cells[2 * term], chart.cells[2 * term + 1] = matrix, weight, weight * rate
+
+
+@helper(allocates=False)
+def add_up(semiring: Any, chart: TiledChart, out: int, terms: int, mask: int) -> None:
+    """Set the matrix `out` to the floor plus the first so many terms, inside the matrix `mask`."""
+    cells, size = chart.cells, chart.size
+    sizes, zero = load_tile(seen(chart)), filled_tile(cells, semiring.zero)
+    for component in range(chart.room.components):
+        for tile in range(0, size, TILE):
+            kept, at = load_tile(advanced(cells, mask + tile)), component * size + tile
+            total = filled_tile(cells, semiring.floor)
+            for term in range(terms):
+                values = load_tile(advanced(cells, chart.offsets[term] + at))
+                total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term]), values, total)
+                sizes = multiply_add_tiles(semiring, kept, magnitudes(values), sizes)
+                if component:
+                    values = load_tile(advanced(cells, chart.offsets[term] + tile))
+                    total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term + 1]), values, total)
+            sizes = multiply_add_tiles(semiring, kept, magnitudes(total), sizes)
+            store_tile(advanced(cells, out + at), multiply_add_tiles(semiring, kept, total, zero))
+    store_tile(seen(chart), sizes)
+
+
+@helper(allocates=False)
+def _dot(semiring: Any, gradient: Any, values: Any, size: int) -> float:
+    total = filled_tile(values, semiring.floor)  # a sum that underflows is slow
+    for tile in range(0, size, TILE):
+        turned = transposed(load_tile(advanced(gradient, tile)))
+        total = multiply_add_tiles(semiring, turned, load_tile(advanced(values, tile)), total)
+    return tile_sum(total) - TILE * semiring.floor
+
+
+@helper(allocates=False, inline=True)
+def mass_of(semiring: Any, chart: TiledChart, gradient: int, values: int) -> tuple[float, float]:
+    """Σ gradient · values, and its tangent."""
+    first, second, size = advanced(chart.cells, gradient), advanced(chart.cells, values), chart.size
+    mass, tangent = _dot(semiring, first, second, size), 0.0
+    if chart.room.components > 1:
+        tangent = _dot(semiring, advanced(first, size), second, size) + _dot(
+            semiring, first, advanced(second, size), size
+        )
+    return mass, tangent

@@ -1,0 +1,100 @@
+"""Which pairs are cut, and by which guide."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from itgtorch._numba.workers import run, thread_count
+from itgtorch.chart import memory
+from itgtorch.chart.host.arrays import as_scores
+from itgtorch.chart.host.pair import ScoreArrays, chart_nanoseconds
+from itgtorch.chart.pruning import feasible
+from itgtorch.chart.pruning.assembly import Pieces
+from itgtorch.chart.pruning.pieces import LEAST_LOSS, PIECE, Terms, cut_along
+
+PATIENCE = 60.0  # nanoseconds a link, at a beam of 0
+SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 5.0  # in units of the patience: a pair left whole, and a piece of a longer one
+QUICKEST_CUT = 50_000.0  # nanoseconds: a pair that takes less is parsed sooner than it is cut
+SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps a chart on `cpu` under 1.6 GB
+
+
+class Cuts(NamedTuple):
+    """Pair b has the pieces `table[b, : counts[b]]`."""
+
+    table: np.ndarray
+    counts: np.ndarray
+
+    def of(self, chosen: np.ndarray) -> "Cuts":
+        return Cuts(self.table[chosen], self.counts[chosen])
+
+    def pieces(self) -> Pieces:
+        pair, piece = np.nonzero(np.arange(self.counts.max()) < self.counts[:, None])
+        return Pieces(self.table[pair, piece], pair.copy(), np.concatenate([[0], self.counts.cumsum()]))
+
+    def kept_terminals(self, batch: ScoreArrays) -> np.ndarray:
+        """True for a terminal whose words all belong to one piece. The pruned chart is the whole chart of those."""
+        pairs, _, n, m = batch.terminals.shape
+        source, target = owners = np.zeros((pairs, n + 2), int), np.zeros((pairs, m + 2), int)
+        pieces = self.pieces()
+        for piece in np.argsort(-pieces.table["height"], kind="stable"):
+            for side, (start, end) in zip(owners, pieces.table["box"][piece], strict=True):
+                side[pieces.pair[piece], start:end] = piece
+        kept = np.ones(batch.terminals.shape, bool)
+        for k, (height, width) in enumerate(batch.shapes):
+            for i, j in np.ndindex(height, width):
+                kept[:, k] &= source[:, i : i + n, None] == target[:, None, j : j + m]
+        return kept
+
+
+def terms_for(batch: ScoreArrays, beam: float) -> tuple[Terms, np.ndarray]:
+    """Also gives the pairs that are slow enough to look for cuts in."""
+    time = chart_nanoseconds(batch.source_lengths, batch.target_lengths)
+    patience = PATIENCE * math.exp(min(beam, 100.0))
+    whole, piece = (min(max(patience * most, QUICKEST_CUT), SLOWEST) for most in (SLOWEST_PAIR, SLOWEST_PIECE))
+    slowest = np.where(time > SLOWEST_PAIR * patience, piece, whole)
+    slow = time > np.minimum(slowest, max(patience * LEAST_LOSS, QUICKEST_CUT))
+    return Terms(patience, slowest), slow & (batch.source_lengths > 1) & (batch.target_lengths > 0)
+
+
+def uncut(batch: ScoreArrays) -> Cuts:
+    n, m = batch.source_lengths, batch.target_lengths
+    table = np.empty((len(n), (n + m).max()), PIECE)
+    outermost = table[:, 0]
+    outermost["parent"], outermost["height"], outermost["box"] = -1, 0, 0
+    outermost["size"] = outermost["box"][:, :, 1] = np.stack([n, m], 1)
+    return Cuts(table, np.ones(len(n), np.int64))
+
+
+def cut_with(
+    kernel: Callable[..., None], batch: ScoreArrays, terms: Terms, chosen: np.ndarray, *arguments: Any
+) -> Cuts:
+    """Cut the `chosen` pairs, and leave each of the others in one piece."""
+    pairs = np.flatnonzero(chosen)
+    n, m = batch.source_lengths[pairs], batch.target_lengths[pairs]
+    size = (8.0 * (n**2 + m**2 + 48 * n * m)).max()  # of the tables that guide a pair's cuts
+    if size > memory.ALWAYS_FITS:
+        memory.require(size * thread_count(len(pairs), size), as_scores(batch, torch.device("cpu")), "split the pair")
+    cuts = uncut(batch)
+    run(lambda queue: kernel(queue, batch, terms, *cuts, *arguments), pairs, 50.0 * n * m, size)
+    return cuts
+
+
+def cut_to_keep_any(batch: ScoreArrays, b: int, slowest: float, cuts: Cuts) -> bool:
+    """Cut pair b along some derivation, or leave it whole if none is found. False if it is sure to have none."""
+    n, m = batch.source_lengths[b], batch.target_lengths[b]
+    allowed = batch.terminals[b, :, :n, :m] > -np.inf
+    nulls = batch.source_null[b, :n] > -np.inf, batch.target_null[b, :m] > -np.inf
+    straight, inverted = batch.straight[b] > -np.inf, batch.inverted[b] > -np.inf
+    if straight and not inverted:  # a monotone derivation would have been found already
+        return False
+    if not feasible.words_add_up(allowed, batch.shapes, *nulls):
+        return False
+    links = feasible.some_links(allowed, batch.shapes, *nulls) if straight else None  # the search needs both rules
+    if links is not None:
+        cuts.counts[b] = cut_along(np.ascontiguousarray(links), slowest, cuts.table[b])
+    elif straight and feasible.search_is_complete(allowed, *nulls):
+        return False
+    return True
