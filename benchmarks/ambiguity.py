@@ -14,14 +14,12 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import argument_parser, print_table
-from itgtorch import ITG, Grammar
+from itgtorch import ITG
 
 WORDS = 20
 PERCENTAGES = (0, 5, 10, 15, 20, 25)
 LIMIT = 10_000  # the paper's parser kept this many derivations
 NAMES = {"btg": "BTG", "lg": "LG", "hag": "HaG", "liug": "LiuG", "lgfn": "LGFN"}
-# An unused rule keeps LGFN off its own kernels and on the chart that the others use, so that times compare grammars.
-GENERIC_LGFN = Grammar(f"{Grammar.named('lgfn')}\nUnused → e/f", sentinels="end")
 PAPER = {
     "lg": ("1", "42.2", "1,920.8", "9,914.1+", "10,000+", "10,000+"),
     "hag": ("1", "3.5", "10.9", "34.1", "89.2", "219.9"),
@@ -40,9 +38,9 @@ def alignments(count: int, seed: int) -> dict[int, Tensor]:
 
 
 def parser_of(links: Tensor, grammar: str) -> ITG:
-    """A distribution that allows only the given alignments."""
+    """A distribution that allows only the given alignments, on the one back end that takes every grammar."""
     nulls = (1 - links.sum(2)).log(), (1 - links.sum(1)).log()
-    return ITG(links.log(), *nulls, grammar=GENERIC_LGFN if grammar == "lgfn" else grammar)
+    return ITG(links.log(), *nulls, grammar=grammar, backend="tensor")
 
 
 def table(sets: dict[int, Tensor]) -> Iterator[list[object]]:
@@ -58,9 +56,9 @@ def table(sets: dict[int, Tensor]) -> Iterator[list[object]]:
             yield [f"{name}, paper", *PAPER[grammar]]
 
 
-def milliseconds(work: Callable[[ITG, int], object], links: Tensor, grammar: str) -> float:
+def milliseconds(work: Callable[[ITG, int], object], links: Tensor, grammar: str, most: int) -> float:
     """The mean processor time of `work`, given an alignment's parser and how many derivations to list."""
-    counts = parser_of(links, grammar).count.clamp(max=LIMIT).int().tolist()
+    counts = parser_of(links, grammar).count.clamp(max=most).int().tolist()
     parser_of(links[:1], grammar).topk(1)  # compiles
     start = time.process_time()
     for alignment, count in zip(links, counts, strict=True):
@@ -85,6 +83,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("parts", nargs="*", help="table, figure (both)")
     parser.add_argument("--alignments", type=int, default=1000, help="for the table (%(default)s)")
     parser.add_argument("--timed", type=int, default=50, help="how many of them the figure times (%(default)s)")
+    parser.add_argument("--listed", type=int, default=100, help="the most derivations that it lists (%(default)s)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, help="also draw the figure to this file")
     options = parser.parse_args(arguments)
@@ -99,10 +98,15 @@ def main(arguments: list[str] | None = None) -> None:
         torch.set_num_threads(1)
         for title, work in (
             ("fill the chart", lambda dist, _: dist.count),
-            (f"fill the chart and list the derivations, up to {LIMIT:,}", lambda dist, count: dist.topk(count)),
+            (
+                f"fill the chart and list the derivations, up to {options.listed:,}",
+                lambda dist, count: dist.topk(count),
+            ),
         ):
             times = {
-                NAMES[grammar]: [milliseconds(work, links[: options.timed], grammar) for links in sets.values()]
+                NAMES[grammar]: [
+                    milliseconds(work, links[: options.timed], grammar, options.listed) for links in sets.values()
+                ]
                 for grammar in PAPER
             }
             print(f"Figure 6: milliseconds an alignment to {title}\n")

@@ -181,13 +181,13 @@ def host(data: Path) -> None:
     Aligner.load().align(text[:500])  # compiles
     aligner = timed("learning the lexicon", Aligner.load().learn)(text)
     timed("compiled", lambda: [str(each) for each in aligner.align(text)])()
-    aligner._compiled = lambda _model: None  # the networks run in torch, as they do on a device
+    aligner.compiled = False  # the networks run in torch, as they do on a device
     aligner.align(text[:500])
     with ExitStack() as stack:
         for name, owner, method in (
             ("scorer", Model, "forward"),
             ("refiner", Refiner, "forward"),
-            ("chart", CpuBackend, "sums"),
+            ("chart", CpuBackend, "answer"),
         ):
             stack.enter_context(patch.object(owner, method, timed(name, getattr(owner, method))))
         timed("aligning", lambda: [str(each) for each in aligner.align(text)])()

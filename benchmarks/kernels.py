@@ -16,10 +16,10 @@ import torch
 
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import hansards_text
-from benchmarks.real_scores import best_times, random_scores, real_scores, times_in_turn, without_blocks
+from benchmarks.real_scores import CPU_KERNELS, best_times, random_scores, real_scores, times_in_turn, without_blocks
 from itgtorch import Aligner
-from itgtorch.chart.backends.cpu.backend import CpuBackend, sum_batch
-from itgtorch.chart.host.arrays import as_batch
+from itgtorch.chart.backends.on_arrays import Question
+from itgtorch.chart.host.arrays import as_arrays
 from itgtorch.chart.scores import Scores
 
 MATRIX = 2048
@@ -36,7 +36,7 @@ def on_threads(threads: int, work: Callable[[], object]) -> Callable[[], object]
 
 def speed(with_blocks: Scores, rounds: int) -> list[object]:
     scores, matrix = without_blocks(with_blocks), torch.randn(MATRIX, MATRIX)
-    cpu = CpuBackend()
+    cpu = CPU_KERNELS
     pairs, _, words, _ = scores.terminals.shape
     multiply, marginals = partial(torch.mm, matrix, matrix), partial(cpu.sums, scores, True)
     others = partial(cpu.best, scores, 1), partial(cpu.best, scores, 20), partial(cpu.sums, with_blocks, True)
@@ -52,7 +52,9 @@ def speed(with_blocks: Scores, rounds: int) -> list[object]:
 
 
 def fallbacks(scores: Scores) -> list[object]:
-    precision = torch.from_numpy(sum_batch(as_batch(scores), True).precision)
+    attempts = (CPU_KERNELS.attempt(Question("sums", 1), as_arrays(each)) for each in (scores, scores.widened()))
+    narrow, wide = (torch.from_numpy(attempt.totals[0]).isnan().long() for attempt in attempts)
+    precision = narrow + narrow * wide
     return [len(precision), *(f"{count / len(precision):.1%}" for count in precision.bincount(minlength=3).tolist())]
 
 
@@ -83,7 +85,7 @@ def main() -> None:
     header = ["scores", "words", "pairs", "ms a pair, 1 thread", "GFLOP/s", "of mm, 1 thread", "of mm, 2 threads"]
     ratios = ["2 threads / 1", "its median", "Viterbi / inside + outside", "20-best / Viterbi", "blocks / none"]
     print_table(header + ratios, speeds(), digits=2)
-    print_table(["scores", "words", "pairs", "float32", "float64", "log space"], rates())
+    print_table(["scores", "words", "pairs", "float32", "float64", "on `tensor`"], rates())
 
 
 if __name__ == "__main__":

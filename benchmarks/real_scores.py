@@ -8,8 +8,12 @@ import torch
 
 from itgtorch import ITG, Aligner
 from itgtorch.aligner.batch import Batcher
+from itgtorch.chart.backends.choice import choose
+from itgtorch.chart.grammar import LGFN
 from itgtorch.chart.scores import Scores
 from itgtorch.corpus.alignment import SentencePair
+
+CPU_KERNELS = choose("cpu", LGFN, torch.device("cpu"), by_span=False).main
 
 
 def real_scores(aligner: Aligner, pairs: Sequence[SentencePair]) -> Scores:

@@ -17,7 +17,10 @@ QUICK = ("test_exactness", "test_gradients", "test_semirings", "test_tree", "tes
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not torch.cuda.is_available():
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("cuda")])
+        items[:] = [item for item in items if not item.get_closest_marker("cuda")]
     for item in items:
         if any(name in item.nodeid for name in QUICK) and not any(
             slow in item.name for slow in ("triton", "reference")

@@ -50,3 +50,20 @@ def test_threads_keep_the_order_and_pass_errors_on(monkeypatch):
     assert thread_map(lambda item: item * item, range(200)) == [item * item for item in range(200)]
     with pytest.raises(IndexError):
         thread_map([0, 1].__getitem__, range(200))
+
+
+def test_a_damaged_kernel_in_the_cache_is_compiled_again(run, tmp_path):
+    run(1)
+    files = list(tmp_path.glob("**/*.nbc"))
+    for path in files:
+        path.write_bytes(path.read_bytes()[:100])
+    assert files and [run(1), run(1)] == ["2 0\n", "2 1\n"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs ulimit")
+def test_a_failed_write_to_the_cache_costs_only_time(run, tmp_path):
+    (tmp_path / "elsewhere/callee.py").write_text(CALLEE.format(1))
+    limited = ["sh", "-c", 'ulimit -f 1; exec "$@"', "sh", sys.executable, "-B", tmp_path / "caller.py"]
+    first = subprocess.run(limited, capture_output=True, text=True, check=True)
+    assert first.stdout == "2 0\n" and "cannot cache a kernel" in first.stderr
+    assert run(1) == "2 0\n"

@@ -5,13 +5,15 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import itgtorch.chart
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "_svg", "_numba", "semirings", "edit", "chart", "corpus", "aligner", "training", "tools", "cli"]
+LAYERS = ["errors", "_svg", "_numba", "semirings", "edit", "chart", "losses", "corpus", "aligner", "training", "tools"]
+LAYERS += ["cli"]
 
 
 def is_module(name):
@@ -64,6 +66,21 @@ def test_code_outside_the_chart_imports_only_its_public_names():
 
 def test_there_are_no_import_circles():
     TopologicalSorter({home: {other for other, _ in found} for home, found in IMPORTS.items()}).prepare()
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text("utf-8")) for path in ROOT.glob("itgtorch/**/*.py")]
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_two_files_import_each_other_even_for_their_types():
+    imported = {
+        home: {node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)}
+        for home in IMPORTS
+        if (path := ROOT / f"{home.replace('.', '/')}.py").is_file()
+    }
+    assert [(a, b) for a, others in imported.items() for b in others if a in imported.get(b, ())] == []
 
 
 def test_a_wheel_aligns_and_fits_outside_the_checkout(toy_file, tmp_path):

@@ -34,7 +34,7 @@ class Feature(ABC):
     """A group of link features. A subclass sets `names`, and returns one [batch, source, target] plane for each.
 
     A plane need only broadcast to that shape. What lies in the padding is ignored, but must be finite.
-    A subclass may have an `__init__` of its own, with or without `settings` first. A config gives the rest as `init_args`.
+    A subclass may have its own `__init__`, with or without `settings` first. A config gives the rest as `init_args`.
     """
 
     names: Sequence[str]

@@ -25,7 +25,7 @@ from itgtorch.chart.grammar import LGFN, Grammar
 from itgtorch.chart.inputs import checked_beam, checked_costs, checked_links, checked_scores
 from itgtorch.chart.links import constrained, counts_of_links, restricted_to, spread, total_score, word_masks
 from itgtorch.chart.operators import Oracle
-from itgtorch.chart.parser import Request, is_like_lgfn, parser_for
+from itgtorch.chart.parser import Request, admit_results, is_like_lgfn, parser_for
 from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.chart.torch_struct_semirings import Guarded
@@ -196,10 +196,12 @@ class ITG(OverLinks):
         if temperature is None:
             return self.sample(shape) + (self.marginals - self.marginals.detach())
         heat, draws = checked_temperature(temperature), prod(as_shape(shape))
+        if not is_traced():
+            admit_results(self.scores, 2 * draws, f"ask for fewer than {draws:,} samples at a time")
         scores = self.scores.mapped(lambda field: field.repeat(draws, *[1] * (field.dim() - 1)))
         noise = [gumbel_like(part) for part in scores.parts[:3]]
         noise[1:] = [each * words for each, words in zip(noise[1:], word_masks(scores), strict=True)]
-        parts = [part + each for part, each in zip(scores.parts, (*noise, 0, 0), strict=True)]
+        parts = [*(part + each for part, each in zip(scores.parts[:3], noise, strict=True)), *scores.rules]
         heated = scores.with_parts([torch.where(part > -inf, part.nan_to_num(neginf=0) / heat, -inf) for part in parts])
         return self._with_scores(heated, (*as_shape(shape), *self.batch_shape)).marginals
 

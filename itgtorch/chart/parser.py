@@ -98,19 +98,19 @@ class Parser:
         return self._general
 
     def sums(self, scores: Scores, outside: bool) -> tuple[Sums, Bool[Tensor, " batch"]]:
-        _admit_results(scores, int(outside), "use fewer or shorter pairs")
+        admit_results(scores, int(outside), "use fewer or shorter pairs")
         if self.pruned and scores.terminals.numel():
             return self.pruned.sums_and_exact(scores, outside)
         return self._backend(scores).sums(scores, outside), _all_exact(scores)
 
     def best(self, scores: Scores, k: int) -> tuple[Best, Bool[Tensor, " batch"]]:
-        _admit_results(scores, k, f"ask for fewer than {k:,} derivations")
+        admit_results(scores, k, f"ask for fewer than {k:,} derivations")
         if self.pruned and scores.terminals.numel():
             return self.pruned.best_and_exact(scores, k)
         return self._backend(scores).best(scores, k), _all_exact(scores)
 
     def sample(self, scores: Scores, draws: int) -> Float[Tensor, "draw batch shape source target"]:
-        _admit_results(scores, draws, f"ask for fewer than {draws:,} samples at a time")
+        admit_results(scores, draws, f"ask for fewer than {draws:,} samples at a time")
         return self._backend(scores).sample(scores, draws).terminals
 
     def count(self, scores: Scores) -> Float[Tensor, " batch"]:
@@ -155,7 +155,7 @@ class Parser:
         return self.pruned or self.main if scores.terminals.numel() else self._general
 
 
-def _admit_results(scores: Scores, draws: int, remedy: str) -> None:
+def admit_results(scores: Scores, draws: int, remedy: str) -> None:
     size = sum([part.numel() for part in scores.parts]) * scores.terminals.element_size() + 8 * len(scores.terminals)
     memory.require(COPIES * draws * size, scores, remedy)
 

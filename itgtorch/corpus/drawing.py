@@ -106,7 +106,7 @@ def grid_canvas(alignment: Drawable, gold: Drawable | None = None) -> Canvas:
     reach = max((CELL * (j + 1) + 0.65 * text_width(word) for j, word in enumerate(target)), default=0)
     canvas = Canvas("link grid", left + reach + MARGIN, top + down + MARGIN)
     probabilities, marks = alignment.probabilities or {}, verdicts(alignment, gold)
-    allowed = gold.possible if gold is not None else frozenset()
+    allowed = gold.all_links if gold is not None else frozenset()
     for link in sorted({*marks, *probabilities, *allowed}):
         if link[0] >= len(source) or link[1] >= len(target):
             continue

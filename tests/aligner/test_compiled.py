@@ -1,7 +1,10 @@
 """The compiled networks against the torch modules that define them."""
 
 import copy
+import logging
 import pickle
+import sys
+import types
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +15,11 @@ from itgtorch import Aligner, InputError
 from itgtorch._numba import arithmetic
 from itgtorch._numba.jit import kernel
 from itgtorch._numba.simd import LANES, address, load, store
-from itgtorch.aligner.compiled.model import can_compile
+from itgtorch.aligner.compiled.model import why_not_compiled
+from itgtorch.aligner.features import Feature
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model
+from itgtorch.aligner.scorer import Scorer
 from itgtorch.aligner.settings import Settings
 
 
@@ -22,7 +27,7 @@ from itgtorch.aligner.settings import Settings
 def pairs(sample_pairs):
     """With lengths on either side of a whole vector, and more target words than a source word may have candidates."""
     source, target = ([word for pair in sample_pairs for word in pair[side]] for side in (0, 1))
-    sizes = [(1, 1), (1, 40), (17, 1), (15, 16), (16, 15), (16, 17), (3, 33)]
+    sizes = [(1, 1), (1, 40), (17, 1), (15, 16), (16, 15), (16, 17), (3, 33), (40, 38), (90, 85)]
     odd = ["Moskva", "2026", "the", "科学家", ""], ["Москва", "的", "2026", "!", "科学"]
     return [*sample_pairs[::9], *((source[:n], target[:m]) for n, m in sizes), odd]
 
@@ -37,11 +42,23 @@ def random_model(**settings):
 
 def in_torch(aligner):
     twin = copy.copy(aligner)
-    twin._compiled = lambda model: None
+    twin.compiled = False
     return twin
 
 
+class SameLength(Feature):
+    names = ("same_length",)
+
+    def __call__(self, batch):
+        return [batch.source.traits[0, :, :, None] == batch.target.traits[0, :, None]]
+
+
+sys.modules["my_features"] = types.SimpleNamespace(SameLength=SameLength)
 MODELS = {
+    "shipped, at its own beam": lambda: Aligner.load().model,
+    "a user's feature and a dictionary": lambda: random_model(
+        features=("hmm", "my_features.SameLength"), dictionary=(("the", "der"),), hidden=3, beam=None
+    ),
     "shipped": lambda: Aligner.load(beam=np.inf).model,
     "every cell a candidate": lambda: random_model(hidden=5, refiner=7, gate=-1e3, beam=None),
     "no candidate": lambda: random_model(gate=1e3, beam=None),
@@ -52,7 +69,8 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_kernels_give_torchs_probabilities(name, pairs, sample_pairs):
     aligner = Aligner(MODELS[name](), Lexicon.train(sample_pairs))
-    assert can_compile(aligner.model)
+    assert why_not_compiled(aligner.model) is None
+    pairs = pairs if aligner.model.settings.beam else [pair for pair in pairs if len(pair[0]) < 30]
     for ours, theirs in zip(aligner.probabilities(pairs), in_torch(aligner).probabilities(pairs), strict=True):
         assert ours == pytest.approx(theirs, abs=2e-5, rel=1e-3)
 
@@ -78,9 +96,35 @@ def test_the_kernels_follow_changes_of_the_model(pairs, sample_pairs):
         aligner.align(pairs)
 
 
-@pytest.mark.parametrize("change", [{"tags": ("N",)}, {"dictionary": (("a", "b"),)}, {"refiner": 0}, {"grammar": None}])
+class Reluctant(Scorer):
+    def forward(self, inputs):
+        potentials = super().forward(inputs)
+        return potentials._replace(link=potentials.link - 5)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda scorer: setattr(scorer, "__class__", Reluctant), "code of your own"),
+        (lambda scorer: scorer.register_forward_hook(lambda *seen: seen[2]._replace(link=seen[2].link - 5)), "hook"),
+        (lambda scorer: scorer.rules.weight.data[0].sub_(5), None),
+    ],
+)
+def test_the_kernels_never_answer_for_another_model(change, reason, sample_pairs, caplog):
+    aligner, pairs = Aligner.load().learn(sample_pairs), sample_pairs[:3]
+    before = aligner.probabilities(pairs)[0]
+    change(aligner.model.scorer)
+    with caplog.at_level(logging.INFO, "itgtorch"):
+        after = aligner.probabilities(pairs)[0]
+    assert (
+        after == pytest.approx(in_torch(aligner).probabilities(pairs)[0], abs=1e-4) and abs(after - before).max() > 0.01
+    )
+    assert reason in caplog.text if reason else not caplog.text
+
+
+@pytest.mark.parametrize("change", [{"tags": ("N",)}, {"refiner": 0}, {"grammar": None}])
 def test_what_the_kernels_lack_is_left_to_torch(change):
-    assert not can_compile(Model(Settings(**change)))
+    assert why_not_compiled(Model(Settings(**change)))
 
 
 @kernel()

@@ -8,7 +8,7 @@ from itgtorch import ITG
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
 interpreted = pytest.mark.skipif(os.environ.get("TRITON_INTERPRET") != "1", reason="Triton is not being interpreted")
-on_cuda = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")]
+on_cuda = [pytest.mark.cuda]
 
 
 class Engine:
@@ -59,10 +59,10 @@ def device(request):
 
 
 def pytest_collection_modifyitems(items):
-    """`triton` has kernels only for LGFN. Under any other grammar it is `tensor`, whose cases run in any event."""
+    """Under a grammar that attaches nulls to phrases, `triton` is `tensor`, whose cases run in any event."""
 
     def repeats_tensor(parameters):
-        return parameters.get("engine", "").startswith("triton") and parameters.get("grammar", "lgfn") != "lgfn"
+        return parameters.get("engine", "").startswith("triton") and parameters.get("grammar") in ("btg", "lg", "hag")
 
     items[:] = [item for item in items if not (hasattr(item, "callspec") and repeats_tensor(item.callspec.params))]
 

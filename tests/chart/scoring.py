@@ -4,14 +4,18 @@ from math import inf
 from types import SimpleNamespace
 
 import torch
-from itgtorch.chart.pruning.backend import Pruned
 
 from itgtorch import ITG
-from itgtorch.chart.backends.cpu.backend import CpuBackend, sum_batch
-from itgtorch.chart.host.arrays import as_batch
+from itgtorch.chart.backends.choice import choose
+from itgtorch.chart.backends.cpu.matrices import chart_size
+from itgtorch.chart.backends.on_arrays import Question
+from itgtorch.chart.grammar import LGFN
+from itgtorch.chart.host.arrays import as_arrays
 from itgtorch.chart.links import counts_of_terminals
+from itgtorch.chart.pruning.pruned import Pruned
 from itgtorch.chart.scores import Counts, Scores
 
+IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE = range(3)
 BLOCKS = ((1, 2), (2, 1), (1, 3), (3, 1))
 
 
@@ -63,27 +67,40 @@ def assert_counts_close(counts: Counts, expected: Counts, tolerance: float) -> N
 
 
 class Kernels:
-    """The `cpu` back end, whole or pruned, with all that it can tell of a result."""
+    """The `cpu` back end under LGFN, whole or pruned, with all that it can tell of a result."""
+
+    whole = choose("cpu", LGFN, torch.device("cpu"), by_span=False).main
+
+    def backend(self, beam):
+        return self.whole if beam is None else Pruned(self.whole, beam)
 
     def inside_outside(self, scores, beam=None, outside=True):
-        if beam is None:
-            precision = torch.from_numpy(sum_batch(as_batch(scores), outside).precision)
-            return SimpleNamespace(**CpuBackend().sums(scores, outside)._asdict(), precision=precision)
-        sums, exact = Pruned(CpuBackend(), beam).sums(scores, outside)
+        sums, exact = self.backend(beam).sums_and_exact(scores, outside)
         return SimpleNamespace(**sums._asdict(), exact=exact)
 
     def kbest(self, scores, k, beam=None):
-        best, exact = (
-            (CpuBackend().best(scores, k), None) if beam is None else Pruned(CpuBackend(), beam).best(scores, k)
-        )
+        best, exact = self.backend(beam).best_and_exact(scores, k)
         return SimpleNamespace(**best._asdict(), exact=exact)
 
     def sample(self, scores, draws, seed, beam=None):
         torch.manual_seed(seed)
-        drawn = (
-            CpuBackend().sample(scores, draws) if beam is None else Pruned(CpuBackend(), beam).sample(scores, draws)[0]
-        )
+        drawn = self.backend(beam).sample(scores, draws)
         return counts_of_terminals(drawn.terminals, (drawn.log_partition > -inf).expand(draws, -1), scores)
+
+    def precision(self, scores):
+        """The narrowest chart that can vouch for each pair."""
+        narrow, wide = (
+            torch.from_numpy(self.whole.attempt(Question("sums", 1), as_arrays(each)).totals[0]).isnan()
+            for each in (scores, scores.widened())
+        )
+        is_float32 = scores.terminals.dtype == torch.float32
+        return torch.where(
+            narrow, torch.where(wide, IN_LOG_SPACE, IN_FLOAT64), IN_FLOAT32 if is_float32 else IN_FLOAT64
+        )
+
+    def pair_bytes(self, n, m):
+        """Of a chart of sums in float64, with blocks."""
+        return 8 * chart_size(self.whole._room(Question("sums", 1), as_arrays(random_scores([(3, 3)])), 1), n, m)
 
 
 cpu = Kernels()

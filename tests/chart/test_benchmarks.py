@@ -19,7 +19,7 @@ def test_the_chart_benchmark_measures_or_says_why_not(capsys, device):
 
 
 def test_the_ambiguity_benchmark(capsys):
-    ambiguity.main(["--alignments", "2", "--timed", "1"])
+    ambiguity.main(["--alignments", "2", "--timed", "1", "--listed", "2"])
     output = capsys.readouterr().out
     assert "| LGFN" + " | exactly 1" * 6 in output and "| LiuG" + " | exactly 1" * 6 in output
     assert output.count("| HaG | ") == 3

@@ -12,9 +12,18 @@ import torch
 
 from itgtorch import ITG
 from itgtorch._numba import workers
-from itgtorch.chart.backends.cpu import queues, tiles, triangles
-from itgtorch.chart.backends.cpu.backend import IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE, pair_bytes
-from tests.chart.scoring import assert_counts_close, cpu, distribution, planted_links, random_scores
+from itgtorch.chart import memory
+from itgtorch.chart.backends.cpu import tiles, triangles
+from tests.chart.scoring import (
+    IN_FLOAT32,
+    IN_FLOAT64,
+    IN_LOG_SPACE,
+    assert_counts_close,
+    cpu,
+    distribution,
+    planted_links,
+    random_scores,
+)
 
 # Target lengths on either side of every edge of a tile.
 EDGES = [(4, m) for m in (1, 2, 6, 7, 8, 9, 15, 16, 17, 23, 24, 25, 31, 32, 33)] + [(0, 3), (3, 0), (1, 5), (9, 3)]
@@ -76,7 +85,7 @@ def test_each_precision_takes_over_where_the_last_runs_out():
         scores = random_scores([(6, 7), (7, 6), (4, 9)] * 2, scale, seed=int(scale))
         sums = assert_matches_reference(scores, 1e-5, scale)
         assert all(count.min() >= 0 and count.max() <= 1 for count in sums.counts[:3])
-        needed.update(sums.precision.tolist())
+        needed.update(cpu.precision(scores).tolist())
     assert needed == {IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE}
 
 
@@ -89,7 +98,7 @@ def test_links_that_the_grammar_cannot_hold_do_not_hide_the_rest(strength):
 
 
 @pytest.mark.parametrize(("dtype", "reach", "tolerance"), [(torch.float32, 100, 3e-5), (torch.float64, 900, 1e-10)])
-def test_what_the_scaled_chart_accepts_is_what_log_space_gives(monkeypatch, dtype, reach, tolerance):
+def test_what_the_scaled_chart_accepts_is_what_log_space_gives(dtype, reach, tolerance):
     """Strong links in any order, against rules and nulls that oppose them, at every strength across the range."""
     generator, pairs, n = torch.Generator().manual_seed(0), 1500, 5
 
@@ -103,18 +112,16 @@ def test_what_the_scaled_chart_accepts_is_what_log_space_gives(monkeypatch, dtyp
     scores.terminals[::3] += spikes(*scores.terminals.shape[1:])[::3]
     for part in scores.parts[1:]:
         part += spikes(*[1] * (part.dim() - 1))
-    scaled = cpu.inside_outside(scores)
-    assert 100 < (scaled.precision == scaled.precision.min()).sum() < pairs - 100
-    totals = cpu.inside_outside(scores, outside=False).log_partition
-    monkeypatch.setattr(queues, "sum_scaled", lambda *arguments: None)
-    logs = cpu.inside_outside(scores)
+    scaled, precision = cpu.inside_outside(scores), cpu.precision(scores)
+    assert 100 < (precision == precision.min()).sum() < pairs - 100
+    totals, logs = cpu.inside_outside(scores, outside=False).log_partition, distribution(scores, "reference")
     for log_partition in (scaled.log_partition, totals):
         torch.testing.assert_close(log_partition, logs.log_partition, atol=tolerance, rtol=0)
-    assert_counts_close(scaled.counts, logs.counts, tolerance)
+    assert_counts_close(scaled.counts, logs.expected_counts, tolerance)
 
 
 def test_peaked_scores_stay_in_float32():
-    assert cpu.inside_outside(ITG(planted_links(40, 10.0, -12.0)[0]).scores).precision.item() == IN_FLOAT32
+    assert cpu.precision(ITG(planted_links(40, 10.0, -12.0)[0]).scores).item() == IN_FLOAT32
 
 
 @pytest.mark.parametrize("forbidden", [0.5, 0.7])
@@ -178,7 +185,10 @@ def test_forked_workers_run_after_the_parent_has():
     assert all(torch.equal(ours, theirs) for ours, theirs in zip(loader, expected, strict=True))
 
 
-def test_pair_bytes_covers_what_is_borrowed(monkeypatch):
+def test_a_pair_borrows_no_more_memory_than_it_was_admitted_with(monkeypatch):
+    admitted = []
     monkeypatch.setattr(workers, "_spare", [])
-    assert cpu.inside_outside(random_scores([(9, 12)], 1e4)).precision.item() == IN_LOG_SPACE
-    assert len(workers._spare[0]) - workers.CACHE_LINE == pair_bytes(9, 12)
+    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "require", lambda size, *_: admitted.append(size))
+    cpu.inside_outside(random_scores([(9, 12)]))
+    assert len(workers._spare[0]) - workers.CACHE_LINE == max(admitted)

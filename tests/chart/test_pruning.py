@@ -5,15 +5,14 @@ from math import inf
 import numpy as np
 import pytest
 import torch
-from itgtorch.chart.pruning.queries import Query
 
 from itgtorch import ITG
-from itgtorch.chart import ScoreArrays, expected_terminals, in_one_call, memory, total_score
-from itgtorch.chart.backends.cpu.backend import pair_bytes
-from itgtorch.chart.host.arrays import as_batch
+from itgtorch.chart import expected_terminals, memory
+from itgtorch.chart.host.arrays import as_arrays
 from itgtorch.chart.host.pair import chart_nanoseconds
+from itgtorch.chart.links import total_score
 from itgtorch.chart.parser import parser_for
-from itgtorch.chart.pruning import feasible, pruned
+from itgtorch.chart.pruning import cuts, feasible, pruned
 from itgtorch.chart.scores import Counts
 from tests.chart.scoring import BLOCKS, assert_counts_close, cpu, distribution, planted_links, random_scores
 
@@ -24,19 +23,18 @@ SMALL = [(4, 4), (5, 4), (3, 6), (5, 5), (2, 2), (0, 2), (1, 4), (6, 2)]
 @pytest.fixture
 def cut_small_pairs(monkeypatch):
     """With this, a beam of 0 cuts pairs that are short enough to enumerate into pieces several deep."""
-    monkeypatch.setattr(pruned, "QUICKEST_CUT", chart_nanoseconds(3, 3))
+    monkeypatch.setattr(cuts, "QUICKEST_CUT", chart_nanoseconds(3, 3))
 
 
 @pytest.mark.parametrize(("scale", "forbidden", "beam"), [(1, 0, 0.0), (3, 0, 5.0), (2, 0.5, 0.0), (300, 0, 0.0)])
-def test_one_call_gives_the_counts_of_the_general_way(cut_small_pairs, scale, forbidden, beam):
+def test_the_aligner_gets_from_arrays_what_itg_gets_from_tensors(cut_small_pairs, scale, forbidden, beam):
     scores = random_scores([(4, 4), (9, 12), (1, 4), (6, 1), (20, 17)], scale, forbidden, blocks=[(1, 2), (2, 1)])
     scores = scores.with_parts(part.float() for part in scores.parts)._replace(unlinked=scores.unlinked.float())
     nulls = [part.clamp(min=-500) for part in scores.parts[1:3]]
     scores = scores.with_parts([scores.terminals, *nulls, torch.full((5,), 0.5), torch.full((5,), -1.0)])
-    batch, expected = as_batch(scores), cpu.inside_outside(scores, beam)
-    counts, exact = expected_terminals(ScoreArrays(*batch[:3], 0.5, -1.0, *batch[6:]), "auto", beam)
+    expected, (counts, exact) = cpu.inside_outside(scores, beam), expected_terminals(as_arrays(scores), "auto", beam)
     assert np.array_equal(counts, expected.counts.terminals) and exact.tolist() == expected.exact.tolist()
-    assert not exact.all() and in_one_call.expected_counts(batch, beam).done.any()
+    assert not exact.all()
 
 
 def derivations(best, pair):
@@ -92,9 +90,9 @@ def test_second_derivatives_are_those_of_the_derivations_kept(cut_small_pairs, s
 
 def test_a_loss_on_the_marginals_of_a_long_pair_has_their_gradient(monkeypatch):
     link, planted = planted_links(300, hit=1.0, miss=-7.0)
-    link, cuts, cut = link.double().requires_grad_(), [], pruned._cut
+    link, found, cut = link.double().requires_grad_(), [], pruned.Pruned.cuts
     # The least change can tip a tie between two cuts, so the first cuts stay.
-    monkeypatch.setattr(pruned, "_cut", lambda *arguments: cuts.append(cut(*arguments)) or cuts[0])
+    monkeypatch.setattr(pruned.Pruned, "cuts", lambda *arguments: found.append(cut(*arguments)) or found[0])
 
     def loss(scores):
         return -ITG(scores, beam=8.0).marginals[planted][::7].log().sum()
@@ -195,7 +193,8 @@ def test_a_long_pair_with_no_derivation_is_known_to_have_none():
 
 @pytest.mark.parametrize("rule", ["straight", "inverted"])
 def test_a_forbidden_rule_leaves_a_parse_if_there_is_one(monkeypatch, cut_small_pairs, rule):
-    monkeypatch.setattr(pruned, "SLOWEST", pruned.QUICKEST_CUT)
+    for module in (cuts, pruned):
+        monkeypatch.setattr(module, "SLOWEST", cuts.QUICKEST_CUT)
     link, null = torch.zeros(1, 12, 12), torch.full((1, 12), -inf)
     link[0, 3, 3] = -inf  # so that no derivation is monotone, and one has only inversions
     dist = ITG(link, null, null, beam=0.0, **{rule: -inf})
@@ -203,14 +202,15 @@ def test_a_forbidden_rule_leaves_a_parse_if_there_is_one(monkeypatch, cut_small_
 
 
 def test_a_pair_that_only_its_whole_chart_can_settle_gets_that_or_an_error(monkeypatch, cut_small_pairs):
-    monkeypatch.setattr(pruned, "SLOWEST", pruned.QUICKEST_CUT)
+    for module in (cuts, pruned):
+        monkeypatch.setattr(module, "SLOWEST", cuts.QUICKEST_CUT)
     monkeypatch.setattr(feasible, "some_links", lambda *_: None)
     barred = torch.rand(1, 12, 12, generator=torch.Generator().manual_seed(0)) < 0.5
     link, null = torch.zeros(1, 12, 12).masked_fill(barred, -inf), torch.full((1, 12), -inf)
     arguments = link, null, null.index_fill(1, torch.tensor(0), 0)
     dist = ITG(*arguments, beam=0.0)
     assert dist.log_partition == ITG(*arguments).log_partition > -inf and dist.exact
-    monkeypatch.setattr(memory, "free_bytes", lambda _: pair_bytes(11, 11))
+    monkeypatch.setattr(memory, "free_bytes", lambda _: cpu.pair_bytes(8, 8))
     monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
     with pytest.raises(MemoryError, match=r"1 pair of 12 × 12 words .* allow the nulls"):
         ITG(*arguments, beam=0.0).log_partition  # noqa: B018
@@ -219,13 +219,13 @@ def test_a_pair_that_only_its_whole_chart_can_settle_gets_that_or_an_error(monke
 @pytest.mark.parametrize("lengths", [(200, 200), (400, 3), (3, 400), (12, 300), (1, 400)])
 @pytest.mark.parametrize("scale", [0, 1])
 def test_scores_with_no_structure_are_cut_to_size_and_still_linked(monkeypatch, lengths, scale):
-    sizes, answer = [], Query.answer
+    sizes, answer = [], cpu.whole.answer
 
-    def spy(query, batch):
+    def spy(question, batch):
         sizes.extend(zip(batch.source_lengths, batch.target_lengths, strict=True))
-        return answer(query, batch)
+        return answer(question, batch)
 
-    monkeypatch.setattr(Query, "answer", spy)
+    monkeypatch.setattr(cpu.whole, "answer", spy)
     counts = cpu.inside_outside(random_scores([lengths], scale, blocks=()), BEAM).counts
     assert max(chart_nanoseconds(n, m) for n, m in sizes) <= chart_nanoseconds(50, 50)
     assert counts.terminals.sum() > 0.3 * min(lengths)
@@ -235,8 +235,7 @@ def test_scores_with_no_structure_are_cut_to_size_and_still_linked(monkeypatch, 
 def test_no_piece_outgrows_the_memory_promised():
     n, m = np.meshgrid(np.arange(1, 1001), np.arange(1, 1001))
     allowed = chart_nanoseconds(n, m) <= pruned.SLOWEST
-    assert pair_bytes(n, m)[allowed].max() <= 1.62e9
-    assert pruned.guide_bytes(1000, 1000) < 2e9 < pair_bytes(1000, 1000)
+    assert cpu.pair_bytes(n, m)[allowed].max() <= 1.62e9 < cpu.pair_bytes(1000, 1000)
 
 
 def test_any_back_end_parses_the_pieces_that_cpu_does(engine, cut_small_pairs):

@@ -238,6 +238,36 @@ def test_tags_a_dictionary_and_the_users_own_classes(toy_gold):
         cli.model.aligner.align([SentencePair(["a", "b"], ["c"], ["N"], ["N"])])
 
 
+class Near(Feature):
+    def __init__(self, reach: int):
+        self.names, self.reach = (f"within_{reach}",), reach
+
+    def __call__(self, batch):
+        rows, columns = map(torch.arange, batch.mask.shape[1:])
+        return [(rows[:, None] - columns).abs() <= self.reach]
+
+
+class Deep(torch.nn.Sequential):
+    def __init__(self, features, outputs, width=2):
+        super().__init__(torch.nn.Linear(features, width), torch.nn.Tanh(), torch.nn.Linear(width, outputs))
+
+
+def test_features_the_network_and_the_loss_take_class_path_and_init_args(toy_file, toy_gold):
+    Path("mine.yaml").write_text(
+        """
+model:
+  features: [model1, {class_path: mine.Near, init_args: {reach: 2}}]
+  network: {class_path: mine.Deep, init_args: {width: 7}}
+  loss: {class_path: itgtorch.losses.hinge, init_args: {k: 2}}
+"""
+    )
+    cli, pairs = fit(toy_file, "statistical", "--config=mine.yaml", "--output=model"), [g.pair for g in toy_gold]
+    for loaded in (Aligner.load("model"), type(cli.model).load_from_checkpoint(checkpoint()).aligner):
+        assert loaded.model.names[-1] == "within_2" and loaded.model.scorer.network[0].out_features == 7
+        np.testing.assert_equal(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs))
+    assert cli.model.loss.keywords == {"k": 2}
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -245,6 +275,8 @@ def test_tags_a_dictionary_and_the_users_own_classes(toy_gold):
         (["fit", "--data.train=absent.tsv"], "absent.tsv: No such file"),
         (["fit", "--data.train=GOLD", "--output=GOLD"], "a model is a folder"),
         (["fit", "--data.train=GOLD", "--model.features=[hmn]"], "'hmn' is not one of model1"),
+        (["fit", "--data.train=GOLD", "--trainer.precision=64-true"], "give 32-true"),
+        (["fit", "--data.train=GOLD", "--trainer.precision=bf16-true"], "give 32-true"),
         (["fit", "--data.train=GOLD", "--model.finetune=true"], "needs an encoder"),
         (["fit", "--data.train=GOLD", "--model.loss=mira", "--optimizer=Adam"], "MIRA makes its own updates"),
         (["fit", "--data.train=GOLD", "--ckpt_path=GOLD"], "is not a checkpoint"),

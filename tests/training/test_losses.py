@@ -5,14 +5,13 @@ import pytest
 import scipy.optimize
 import torch
 
-from itgtorch import Alignment
-from itgtorch.aligner.scorer import Potentials
-from itgtorch.aligner.settings import Settings
+from itgtorch import ITG, Alignment, InputError, losses
+from itgtorch.chart.losses import _Gold, _margins
+from itgtorch.chart.mira_step import solve_dual
 from itgtorch.corpus.metrics import score_alignments
-from itgtorch.training import losses
-from itgtorch.training.mira import MiraOptimizer, mira_loss, solve_dual
+from itgtorch.training.losses import GoldLinks, logistic
+from itgtorch.training.mira import MiraOptimizer
 
-EXACT = Settings(beam=None)
 # Inside-outside, which no ITG derives; many-to-many; with a possible link; empty.
 GOLDS = [
     Alignment([(0, 1), (1, 3), (2, 0), (3, 2)]),
@@ -29,23 +28,17 @@ IN_GRAMMAR = [
 ]
 
 
-def potentials(link):
-    nulls, rule, lengths = torch.zeros(1, 4), torch.zeros(1), torch.tensor([4])
-    return Potentials(link[None], nulls, nulls, {}, rule, rule, lengths, lengths)
-
-
 def setting(gold):
     link = torch.randn(4, 4, generator=torch.Generator().manual_seed(1)).requires_grad_()
     scores = torch.stack([sum((link[each] for each in links), torch.zeros(())) for links in IN_GRAMMAR])
     hits = torch.tensor([len(links & set(gold)) if links <= gold.all_links else -1 for links in IN_GRAMMAR])
-    return link, scores, hits == hits.max(), losses.GoldLinks.of([gold], link[None])
+    return link, scores, hits == hits.max(), GoldLinks.of([gold], link[None])
 
 
 @pytest.mark.parametrize("gold", GOLDS, ids=str)
 def test_likelihood_is_that_of_the_best_alignments_in_the_grammar(gold):
     link, scores, best, links = setting(gold)
-    parts = potentials(link)
-    loss = losses.likelihood(parts, parts.distribution(EXACT).log_partition, links, EXACT)[0]
+    loss = losses.likelihood(ITG(link[None]), *links)[0]
     expected = scores.logsumexp(0) - scores[best].logsumexp(0)
     torch.testing.assert_close(loss, expected, atol=2e-3, rtol=0)
     torch.testing.assert_close(*(torch.autograd.grad(each, link) for each in (loss, expected)), atol=1e-3, rtol=0)
@@ -57,15 +50,33 @@ def test_hinge_is_the_largest_violation_of_the_aer_margin(gold):
     aer = torch.tensor([score_alignments([gold], [each]).aer for each in IN_GRAMMAR])
     target = scores.masked_fill(~best, -torch.inf).argmax()
     expected = (scores + aer).max() - (scores + aer)[target]
-    loss = losses.hinge(potentials(link), links, EXACT, 300)[0]  # more ranks than there are parses
+    loss = losses.hinge(ITG(link[None]), *links, k=300)[0]  # more ranks than there are parses
     torch.testing.assert_close(loss, expected)
     torch.testing.assert_close(*(torch.autograd.grad(each, link) for each in (loss, expected)))
 
 
 def test_blocks_let_the_target_hold_many_to_many_gold():
     link, _, _, links = setting(GOLDS[1])
-    parts = potentials(link)._replace(blocks={(1, 2): torch.zeros(1, 4, 4), (2, 1): torch.zeros(1, 4, 4)})
-    assert torch.equal(parts.plus(links.reward(losses.HARD_REWARD)).distribution(EXACT).argmax > 0, links.sure)
+    dist = ITG(link[None], blocks={(1, 2): torch.zeros(1, 4, 4), (2, 1): torch.zeros(1, 4, 4)})
+    torch.testing.assert_close(losses.likelihood(dist, links.sure), -dist.log_prob(links.sure), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{"grammar": "btg"}, {"beam": 0.0}, {"straight": torch.ones(2, 3, 10, 10)}])
+def test_the_losses_take_any_itg_and_any_gold(options):
+    torch.manual_seed(0)
+    link, sure = torch.randn(2, 3, 9, 9, requires_grad=True), torch.rand(2, 3, 9, 9) < 0.15
+    dist = ITG(link, **options)
+    assert (dist.log_prob(sure) == -torch.inf).any()
+    for loss in (
+        losses.likelihood(dist, sure),
+        losses.hinge(dist, sure, k=3),
+        losses.mira(dist, sure, parameters=[link]),
+    ):
+        (gradient,) = torch.autograd.grad(loss.sum(), link, retain_graph=True)
+        assert loss.shape == (2, 3) and loss.isfinite().all() and gradient.isfinite().all()
+        assert gradient[sure].sum() < 0 < gradient[~sure].sum()
+    with pytest.raises(InputError, match="sure must"):
+        losses.likelihood(dist, sure[..., 1:])
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -86,9 +97,9 @@ def test_the_dual_solution_is_optimal(seed):
 
 def test_one_mira_step_meets_all_its_constraints_and_no_more():
     link, _, _, links = setting(GOLDS[2])
-    margin, wanted = losses.margins(potentials(link), links, EXACT, 40, augment=False)
+    margin, wanted = _margins(ITG(link[None]), _Gold(*links), 40, augment=False)
     differences = torch.stack([torch.autograd.grad(each, link, retain_graph=True)[0] for each in margin[:, 0]])
-    mira_loss(margin, wanted, [link], 1e4).sum().backward()
+    losses.mira(ITG(link[None]), *links, k=40, parameters=[link], limit=1e4).sum().backward()
     MiraOptimizer([link], []).step()
     slack = (differences * link).sum((1, 2)) - wanted[:, 0]
     assert slack.min() > -1e-3
@@ -97,5 +108,5 @@ def test_one_mira_step_meets_all_its_constraints_and_no_more():
 
 def test_a_possible_link_pulls_gently_below_the_threshold():
     logits = torch.zeros(1, 4, 4, requires_grad=True)
-    losses.logistic(logits, losses.GoldLinks.of([GOLDS[2]], logits), torch.ones(1, 4, 4)).backward()
+    logistic(logits, GoldLinks.of([GOLDS[2]], logits), torch.ones(1, 4, 4)).backward()
     assert [logits.grad[0][link].item() for link in ((0, 0), (1, 2), (1, 1))] == [-0.5, 0.125, 0.5]

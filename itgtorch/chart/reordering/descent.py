@@ -71,7 +71,8 @@ def descend(
         first, *rest = _turned(grown(arriving.pop(width), width).unbind(1))
         return [first + root, *rest]
 
-    words, arriving, leaving, to_children, spans = rules.words, {}, {}, {}, []
+    arriving: dict[int, Tensor] = {}
+    words, leaving, to_children, spans = rules.words, {}, {}, []
     for done, width in enumerate(range(words, 1, -1), 1):
         orientation, split = (share.to(dtype) for share in shares[width - 2])
         left, right_of_straight, left_of_inverted, right_of_inverted = arrivals(width)

@@ -165,6 +165,7 @@ class Reordering(OverLinks):
 
     def _expected(self, rules: SentenceRules, temperature: float | Tensor | None = None) -> Tensor:
         def perturbed(logs: Tensor) -> Tensor:
+            assert temperature is not None
             return torch.where(logs > -inf, (logs.nan_to_num(neginf=0) + gumbel_like(logs)) / temperature, -inf)
 
         rules.require(3 * rules.words**3, "use fewer or shorter sentences")

@@ -137,7 +137,7 @@ def _walk(rules: SentenceRules, choose: Chooser, found: Tensor, rank: Tensor) ->
         taken[..., step] = torch.stack([orientation, start, left, width]) * real
         right_given = 1 - orientation if rules.canonical else zero + FREE
         children = (start, left, zero + FREE, left_rank), (start + left, width - left, right_given, right_rank)
-        for child, distance in zip(children, (1, left), strict=True):
+        for child, distance in zip(children, (zero + 1, left), strict=True):
             slot = torch.where(real & (child[1] > 1), step + distance, steps)
             agenda.scatter_(2, slot[..., None, None].expand(-1, -1, 1, 4), torch.stack(child, -1)[:, :, None])
     return Derivations._make((*taken, found))

@@ -62,7 +62,8 @@ def derives_as_lgfn(schedule: Schedule) -> bool:
     if ours is None or theirs is None or (ours.joins, ours.operands) != (theirs.joins, theirs.operands):
         return False
     size = 2 * len(schedule.form.operands) + SIZE_STEP
-    return all(map(np.array_equal, tables_of(ours, size, size), tables_of(theirs, size, size)))
+    tables = zip(tables_of(ours, size, size), tables_of(theirs, size, size), strict=True)
+    return all(np.array_equal(np.asarray(a), np.asarray(b)) for a, b in tables)
 
 
 def _is_unambiguous(schedule: Folded, ways: np.ndarray) -> bool:

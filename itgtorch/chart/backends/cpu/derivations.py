@@ -19,7 +19,7 @@ def _most_steps(graph: Hypergraph) -> int:
 
 
 @helper(allocates=False, inline=True)
-def _start(graph: Hypergraph, stack: np.ndarray) -> int:
+def _start(graph: Hypergraph, stack: np.ndarray) -> Any:
     stack[0, 0], stack[0, 1] = ROOT, pack(0, graph.pair.n, 0, graph.pair.m)
     return np.int64(1)
 

@@ -40,7 +40,8 @@ def strips_of(tables: Tables) -> tuple[Strips, Strips]:
     ways = tables.ways[: len(tables.parents) - len(tables.joins)].swapaxes(3, 4)
     scales, profile_of = np.zeros(ways.shape[:3]), np.full(ways.shape[:3], NONE)
     numbers: dict[bytes, int] = {}
-    profiles, margins = [], []
+    profiles: list[np.ndarray] = []
+    margins = []
     for index in map(tuple, np.argwhere(ways.any((3, 4)))):
         scales[index] = ways[index][ways[index] > 0][0]
         profile = ways[index] / scales[index]

@@ -34,7 +34,7 @@ def rules_of(batch: Any, b: int) -> tuple[RuleScores, RuleScores]:
 @helper(allocates=False)
 def _rule(values: np.ndarray, b: int, n: int, m: int) -> RuleScores:
     sources, targets = values.shape[-2:]
-    t_step, v_step = targets * (sources > 1), np.int64(targets > 1)
+    t_step, v_step = targets * (sources > 1), int(targets > 1)
     return RuleScores(address(values, b * sources * targets), (n + 1) * t_step, t_step, (m + 1) * v_step, v_step)
 
 

@@ -1,1 +1,1 @@
-"""LGFN fused in Triton."""
+"""A folded schedule, fused in Triton kernels."""

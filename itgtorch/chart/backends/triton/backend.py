@@ -39,10 +39,9 @@ class TritonBackend:
             return Sums(log_partition, counts if outside else None)
 
         (weights, taken), dtype = _lifted(scores), scores.terminals.dtype
-        attempts = self._attempts(
-            parse, partial(Sums.blank, outside=outside), 0, dtype, outside or self._is_unbounded(scores)
-        )
-        sums = in_range([*attempts, partial(self.fallback.sums, outside=outside)], weights)
+        both_passes = outside or self._is_unbounded(scores)
+        attempts = self._attempts(parse, partial(Sums.blank, outside=outside), 0, dtype, both_passes)
+        sums: Sums = in_range([*attempts, partial(self.fallback.sums, outside=outside)], weights)
         return Sums(sums.log_partition + taken, sums.counts and sums.counts.mapped(lambda count: count.to(dtype)))
 
     def covariance(self, scores: Scores, direction: Counts) -> Counts:
@@ -75,7 +74,7 @@ class TritonBackend:
         attempts = self._attempts(
             parse, partial(Draws.blank, draws=draws), 1, torch.float64, self._is_unbounded(scores)
         )
-        drawn = in_range([*attempts, partial(self.fallback.sample, draws=draws)], weights, batch_dim=1)
+        drawn: Draws = in_range([*attempts, partial(self.fallback.sample, draws=draws)], weights, batch_dim=1)
         return Draws(drawn.log_partition + taken, drawn.terminals.to(scores.terminals.dtype))
 
     def _is_unbounded(self, scores: Scores) -> bool:

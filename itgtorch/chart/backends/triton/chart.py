@@ -53,10 +53,10 @@ class DeviceChart:
         lengths = np.array(torch.stack(scores.lengths).tolist(), np.int64)
         terminals, rules = scores.terminals, by_join(schedule, scores)
         self.spans = rules.shape[2:]
-        sizes = TableSizes(
-            *(shapes, self.n, self.m, self.rows.joins, len(self.rows.parts), len(self.rows.members)),
-            *(len(self.rows.roots), planes, *tables.ways.shape[1:], rules.shape[1]),
-            *(self.spans[:2].numel(), self.spans[2:].numel(), 1 + self.has_tangents),
+        rows = self.rows.joins, len(self.rows.parts), len(self.rows.members), len(self.rows.roots)
+        by_rules = rules.shape[1], self.spans[:2].numel(), self.spans[2:].numel()
+        sizes = TableSizes._make(
+            (shapes, self.n, self.m, *rows, planes, *tables.ways.shape[1:], *by_rules, 1 + self.has_tangents)
         )
         if rates is not None:
             terminals, rules = (
@@ -64,7 +64,7 @@ class DeviceChart:
                 torch.cat([rules, by_join(schedule, rates)], 1),
             )
         table = np.concatenate([np.ravel(part) for part in (sizes, *self.rows[1:], scores.shapes, [0] * 8)])
-        tiles = chart_tiles(*lengths, planes)
+        tiles = chart_tiles(lengths[0], lengths[1], planes)
         with np.errstate(divide="ignore"):
             ways, unlinked_ways = np.log(tables.ways), np.log(tables.unlinked[lengths[0], lengths[1]])
         runs = _runs(scores.source_null), _runs(scores.target_null)

@@ -207,7 +207,7 @@ def outside(
     """Fill the parts' gradients from those of wider spans. A join's is that of its sum before the rule's weight.
 
     A root's gradient is its own weight times exp(seeds[b, 2]) times seeds[b, whether it is marked].
-    Each join's mass goes to `uses[b, s, t, tile, join]`, or by cell to `uses[b, s, t, u, v, join]` if the rules vary so.
+    Each join's mass goes to `uses[b, s, t, tile, join]`, or to `uses[b, s, t, u, v, join]` if the rules vary so.
     """
     sizes = sizes_in(table)
     b, s, row, column, place = _place(sizes, width)
@@ -261,7 +261,7 @@ def outside(
 
 @triton.jit
 def count_terminals(counts, chart, terminals, source_runs, target_runs, rules, ways, table, pairs):
-    """Each terminal's mass, over all the nulls around it. A program takes a pair, a shape, a start i and some starts j."""
+    """Each terminal's mass, over all the nulls around it. A program takes a pair, a shape, an i and some j."""
     sizes = sizes_in(table)
     tiles = sizes.M // TILE + 1
     line, left = tl.program_id(0) // tiles, tl.program_id(0) % tiles * TILE

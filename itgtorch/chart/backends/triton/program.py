@@ -33,7 +33,8 @@ def rows_of(schedule: Folded, with_tangents: bool) -> Rows:
     # the parent's tangent.
     join_copies = [(0, 0, 0), (operands, 0, 0), (0, operands, 0), (0, 0, 1)][: 4 if with_tangents else 1]
     marks = range(1 + with_tangents)
-    parts, sources = [], []
+    parts: list[tuple[int, ...]] = []
+    sources = []
     for left, right, mark in join_copies:
         for number, join in enumerate(schedule.joins):
             parts.append((join.left + left, join.right + right, join.inverted, number, mark))
@@ -78,7 +79,7 @@ def _by_box(rule: Tensor) -> Float[Tensor, "batch s t u v"]:
 
 
 def _ends(join: PhraseJoin, like: Tensor, scores: Scores) -> tuple[Bool[Tensor, "batch s t u v"], list[int]] | None:
-    """A join that held a sentinel has the score of a box that reaches the end: those boxes, and the dimensions fixed."""
+    """A join that held a sentinel scores as a box that reaches the end: those boxes, and the dimensions fixed."""
     fixed = {-4: 0, -2: 0} if join.opens else {}
     ends: dict[int, Tensor | int] = {**fixed}
     if join.closes:
