@@ -1,23 +1,29 @@
-"""Train the shipped weights, and write them into the package.
+"""Train the shipped weights from nothing, and write them into the package.
 
-They start from nothing, and learn from the free gold. The weights with no encoder also learn from `tico`, with links
-that the mBERT weights of the same run have given it. They see no other links or text.
+1. A teacher with mBERT learns from the free gold.
+2. It labels `tico`, a text in real distant languages. Those links are model-labelled.
+3. The shipped weights learn from the free gold and from those links. They see no other links or text.
+
+With --work, each finished step is kept in that folder, so that an interrupted run goes on from there.
 """
 
 import random
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from pytorch_lightning import seed_everything
 from torch import Tensor
 
 from benchmarks.adapter import train_adapter
+from benchmarks.calibration import calibrate
 from benchmarks.common import argument_parser
 from benchmarks.distant import Example, Language, function_words
 from benchmarks.fitting import run
+from benchmarks.tico import label_tico, tico_views
 from itgtorch.aligner.aligner import WEIGHTS, Aligner
 from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.encoder import ALIASES
@@ -30,16 +36,19 @@ from itgtorch.training.module import AlignerModule
 
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
+    "teacher": ({"encoder": "mbert", "int8": True}, 200, 1),
     "statistical": ({"hidden": 20}, 1100, 1),
     "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
 }
-# Settings for aligning, which play no part in training. They were chosen on the dev and tuning splits of other sets.
+# These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets.
+CALIBRATIONS = {"statistical": (1.0, 0.0), "mbert": (1.0, 0.0), "any-encoder": (1.0, 0.0)}
 SETTINGS = {
+    "teacher": {"threshold": 0.57},
     "statistical": {"second_pass": 10_000, "gate": -2.5},
-    "mbert": {"threshold": 0.57},
-    "any-encoder": {"threshold": 0.55},
+    "mbert": {},
+    "any-encoder": {},
 }
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
 LANGUAGES = [
@@ -125,39 +134,42 @@ def free_gold(data: Path, name: str) -> list[Alignment]:
     return list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
 
 
-def adapter_examples(data: Path) -> list[Example]:
+def adapter_examples(data: Path, labelled: dict[str, list[Alignment]]) -> list[Example]:
     """Every second pair. The scorers take the others first, which are as new to the adapter as a user's."""
     examples = []
     for name in SETS:
         for number, language in enumerate(ADAPTER_LANGUAGES):
             gold = [each if number % 2 else each.transposed() for each in free_gold(data, name)[1::2]]
             examples += replace(language, seed=number).translate(gold)[number :: len(ADAPTER_LANGUAGES)]
+    examples += [Example(each, each.pair) for gold in labelled.values() for each in gold[1::2]]
     return [each for each in examples if max(map(len, each.meant)) <= 35]
 
 
 class Views(AlignmentData):
     """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
-    def __init__(self, data: Path, pairs: int, for_encoder: bool) -> None:
+    def __init__(self, data: Path, pairs: int, for_encoder: bool, labelled: dict[str, list[Alignment]]) -> None:
         super().__init__()
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
         rng = random.Random(0)
+        for examples in chain(self._gold_views(data, rng), () if for_encoder else tico_views(labelled, rng)):
+            examples = with_unrelated(examples, rng, more=for_encoder)
+            examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
+            halves = (rng.sample(half, len(half)) for half in (examples[::2], examples[1::2]))
+            examples = list(chain(*halves)) if for_encoder else rng.sample(examples, len(examples))
+            for group, lexicon in self._groups(examples, pairs, rng):
+                self._add(group, lexicon)
+
+    def _gold_views(self, data: Path, rng: random.Random) -> Iterator[list[Example]]:
         for name, rounds in SETS.items():
             whole = free_gold(data, name)
-            for _ in range(rounds):
-                for language in LANGUAGES:
-                    gold = with_fewer_function_links(whole, language.attached, rng)
-                    # English stays as it is, since it is one side of most corpora. Otherwise either side changes.
-                    if name.endswith("-en") or rng.random() < 0.5:
-                        gold = [each.transposed() for each in gold]
-                    examples = replace(language, seed=rng.randrange(10**6)).translate(gold)
-                    examples = with_unrelated(examples, rng, more=for_encoder)
-                    examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
-                    halves = (rng.sample(half, len(half)) for half in (examples[::2], examples[1::2]))
-                    examples = list(chain(*halves)) if for_encoder else rng.sample(examples, len(examples))
-                    for group, lexicon in self._groups(examples, pairs, rng):
-                        self._add(group, lexicon)
+            for language in LANGUAGES * rounds:
+                gold = with_fewer_function_links(whole, language.attached, rng)
+                # English stays as it is, since it is one side of most corpora. Otherwise either side changes.
+                if name.endswith("-en") or rng.random() < 0.5:
+                    gold = [each.transposed() for each in gold]
+                yield replace(language, seed=rng.randrange(10**6)).translate(gold)
 
     def _groups(
         self, examples: list[Example], pairs: int, rng: random.Random
@@ -183,7 +195,7 @@ class Views(AlignmentData):
         self.splits["train"] += examples.gold
         self.batches.append(examples)
 
-    def lexicon(self) -> None:
+    def lexicon(self, model: Model | None = None) -> None:
         return None
 
     def train_batches(self) -> list[Examples]:
@@ -211,35 +223,42 @@ class ViewsModule(AlignerModule):
         return replace(super().batch_of(examples), pairs=examples.meant)
 
 
-def train(data: Path, name: str, **changes: object) -> Aligner:
+def train(data: Path, name: str, labelled: dict[str, list[Alignment]]) -> Aligner:
     seed_everything(0, verbose=False)
     options, pairs, epochs = RECIPES[name]
-    defaults = {
-        "init": None,
-        "frequent_words": 30,
-        "learning_rate": 1e-2,
-        "beam": 8.0,
-        "gate": -3.5,
-    }
-    module = ViewsModule(**defaults | options | changes)
-    if name == "mbert":
-        module.adapter = train_adapter(ALIASES[name], ADAPTER_RANK, adapter_examples(data))
+    module = ViewsModule(init=None, frequent_words=30, learning_rate=1e-2, beam=8.0, gate=-3.5, **options)
+    if options.get("encoder") == "mbert":
+        module.adapter = train_adapter(ALIASES["mbert"], ADAPTER_RANK, adapter_examples(data, labelled))
     seed_everything(0, verbose=False)
-    aligner = run(module, Views(data, pairs, "encoder" in options), epochs)
+    aligner = run(module, Views(data, pairs, "encoder" in options, labelled), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
     return aligner
 
 
+def kept(folder: Path, make: Callable[[], Aligner]) -> Aligner:
+    if not folder.exists():
+        make().save(folder)
+    return Aligner.load(folder)
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("names", nargs="*", default=list(RECIPES), help=f"some of {', '.join(RECIPES)}")
+    parser.add_argument("names", nargs="*", default=list(CALIBRATIONS), help=f"some of {', '.join(CALIBRATIONS)}")
+    parser.add_argument("--work", type=Path, help="where to keep the finished steps")
     args = parser.parse_args()
-    for name in args.names:
-        aligner = train(args.data, name)
-        if name == "any-encoder":  # each encoder has layers of its own
-            aligner.model.settings = replace(aligner.model.settings, layers=())
-        aligner.save(WEIGHTS / name)
-        print("wrote", WEIGHTS / name, flush=True)
+    with TemporaryDirectory() as scratch:
+        work = args.work or Path(scratch)
+        teacher = kept(work / "teacher", lambda: train(args.data, "teacher", {}))
+        labelled = label_tico(args.data, teacher, work)
+        for name in args.names:
+            aligner = kept(work / name, lambda name=name: train(args.data, name, labelled))
+            calibrate(aligner.model, *CALIBRATIONS[name])
+            settings = replace(aligner.model.settings, threshold=SETTINGS[name].get("threshold", 0.5))
+            if name == "any-encoder":  # each encoder has layers of its own
+                settings = replace(settings, layers=(), encoder_digest=None)
+            aligner.model.settings = settings
+            aligner.save(WEIGHTS / name)
+            print("wrote", WEIGHTS / name, flush=True)
 
 
 if __name__ == "__main__":

@@ -58,8 +58,11 @@ def table(args: argparse.Namespace, name: str) -> None:
     class SharedLexicon(InMemory):
         @staticmethod
         @cache
-        def lexicon() -> Lexicon:
+        def _lexicon() -> Lexicon:
             return Lexicon.train([*datasets.pairs_of(train), *text], gold=train)
+
+        def lexicon(self, _model: object = None) -> Lexicon:
+            return self._lexicon()
 
     runs = FIGURE if args.table == "figure" else LOSSES
 

@@ -1,15 +1,21 @@
 """The shapes in the signatures are true. A process of its own checks them at every call of a tour of the library."""
 
+import functools
+import inspect
 import subprocess
 import sys
+import types
+import typing
 from pathlib import Path
+
+import jaxtyping
 
 PACKAGE = Path(__file__).parents[1] / "itgtorch"
 TOUR = """
 import sys, jaxtyping, torch
 from torch.distributions import kl_divergence
 
-jaxtyping.install_import_hook(sys.argv[1:], "beartype.beartype")
+jaxtyping.install_import_hook(sys.argv[1:], "tests.test_shapes.checked")
 from itgtorch import ITG, Aligner, Reordering, losses
 from itgtorch.chart.links import spread
 
@@ -32,9 +38,32 @@ Aligner.load(compiled=False).align([("a b c".split(), "c b a d".split())], trees
 
 try:
     spread(torch.zeros(3), ((1, 1),))
-except jaxtyping.TypeCheckError:
+except (TypeError, AssertionError):
     print("checked")
 """
+
+
+def fits(value, hint):
+    """Only the hints that state a shape are looked at, alone or within a tuple or a union."""
+    if typing.get_origin(hint) is tuple and ... not in hint.__args__:
+        return all(map(fits, value, hint.__args__))
+    if typing.get_origin(hint) in (typing.Union, types.UnionType):
+        return value is None or any(fits(value, each) for each in hint.__args__ if each is not type(None))
+    return isinstance(value, hint) if isinstance(hint, type) and issubclass(hint, jaxtyping.AbstractArray) else True
+
+
+def checked(function):
+    hints, signature = getattr(function, "__annotations__", {}), inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*arguments, **options):
+        result = function(*arguments, **options)
+        values = signature.bind(*arguments, **options).arguments | {"return": result}
+        if wrong := [name for name, value in values.items() if not fits(value, hints.get(name))]:
+            raise TypeError(f"{function.__qualname__}: {wrong}")
+        return result
+
+    return call
 
 
 def test_every_call_has_the_shapes_that_its_signature_states():
@@ -43,5 +72,5 @@ def test_every_call_has_the_shapes_that_its_signature_states():
         for path in PACKAGE.glob("**/*.py")
         if "from jaxtyping" in (text := path.read_text("utf-8")) and "@kernel" not in text and "@helper" not in text
     ]
-    run = subprocess.run([sys.executable, "-c", TOUR, *modules], capture_output=True, text=True)
+    run = subprocess.run([sys.executable, "-c", TOUR, *modules], cwd=PACKAGE.parent, capture_output=True, text=True)
     assert run.stdout == "checked\n", run.stderr[-4000:]

@@ -8,7 +8,7 @@ from copy import copy
 from dataclasses import replace
 from math import inf
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,10 +19,10 @@ from itgtorch.aligner.batch import Batch, Batcher
 from itgtorch.aligner.compiled.model import Compiler
 from itgtorch.aligner.decoding import Probabilities
 from itgtorch.aligner.encoder import ALIASES, full_name
+from itgtorch.aligner.glossary import Entries, checked_entries, glossary_of
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.lexicon import Teacher
 from itgtorch.aligner.model import Model, Output
-from itgtorch.aligner.shards import ALONE, Shards
 from itgtorch.aligner.words import MAX_WORDS, as_pairs
 from itgtorch.chart import ITG
 from itgtorch.corpus.alignment import Alignment, SentencePair
@@ -36,6 +36,7 @@ WEIGHTS = Path(__file__).parent / "weights"
 CELLS = {"cpu": 1 << 17, "other": 1 << 19}
 
 MOST_BATCHES_ON_A_DEVICE = 4  # each holds its features and its charts there
+GLOSSARY_BONUS = 30.0  # nats for each of a glossary's links, in the best parses
 
 log = logging.getLogger("itgtorch")
 
@@ -68,7 +69,8 @@ def check_chart(backend: str, beam: float | None, device: torch.device) -> None:
 
 def warn_if_too_long(pair: SentencePair, where: str) -> None:
     if max(len(pair.source), len(pair.target)) > MAX_WORDS:
-        message = "%s is left unaligned: it has %d and %d words, and the limit is %d a side"
+        message = "%s is left unaligned: it has %d and %d words, and the limit is %d a side; "
+        message += "`itgtorch sentences --split` pairs the sentences of running text"
         log.warning(message, where, len(pair.source), len(pair.target), MAX_WORDS)
 
 
@@ -87,6 +89,7 @@ class Aligner:
             raise InputError(f"to open a model by its name or its folder, call Aligner.load({model!r:.80})")
         self.model, self.lexicon, self.compiled = model, lexicon, compiled
         self._compiled = Compiler()
+        self._fed: tuple[Entries, Lexicon, Lexicon] | None = None  # the last glossary, and the lexicon without and with
 
     @classmethod
     def load(
@@ -123,21 +126,46 @@ class Aligner:
 
     def learn(self, pairs: Pairs) -> "Aligner":
         """Learn a lexicon from `pairs`, in place of any other, and keep it for later calls. Returns this aligner."""
-        self.lexicon = lexicon_for(self.model, pairs)
+        self.lexicon = lexicon_for(self, pairs)
         return self
+
+    def update(self, pairs: Pairs) -> "Aligner":
+        """Add `pairs` to the lexicon, which needs none of its earlier text. Returns this aligner."""
+        self.lexicon = lexicon_for(self, pairs, base=self.lexicon)
+        return self
+
+    def _with_glossary(self, given: Iterable[Sequence[str]]) -> "Aligner":
+        """An aligner with the same weights, whose model and lexicon have these entries too."""
+        other, entries = copy(self), checked_entries([*self.model.settings.glossary, *checked_entries(given)])
+        other.model = copy(self.model)
+        other.model.settings = replace(self.model.settings, glossary=entries)
+        if self.lexicon is not None:
+            if self._fed is None or self._fed[:2] != (entries, self.lexicon):
+                self._fed = entries, self.lexicon, lexicon_for(other, (), base=self.lexicon)
+            other.lexicon = self._fed[2]
+        return other
 
     def weights(self) -> dict[str, float]:
         """The log-linear scorer's weights that are not zero, by name."""
         return self.model.scorer.weights()
 
     def align(
-        self, pairs: Pairs, *, decode: str | None = None, threshold: float | None = None, trees: bool = False
+        self,
+        pairs: Pairs,
+        *,
+        decode: str | None = None,
+        threshold: float | None = None,
+        trees: bool = False,
+        glossary: Iterable[Sequence[str]] | None = None,
     ) -> list[Alignment]:
         """One `Alignment` for each `(source_words, target_words)`, in order.
 
         "posterior" keeps the links whose refined probability is over `threshold`. "viterbi" gives the grammar's best
-        parse. The model chooses by default. `trees` adds the best parse's tree.
+        parse. The model chooses by default. `trees` adds the best parse's tree. `glossary` has pairs of terms, which
+        are linked wherever both occur, whatever their case.
         """
+        if glossary is not None:
+            return self._with_glossary(glossary).align(pairs, decode=decode, threshold=threshold, trees=trees)
         settings = self.model.settings
         decoder, limit = decode or settings.decode, settings.threshold if threshold is None else threshold
         if decoder not in decoding.DECODERS or not 0 <= limit <= 1:
@@ -149,11 +177,11 @@ class Aligner:
 
         def read(batch: Batch) -> list[Alignment]:
             if decoder == "viterbi":
-                return decoding.best_parses(self.model, self.model(batch), trees)
+                return decoding.best_parses(self.model, self._steered(self.model(batch)), trees)
             if not trees:
                 return decoding.over_threshold(refine(batch, None), limit)
             output = self.model(batch)
-            return decoding.over_threshold(refine(batch, output), limit, decoding.grammar(output).trees)
+            return decoding.over_threshold(refine(batch, output), limit, decoding.grammar(self._steered(output)).trees)
 
         return self._run(pairs, read, _unaligned)
 
@@ -161,7 +189,9 @@ class Aligner:
         """For each pair, up to `k` parses, best first, with their log-probabilities as `score`; none if it is empty."""
         if k < 1:
             raise InputError(f"k must be at least 1, not {k}")
-        return self._run(pairs, lambda batch: decoding.decode_kbest(self.model, self.model(batch), k), lambda pair: [])
+        return self._run(
+            pairs, lambda batch: decoding.decode_kbest(self.model, self._steered(self.model(batch)), k), lambda pair: []
+        )
 
     def probabilities(self, pairs: Pairs, *, refined: bool = True) -> list[np.ndarray]:
         """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals."""
@@ -183,11 +213,31 @@ class Aligner:
 
         def refine(batch: Batch, output: Output | None) -> Probabilities:
             if compiled:
-                return compiled(batch)
-            output = output or self.model(batch)
-            return decoding.on_the_host(output, self.model.probabilities(output))
+                result = compiled(batch)
+            else:
+                output = output or self.model(batch)
+                result = decoding.on_the_host(output, self.model.probabilities(output))
+            if self.model.settings.glossary:
+                self._link_terms(result)
+            return result
 
         return refine
+
+    def _link_terms(self, result: Probabilities) -> np.ndarray:
+        """Make the glossary's links certain in `result`, and return which those are."""
+        glossary, forced = glossary_of(self.model.settings.glossary), np.zeros(result.links.shape, bool)
+        for row, pair in enumerate(result.pairs):
+            cells = row, slice(len(pair.source)), slice(len(pair.target))
+            forced[cells] = glossary.link(pair, result.links[cells], self.model.settings.threshold)
+        return forced
+
+    def _steered(self, output: Output) -> Output:
+        """With a chart whose best parses have as many of the glossary's links as the grammar allows."""
+        if not self.model.settings.glossary:
+            return output
+        forced = self._link_terms(decoding.on_the_host(output, self.model.probabilities(output).clone()))
+        bonus = GLOSSARY_BONUS * torch.from_numpy(forced).to(output.potentials.link)
+        return self.model.parse(output.inputs, output.potentials.plus(bonus))
 
     def _run(
         self, given: Pairs, read: Callable[[Batch], list[Result]], empty: Callable[[SentencePair], Result]
@@ -198,7 +248,7 @@ class Aligner:
         model, device = self.model, self.model.device
         distinct, places = _distinct(pairs)
         batcher = Batcher(
-            distinct, lexicon_for(model, distinct) if self.lexicon is None else self.lexicon, model.settings
+            distinct, lexicon_for(self, distinct) if self.lexicon is None else self.lexicon, model.settings
         )
         groups = list(batcher.by_length(CELLS.get(device.type, CELLS["other"])))
         threads = torch.get_num_threads()
@@ -222,10 +272,18 @@ class Aligner:
         ]
 
 
-def lexicon_for(model: Model, pairs: Pairs, shards: Shards = ALONE, progress: bool = False) -> Lexicon:
-    """A small corpus has the time for a second pass, in which the model's links take the place of the HMMs'."""
-    teacher = Teacher(lambda lexicon, some: Aligner(model, lexicon).probabilities(some), model.settings.second_pass)
-    return Lexicon.train(pairs, teacher=teacher, shards=shards, progress=progress)
+def lexicon_for(aligner: Aligner, pairs: Pairs, **options: Any) -> Lexicon:
+    """A small corpus has the time for a second pass, in which the model's links take the place of the HMMs'.
+
+    `options` go to `Lexicon.train`.
+    """
+
+    def probabilities(lexicon: Lexicon, some: list[SentencePair]) -> list[np.ndarray]:
+        return Aligner(aligner.model, lexicon, compiled=aligner.compiled).probabilities(some)
+
+    settings = aligner.model.settings
+    teacher, glossary = Teacher(probabilities, settings.second_pass), glossary_of(settings.glossary).pairs
+    return Lexicon.train(pairs, teacher=teacher, glossary=glossary, **options)
 
 
 def _distinct(pairs: list[SentencePair]) -> tuple[list[SentencePair], list[int]]:

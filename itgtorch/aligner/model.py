@@ -87,6 +87,9 @@ class Model(nn.Module):
         with torch.autocast(self.device.type, enabled=False):  # mixed precision is for the encoder alone
             inputs = self._featurize(batch)
             potentials = self.scorer(inputs)._replace(backend=self.backend)
+        return self.parse(inputs, potentials)
+
+    def parse(self, inputs: Inputs, potentials: Potentials) -> Output:
         if self.settings.grammar is None:
             return Output(inputs, potentials, None, None)
         lgfn = potentials.distribution(replace(self.settings, grammar="lgfn"))

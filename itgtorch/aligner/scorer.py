@@ -46,6 +46,11 @@ class Potentials(NamedTuple):
     target_lengths: Tensor
     backend: str = "auto"
 
+    def plus(self, bonus: Float[Tensor, "batch source target"]) -> "Potentials":
+        """With `bonus` added to each link, alone or within a block."""
+        blocks = {shape: scores + block_sum(bonus, shape) for shape, scores in self.blocks.items()}
+        return self._replace(link=self.link + bonus, blocks=blocks)
+
     def distribution(self, settings: Settings) -> ITG:
         assert settings.grammar is not None
         beam = settings.beam if settings.grammar == "lgfn" else None

@@ -32,6 +32,7 @@ class Settings:
     gate: float = -4.5  # a link whose first logit in the refiner is lower is left at that, which saves time
     decode: str = "posterior"
     threshold: float = 0.5
+    min_coverage: float = 0.1  # the share of a pair's words with a confident link, over which `--filter` keeps it
     second_pass: int = 0  # a lexicon of at most so many pairs is counted again from the model's own links
     encoder: str | None = None
     encoder_digest: str | None = None  # of the published encoder that the weights were trained with

@@ -44,7 +44,9 @@ def settings_from(stored: dict[str, Any]) -> Settings:
     def frozen(value: Any) -> Any:
         return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
 
-    return Settings(**{name: frozen(value) for name, value in stored.items()})
+    # Formats 1 and 2 stored no limit for the filter. With the `overall` features, unrelated sentences get fewer links.
+    implied = {"min_coverage": 0.12 if "overall" in stored.get("features", ["overall"]) else 0.2}
+    return Settings(**{name: frozen(value) for name, value in (implied | stored).items()})
 
 
 def own_weights(model: Model) -> dict[str, torch.Tensor]:

@@ -54,7 +54,9 @@ def _hint(aligner: Aligner, total: int) -> None:
         )
     elif aligner.lexicon is not None and total > max(10 * len(aligner.lexicon), FEW_PAIRS):
         log.info(
-            "the model's lexicon is from %d pairs; --relearn would learn one from these %d", len(aligner.lexicon), total
+            "the model's lexicon is from %d pairs; --update would add these %d, and --relearn learn from them alone",
+            len(aligner.lexicon),
+            total,
         )
 
 
@@ -113,7 +115,7 @@ def align_corpus(
     if aligner.model.device.type == "cpu" and aligner.model.backend in ("auto", "cpu") and shards.size == 1:
         compile_side_by_side(aligner.model, aligner.lexicon)
     if aligner.lexicon is None:
-        aligner.lexicon = lexicon_for(aligner.model, corpus, shards, progress)
+        aligner.lexicon = lexicon_for(aligner, corpus, shards=shards, progress=progress)
         if journal:
             journal.keep_lexicon(aligner.lexicon)
     done = shards.gather(journal.chunks if journal else 0)[0]

@@ -123,6 +123,11 @@ class Vocabulary:
         """One more than the largest id at any level."""
         return len(self.levels[WORD]) + 1
 
+    def __deepcopy__(self, _: object) -> "Vocabulary":
+        other = Vocabulary()
+        other.levels = [level.copy() for level in self.levels]
+        return other
+
     def add(self, forms: Sequence[str]) -> list[int]:
         return [level.setdefault(form, len(level) + 1) for level, form in zip(self.levels, forms, strict=True)]
 

@@ -64,9 +64,9 @@ class ITG(OverLinks):
 
     def __init__(
         self,
-        link: Float[Tensor, "batch source target"],
-        source_null: Float[Tensor, "batch source"] | None = None,
-        target_null: Float[Tensor, "batch target"] | None = None,
+        link: Float[Tensor, "*batch source target"],
+        source_null: Float[Tensor, "*batch source"] | None = None,
+        target_null: Float[Tensor, "*batch target"] | None = None,
         *,
         source_lengths: Tensor | Sequence[int] | None = None,
         target_lengths: Tensor | Sequence[int] | None = None,
@@ -102,7 +102,7 @@ class ITG(OverLinks):
         return parser_for(self._oracle.request, self.scores).main.name
 
     @property
-    def log_partition(self) -> Float[Tensor, " batch"]:
+    def log_partition(self) -> Float[Tensor, "*batch"]:
         """log Z, or -inf for a pair with no derivation."""
         return self._result(self._log_partition(self.scores))
 
@@ -112,7 +112,7 @@ class ITG(OverLinks):
         return self._expected_counts(self.scores).mapped(lambda count: self._result(count.clone()))
 
     @property
-    def marginals(self) -> Float[Tensor, "batch source target"]:
+    def marginals(self) -> Float[Tensor, "*batch source target"]:
         """The probability of each link, alone or inside a block."""
         marginals = spread(self._expected_counts(self.scores).terminals, self.scores.shapes)
         if wants_gradient(self.scores):
@@ -120,39 +120,39 @@ class ITG(OverLinks):
         return self._result(marginals.clamp(0, 1))
 
     @property
-    def null_marginals(self) -> tuple[Float[Tensor, "batch source"], Float[Tensor, "batch target"]]:
+    def null_marginals(self) -> tuple[Float[Tensor, "*batch source"], Float[Tensor, "*batch target"]]:
         """The probability that each source word is left unaligned, and that each target word is."""
         counts = self._expected_counts(self.scores)
         return self._result(counts.source_null.clone()), self._result(counts.target_null.clone())
 
     @property
-    def block_marginals(self) -> dict[tuple[int, int], Float[Tensor, "batch source target"]]:
+    def block_marginals(self) -> dict[tuple[int, int], Float[Tensor, "*batch source target"]]:
         """By shape, the probability of the block that starts at each link. (1, 1) is the link on its own."""
         terminals = self._expected_counts(self.scores).terminals
         return {shape: self._result(terminals[:, k].clone()) for k, shape in enumerate(self.scores.shapes)}
 
     @property
-    def span_marginals(self) -> tuple[Float[Tensor, "batch s t u v"], Float[Tensor, "batch s t u v"]]:
+    def span_marginals(self) -> tuple[Float[Tensor, "*batch s t u v"], Float[Tensor, "*batch s t u v"]]:
         """The probability of a scored straight rule, and of an inverted one, over each source and target span."""
         straight, inverted = self._rules_by_both_spans()
         return self._result(straight), self._result(inverted)
 
     @property
-    def max(self) -> Float[Tensor, " batch"]:
+    def max(self) -> Float[Tensor, "*batch"]:
         """The score of the best derivation."""
         return self._result(self._top(1)[0][0])
 
     @property
-    def argmax(self) -> Float[Tensor, "batch source target"]:
+    def argmax(self) -> Float[Tensor, "*batch source target"]:
         """The links of the best derivation."""
         return self._result(spread(self._search(1).counts.terminals[0], self.scores.shapes))
 
-    def topk(self, k: int) -> tuple[Float[Tensor, "k batch"], Float[Tensor, "k batch source target"]]:
+    def topk(self, k: int) -> tuple[Float[Tensor, " k *batch"], Float[Tensor, "k *batch source target"]]:
         """The scores and links of the k best derivations, best first; -inf and no links past the last one."""
         scores, counts = self._top(k)
         return self._result(scores, 1), self._result(spread(counts.terminals, self.scores.shapes), 1)
 
-    def topk_counts(self, k: int) -> tuple[Float[Tensor, "k batch"], Counts]:
+    def topk_counts(self, k: int) -> tuple[Float[Tensor, " k *batch"], Counts]:
         """As `topk`, with each derivation's number of uses of each part in place of its links."""
         scores, counts = self._top(k)
         return self._result(scores, 1), counts.mapped(lambda count: self._result(count.clone(), 1))
@@ -168,7 +168,7 @@ class ITG(OverLinks):
         return self._nested([Tree.from_links(*pair) if score > -inf else None for score, *pair in pairs])
 
     @property
-    def exact(self) -> Bool[Tensor, " batch"]:
+    def exact(self) -> Bool[Tensor, "*batch"]:
         """False for the pairs whose chart `beam` has pruned."""
         if self._oracle.request.beam is None:
             return torch.ones(self.batch_shape, dtype=torch.bool, device=self._device)
@@ -177,7 +177,7 @@ class ITG(OverLinks):
         assert self._exact is not None
         return self._shaped(self._exact.clone())
 
-    def sample(self, sample_shape: Sequence[int] | int = ()) -> Float[Tensor, "*sample batch source target"]:
+    def sample(self, sample_shape: Sequence[int] | int = ()) -> Float[Tensor, "*draws source target"]:
         """The links of independent derivations, drawn with torch's generator. A pair with none gets no links."""
         draws, shape = prod(as_shape(sample_shape)), (*as_shape(sample_shape), *self.batch_shape, *self.event_shape)
         if not prod(shape):
@@ -187,7 +187,7 @@ class ITG(OverLinks):
 
     def rsample(
         self, shape: Sequence[int] | int = (), temperature: float | Tensor | None = None
-    ) -> Float[Tensor, "*sample batch source target"]:
+    ) -> Float[Tensor, "*draws source target"]:
         """Samples with a gradient. Without a `temperature` they are exact, and have the gradient of `marginals`.
 
         With one they are relaxed: the marginals after Gumbel noise is added to each link, block and null, and all
@@ -207,8 +207,8 @@ class ITG(OverLinks):
 
     def given(
         self,
-        required: Bool[Tensor, "batch source target"] | None = None,
-        forbidden: Bool[Tensor, "batch source target"] | None = None,
+        required: Bool[Tensor, "*batch source target"] | None = None,
+        forbidden: Bool[Tensor, "*batch source target"] | None = None,
     ) -> "ITG":
         """The distribution over the derivations that have all the `required` links, and none of the `forbidden`.
 
@@ -219,7 +219,7 @@ class ITG(OverLinks):
         wanted, barred = (none if mask is None else self._checked_mask(name, mask) for name, mask in masks.items())
         return self._with_scores(constrained(self.scores, wanted, barred))
 
-    def log_prob(self, links: Float[Tensor, "*sample batch source target"]) -> Float[Tensor, "*sample batch"]:
+    def log_prob(self, links: Float[Tensor, "*draws source target"]) -> Float[Tensor, "..."]:
         """The log-probability of alignments, summed over their derivations; -inf outside the grammar.
 
         It is -inf outside the pruned chart too, but there it keeps its gradient, so that training can go on.
@@ -240,7 +240,7 @@ class ITG(OverLinks):
         return self._result(torch.where(allowed, corrected(log_prob, value), -inf), allowed.dim() - 1)
 
     @property
-    def entropy(self) -> Float[Tensor, " batch"]:  # type: ignore[override]
+    def entropy(self) -> Float[Tensor, "*batch"]:  # type: ignore[override]
         """Of the derivations, in nats: log Z minus the expected score. 0 for a pair with none."""
 
         def estimate(scores: Scores) -> tuple[Tensor, Counts]:
@@ -256,7 +256,7 @@ class ITG(OverLinks):
         return as_entropy(self._result(corrected(entropy, value.clamp(min=0))))
 
     @property
-    def count(self) -> Float[Tensor, " batch"]:
+    def count(self) -> Float[Tensor, "*batch"]:
         """The number of derivations that no -inf forbids, in float64, so exact up to 2⁵³. It ignores `beam`."""
         return self._shaped(self._oracle.count(self.scores), to_device=False)
 
@@ -290,7 +290,7 @@ class ITG(OverLinks):
     mean, mode = marginals, argmax
 
     @property
-    def variance(self) -> Float[Tensor, "batch source target"]:
+    def variance(self) -> Float[Tensor, "*batch source target"]:
         marginals = self.marginals
         return marginals * (1 - marginals)
 
@@ -371,7 +371,7 @@ def _may_lack_digits(value: Tensor, counts: Counts, parts: Sequence[Tensor]) -> 
 
 
 @register_kl(ITG, ITG)
-def _kl_divergence(p: ITG, q: ITG) -> Float[Tensor, " batch"]:
+def _kl_divergence(p: ITG, q: ITG) -> Float[Tensor, "*batch"]:
     def estimate(ours: Scores, theirs: Scores) -> tuple[Tensor, Counts, list[Tensor]]:
         counts, log_p, log_q = p._expected_counts(ours), p._log_partition(ours), q._log_partition(theirs)
         if [rule.dim() for rule in ours.rules] != [rule.dim() for rule in theirs.rules]:

@@ -70,17 +70,22 @@ class _Total(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         gradients = []
-        # Counts by both spans are so many that a pass over them is worth saving, where looking waits for no device.
-        is_finite = not is_traced() and type(gradient) is Tensor and gradient.is_cpu and _is_finite(gradient)
         for count in ctx.saved_tensors:
             weight = gradient.to(count.dtype).reshape(gradient.shape + (1,) * (count.dim() - gradient.dim()))
             # The gradient of an unused part is 0 whatever comes from above: a pair with no derivation sends NaN.
-            terms = copied(count).mul_(weight) if is_finite else torch.where(count != 0, weight, 0) * count
+            terms = (
+                copied(count).mul_(weight)
+                if _needs_no_mask(gradient, count)
+                else torch.where(count != 0, weight, 0) * count
+            )
             gradients.append(terms.sum(0) if ctx.draw_dims else terms)
         return None, *gradients, *[None] * PARTS
 
 
-def _is_finite(gradient: Tensor) -> bool:
+def _needs_no_mask(gradient: Tensor, count: Tensor) -> bool:
+    """Counts by both spans are so many that a pass over them is worth saving, where looking waits for no device."""
+    if is_traced() or type(gradient) is not Tensor or not gradient.is_cpu or count.dim() - gradient.dim() < 4:
+        return False
     return not torch._C._functorch.is_legacy_batchedtensor(gradient) and bool(gradient.isfinite().all())
 
 
@@ -139,15 +144,18 @@ def _hessian_product(ctx: Any, vector: Sequence[Tensor | None]) -> list[Tensor]:
         for count, above in zip(counts, vector, strict=True)
     ]
     size, direction = _conditioned(Counts(*direction), counts.mapped(Tensor.detach), scores.shapes)
+    unit = torch.where(size > 0, size, 1)
+    direction = [part / _per_pair(unit, part) for part in direction]
     if torch.compiler.is_compiling():
         product = ctx.derivatives.covariance(scores, Counts(*direction))
     else:
         product = _Covariance.apply(ctx.derivatives, ctx.shapes, *scores.tensors, *direction)
-    return [part * _per_pair(size, part) for part in product]
+    # A direction of zeros gives just zeros, and not the kernels' floors, but it still has a derivative.
+    return [part.detach() * _per_pair(size, part) + (part - part.detach()) * _per_pair(unit, part) for part in product]
 
 
 def _conditioned(direction: Counts, counts: Counts, shapes: Sequence[tuple[int, int]]) -> tuple[Tensor, list[Tensor]]:
-    """An equivalent direction whose expected size is about 1, and by how much it has been divided.
+    """The expected size of an equivalent direction, and that direction.
 
     A derivation covers each word once, so a constant may be taken from all that covers a source word. Taking the mean
     keeps the tangents small, where a covariance would otherwise be the difference of two large numbers.
@@ -163,8 +171,7 @@ def _conditioned(direction: Counts, counts: Counts, shapes: Sequence[tuple[int, 
     parts = [terminals, torch.where(counts.source_null != 0, source_null - means, 0), *others]
     sizes = [(part.detach().abs() * count.clamp(min=LEAST_COUNT)) for part, count in zip(parts, counts, strict=True)]
     size = torch.stack([each.flatten(1).sum(1) if each.dim() > 1 else each for each in sizes]).sum(0) / n
-    size = torch.where(size > 0, size, 1)
-    return size, [part / _per_pair(size, part) for part in parts]
+    return size, parts
 
 
 def _per_pair(values: Tensor, like: Tensor) -> Tensor:

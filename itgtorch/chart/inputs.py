@@ -80,11 +80,11 @@ def checked_scores(
     names = ["link", *(f"blocks[{shape}]" for shape in blocks)]
     terminals = [checked(name, part, batch, n, m) for name, part in zip(names, (link, *blocks.values()), strict=True)]
     heights, widths = torch.tensor(shapes, device=device).T[:, :, None]
-    fits = (source_room[:, None] >= heights)[..., None] & (target_room[:, None] >= widths)[..., None, :]
+    too_long = (source_room[:, None] < heights)[..., None] | (target_room[:, None] < widths)[..., None, :]
     scores = Scores(
-        torch.where(fits, torch.stack(terminals, 1), -inf),
-        torch.where(source_room > 0, checked("source_null", 0 if source_null is None else source_null, batch, n), 0),
-        torch.where(target_room > 0, checked("target_null", 0 if target_null is None else target_null, batch, m), 0),
+        torch.stack(terminals, 1).masked_fill(too_long, -inf),
+        checked("source_null", 0 if source_null is None else source_null, batch, n).masked_fill(source_room < 1, 0),
+        checked("target_null", 0 if target_null is None else target_null, batch, m).masked_fill(target_room < 1, 0),
         checked_rule("straight", straight),
         checked_rule("inverted", inverted),
         torch.zeros(batch, dtype=dtype, device=device),

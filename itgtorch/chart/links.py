@@ -15,17 +15,12 @@ def spread(
     terminals: Float[Tensor, "*batch shape source target"], shapes: Sequence[tuple[int, int]]
 ) -> Float[Tensor, "*batch source target"]:
     """Add each terminal's count to every link inside it."""
+    if len(shapes) == 1:
+        return terminals[..., 0, :, :].clone()
     n, m = terminals.shape[-2:]
-    links = terminals[..., 0, :, :].clone()
-    for height in sorted({a for a, _ in shapes[1:]}):
-        # Along the target first, so that the shapes of one height go down the source together.
-        rows = links if height == 1 else torch.zeros_like(links)
-        for shape, (a, b) in enumerate(shapes[1:], 1):
-            for j in range(min(b, m) if a == height else 0):
-                rows[..., j:].add_(terminals[..., shape, :, : m - j])
-        for i in range(min(height, n) if height > 1 else 0):
-            links[..., i:, :].add_(rows[..., : n - i, :])
-    return links
+    planes = torch.nn.functional.pad(terminals, (2, 0, 2, 0)).unbind(-3)
+    cells = [(k, 2 - i, 2 - j) for k, (a, b) in enumerate(shapes) for i in range(a) for j in range(b)]
+    return torch.stack([planes[k][..., i : i + n, j : j + m] for k, i, j in cells]).sum(0)
 
 
 def by_terminal(

@@ -1,8 +1,9 @@
 """A language-independent tokeniser for raw text, and a test for text that needs it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import cache
+from itertools import accumulate
 from typing import Any
 from unicodedata import normalize
 
@@ -30,23 +31,45 @@ _LONG_UNSPACED_RUN = re.compile(r"[\u3040-\u9fff]{12}|[\u0e00-\u0eff\u1000-\u109
 
 
 @cache
-def _pattern() -> Any:
+def _pattern(text: str) -> Any:
     import regex
 
-    return regex.compile(_TOKEN)
+    return regex.compile(text)
 
 
-def tokenize(text: str) -> tuple[list[str], Spans]:
+def tokenize(text: str, by_dictionary: bool = False) -> tuple[list[str], Spans]:
     """The words of raw text in NFC, and their offsets in the text as given.
 
     Punctuation is split off, except a hyphen or apostrophe inside a word and a separator inside a number.
-    Scripts written without spaces are split into characters. URLs, inline tags, entities and placeholders stay whole.
+    URLs, inline tags, entities and placeholders stay whole. Scripts written without spaces are split into characters,
+    or with `by_dictionary` into the words that ICU finds.
 
     >>> tokenize("It's 3.5 km, isn't it?")[0]
     ["It's", '3.5', 'km', ',', "isn't", 'it', '?']
     """
-    offsets = [match.span() for match in _pattern().finditer(text)]
+    offsets = [match.span() for match in _pattern(_TOKEN).finditer(text)]
+    if by_dictionary and (joints := _joints(text)):
+        starts, ends = ([span[side] for span in offsets if span[side] not in joints] for side in (0, 1))
+        offsets = list(zip(starts, ends, strict=True))
     return [normalize("NFC", text[start:end]) for start, end in offsets], Spans(text, offsets)
+
+
+def _joints(text: str) -> set[int]:
+    """The places between two characters of one word, in the scripts that have no spaces."""
+    joints: set[int] = set()
+    for run in _pattern(rf"(?:(?=[{_UNSPACED}])\X){{2,}}").finditer(text):
+        from icu4py.breakers import WordBreaker
+
+        ends = accumulate(map(len, WordBreaker(run[0], "und")), initial=run.start())
+        joints |= set(range(*run.span())).difference(ends)
+    return joints
+
+
+def grapheme_boundaries(text: str) -> Container[int]:
+    """The places between what a reader sees as characters."""
+    if text.isascii():
+        return range(len(text) + 1)
+    return {0, *(match.end() for match in _pattern(r"\X").finditer(text))}
 
 
 def looks_untokenized(sentences: Sequence[str], translated_words: Sequence[int] = ()) -> bool:

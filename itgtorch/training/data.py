@@ -9,8 +9,9 @@ from typing import Any
 from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, DistributedSampler
 
-from itgtorch.aligner.aligner import warn_if_too_long
+from itgtorch.aligner.aligner import Aligner, lexicon_for, warn_if_too_long
 from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.model import Model
 from itgtorch.aligner.words import alignable
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.gold import read_gold
@@ -164,10 +165,11 @@ class AlignmentData(LightningDataModule):
             entries = {(a, b) for source, target in self.corpus("dictionary") for a in source for b in target}
             self.dictionary = sorted(entries)
 
-    def lexicon(self) -> Lexicon | None:
-        """Learned from all text but the test's, and from the training links."""
+    def lexicon(self, model: Model | None = None) -> Lexicon | None:
+        """Learned from all text but the test's, and from the training links; as `align` would with a trained model."""
         train = self.splits["train"]
-        return Lexicon.train(chain(pairs_of(train), pairs_of(self.splits["val"]), self.text), gold=train)
+        pairs = chain(pairs_of(train), pairs_of(self.splits["val"]), self.text)
+        return Lexicon.train(pairs, gold=train) if model is None else lexicon_for(Aligner(model), pairs, gold=train)
 
     def train_batches(self) -> list[Examples]:
         return [Examples(*batch) for batch in enumerate(by_length(self.splits["train"], self.batch_size))]

@@ -20,20 +20,23 @@ from itgtorch.aligner.encoder import full_name
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
 from itgtorch.aligner.model import Model, Output
-from itgtorch.aligner.settings import DEFAULT_FEATURES, Settings
+from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.shards import Shards
-from itgtorch.aligner.users_classes import arguments_of, built, imported
+from itgtorch.aligner.users_classes import Entry, arguments_of, built, imported
 from itgtorch.aligner.words import fold
 from itgtorch.chart import BackendName
 from itgtorch.corpus.alignment import Alignment, SentencePair
-from itgtorch.corpus.metrics import score_alignments, total
+from itgtorch.corpus.metrics import Statistics, score_alignments, total
 from itgtorch.errors import InputError
 from itgtorch.training.data import AlignmentData, Examples, pairs_of
+from itgtorch.training.held_out import best_threshold, report
 from itgtorch.training.losses import GoldLinks, logistic
 from itgtorch.training.mira import MiraOptimizer
 from itgtorch.training.self_labelling import self_labelled
 
 REWARD = 12.0  # nats for a sure link: gold has mistakes, and a model that is surer than this overrules them
+FromInit = Literal["init"]
+FRESH = Settings(hidden=16, vectors=True)  # what "init" means where there is no starting model
 NETWORK = "model.encoder.network."  # how the names of the encoder's published weights begin
 
 
@@ -44,27 +47,29 @@ def frequent_words(pairs: Sequence[SentencePair], count: int) -> list[str]:
 
 
 class AlignerModule(LightningModule):
-    """A model and how to train it.
+    """A model and how to train it. Each setting that is left at "init" is taken from the starting model.
 
     Args:
         init: Weights to start from: "default" for the shipped ones, a model folder, or null for none. Without
             a checkpoint, `validate`, `test` and `predict` use this model as it is.
-        features: Groups of link features: built-in names, or `module.Class` of a `Feature`.
+        features: Groups of link features: built-in names, or `module.Class` of a `Feature`, or its `class_path` and
+            `init_args`.
         frequent_words: How many words of each language get weights of their own, alone and in pairs.
         hidden: Width of a hidden layer in the scorer; 0 keeps it log-linear.
-        network: `module.Class` of an `nn.Module`, built as `Class(features, 1)`, to score links instead.
+        network: An `nn.Module` in the same way, built as `Class(features, 1, **init_args)`, to score links instead.
         blocks: Whether the grammar has terminals that link one word with two or three.
         grammar: The grammar of the loss and of k-best lists, or null to score each link on its own.
             The others are for comparison with LGFN: they are slower, and have no pruned chart.
         beam: Width of the pruned chart in nats, or null for the exact chart.
         refiner: Width of the second scorer; 0 for none.
         decode: The saved model's default decoder, which validation uses too.
-        threshold: The probability over which the posterior decoder keeps a link.
+        threshold: The probability over which the posterior decoder keeps a link. By default it is chosen on the
+            held-out gold.
         encoder: "mbert", "xlmr", or a Hugging Face name or folder.
         layers: The encoder's layers that features read. By default four, up to two thirds of its depth.
         vectors: Whether the scorers also read the encoder's word vectors.
         finetune: Whether to train the encoder too.
-        loss: The loss of the first scorer.
+        loss: The loss of the first scorer: "likelihood", "hinge", "mira", or a `class_path` with `init_args`.
         kbest: Parses that MIRA and the hinge compare with the target.
         mira_limit: MIRA's C, the most that its dual weights add up to.
         learning_rate: AdamW's peak rate, which falls linearly to 0.
@@ -82,40 +87,40 @@ class AlignerModule(LightningModule):
     def __init__(
         self,
         init: str | None = "default",
-        features: Sequence[str] = DEFAULT_FEATURES,
+        features: Sequence[Entry] | FromInit = "init",
         frequent_words: int = 50,
-        hidden: int = 16,
-        network: str | None = None,
-        blocks: bool = True,
-        grammar: Literal["lgfn", "btg", "lg", "hag", "liug"] | None = "lgfn",
-        beam: float | None = Settings.beam,
-        refiner: int = Settings.refiner,
-        decode: Literal["posterior", "viterbi"] = "posterior",
-        threshold: float = 0.5,
-        encoder: str | None = None,
+        hidden: int | FromInit = "init",
+        network: Entry | None = "init",
+        blocks: bool | FromInit = "init",
+        grammar: Literal["lgfn", "btg", "lg", "hag", "liug", "init"] | None = "init",
+        beam: float | FromInit | None = "init",
+        refiner: int | FromInit = "init",
+        decode: Literal["posterior", "viterbi", "init"] = "init",
+        threshold: float | None = None,
+        encoder: str | None = "init",
         layers: Sequence[int] = (),
-        vectors: bool = True,
+        vectors: bool | FromInit = "init",
         finetune: bool = False,
-        loss: str | dict[str, Any] = "likelihood",
+        loss: Entry = "likelihood",
         kbest: int = 20,
         mira_limit: float = 0.1,
         learning_rate: float = 5e-3,
         encoder_learning_rate: float = 3e-5,
         weight_decay: float = 0.1,
-        gate: float = Settings.gate,
-        int8: bool = False,
+        gate: float | FromInit = "init",
+        int8: bool | FromInit = "init",
         teacher: str | None = None,
         backend: BackendName = "auto",
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="backend")
         self.backend = backend
-        if finetune and (encoder is None or loss == "mira"):
+        if finetune and loss == "mira":
             raise InputError("--model.finetune needs an encoder, and the likelihood or hinge loss")
-        if grammar is None and (loss != "likelihood" or decode != "posterior"):
-            raise InputError("with no grammar, the loss is the likelihood and the decoder the posterior")
-        if min(hidden, refiner, frequent_words, kbest - 1) < 0 or mira_limit <= 0 or not 0 <= threshold <= 1:
+        sizes = [size for size in (hidden, refiner, frequent_words, kbest - 1) if isinstance(size, int)]
+        if min(sizes) < 0 or mira_limit <= 0 or not 0 <= (threshold or 0) <= 1:
             raise InputError("a size in --model is negative, kbest or mira_limit is 0, or threshold is outside 0 to 1")
+        self.before: Statistics | None = None  # of the starting model, on the held-out gold
         self.seed = torch.initial_seed() % 2**31
         self.lexicon: Lexicon | None = None
         self.make_optimizer: Callable[[Any], torch.optim.Optimizer] | None = None  # from parameter groups
@@ -134,7 +139,8 @@ class AlignerModule(LightningModule):
             self.seed = self.trainer.strategy.broadcast(self.seed)
             if data.self_labelled > 0:
                 data.splits["train"] = self_labelled(self._teacher(), data.text, data.self_labelled)
-            self._adopt(self._new_model(data), data.lexicon())
+            model = self._new_model(data)
+            self._adopt(model, data.lexicon(model if self.hparams["init"] else None))
         elif (start := self._starting_point()) is not None:
             self._adopt(start.model, start.lexicon)
 
@@ -142,7 +148,7 @@ class AlignerModule(LightningModule):
         init, encoder = self.hparams["init"], self.hparams["encoder"]
         if init is None:
             return None
-        return Aligner.load(init, encoder=encoder if init == "default" else None)
+        return Aligner.load(init, encoder=encoder if init == "default" and encoder != "init" else None)
 
     def _teacher(self) -> Aligner:
         teacher = Aligner.load(self.hparams["teacher"]) if self.hparams["teacher"] else self._starting_point()
@@ -153,10 +159,14 @@ class AlignerModule(LightningModule):
 
     def _new_model(self, data: AlignmentData) -> Model:
         start, pairs = self._starting_point(), pairs_of(data.splits["train"])
-        known = start.model.settings if start else Settings()
-        settings = storage.settings_from(
-            {f.name: self.hparams[f.name] for f in fields(Settings) if f.name in self.hparams}
-        )
+        known = start.model.settings if start else FRESH
+        chosen = {each.name: self.hparams.get(each.name, "init") for each in fields(Settings)}
+        chosen["threshold"] = "init" if chosen["threshold"] is None else chosen["threshold"]
+        settings = storage.settings_from(asdict(known) | {name: own for name, own in chosen.items() if own != "init"})
+        if self.hparams["finetune"] and settings.encoder is None:
+            raise InputError("--model.finetune needs an encoder, and the likelihood or hinge loss")
+        if settings.grammar is None and (self.hparams["loss"] != "likelihood" or settings.decode != "posterior"):
+            raise InputError("with no grammar, the loss is the likelihood and the decoder the posterior")
         tags = {tag for pair in pairs for side in (pair.source_tags, pair.target_tags) for tag in side or ()}
         settings = replace(
             settings,
@@ -165,8 +175,13 @@ class AlignerModule(LightningModule):
             tags=tuple(sorted({*known.tags, *tags})),
             dictionary=tuple(sorted({*known.dictionary, *data.dictionary})),
         )
-        settings = replace(settings, adapter=known.adapter if settings.encoder == known.encoder else 0)
-        same_encoder = start and settings.encoder == known.encoder and settings.layers in ((), known.layers)
+        if settings.encoder != known.encoder:
+            settings = replace(settings, adapter=0, encoder_digest=None)
+        elif not settings.layers:
+            settings = replace(settings, layers=known.layers)
+        if self.hparams["finetune"] and self.hparams["int8"] == "init":  # it is trained in floats
+            settings = replace(settings, int8=False)
+        same_encoder = (settings.encoder, settings.layers) == (known.encoder, known.layers)
         model = Model(settings, start.model.encoder if start and same_encoder else None)
         if start:
             model.take_from(start.model)
@@ -197,6 +212,23 @@ class AlignerModule(LightningModule):
             splits = self.trainer.datamodule.splits  # type: ignore[attr-defined]
             sentences = (words for pair in pairs_of(splits["train"] + splits["val"]) for words in pair if words)
             self.model.encoder.cache(sentences, progress=self.trainer.progress_bar_callback is not None)
+
+    def on_train_start(self) -> None:
+        if self.hparams["init"] is not None and self.global_step == 0 and (held_out := self._held_out):
+            self.before = score_alignments(held_out, self.aligner.align(pairs_of(held_out)))
+
+    def on_train_end(self) -> None:
+        if not (held_out := self._held_out):
+            return
+        if self.hparams["threshold"] is None and self.model.settings.decode == "posterior":
+            self.model.settings = replace(self.model.settings, threshold=best_threshold(self.aligner, held_out))
+        if self.trainer.is_global_zero:
+            after = score_alignments(held_out, self.aligner.align(pairs_of(held_out)))
+            report(self.before, after, len(held_out), self.model.settings.threshold)
+
+    @property
+    def _held_out(self) -> list[Alignment]:
+        return self.trainer.datamodule.splits["val"]  # type: ignore[attr-defined]
 
     def batch_of(self, examples: Examples) -> Batch:
         lexicon = self.lexicon if examples.lexicon is None else examples.lexicon

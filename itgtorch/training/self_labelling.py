@@ -12,7 +12,7 @@ from itgtorch.aligner.words import alignable
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.errors import InputError
 
-SURE, POSSIBLE = 0.4, 0.2  # the probabilities over which a link is marked so
+SURE, POSSIBLE = 0.7, 0.35  # a link is marked so over these shares of the teacher's threshold
 LONGEST = 60  # words a side
 
 
@@ -29,8 +29,8 @@ def self_labelled(teacher: Aligner, text: Iterable[SentencePair], count: int) ->
                 chosen[place] = pair
     if not chosen:
         raise InputError(f"--data.text has no pair of at most {LONGEST} words a side to train on")
-    labelled = []
-    for links in teacher.learn(text).align(chosen, decode="posterior", threshold=POSSIBLE):
-        sure = [link for link, probability in (links.probabilities or {}).items() if probability > SURE]
+    labelled, threshold = [], teacher.model.settings.threshold
+    for links in teacher.learn(text).align(chosen, decode="posterior", threshold=POSSIBLE * threshold):
+        sure = [link for link, probability in (links.probabilities or {}).items() if probability > SURE * threshold]
         labelled.append(Alignment(sure, possible=links, pair=links.pair))
     return labelled

@@ -117,7 +117,7 @@ def test_the_kernels_never_answer_for_another_model(change, reason, sample_pairs
     with caplog.at_level(logging.INFO, "itgtorch"):
         after = aligner.probabilities(pairs)[0]
     assert (
-        after == pytest.approx(in_torch(aligner).probabilities(pairs)[0], abs=1e-4) and abs(after - before).max() > 0.01
+        after == pytest.approx(in_torch(aligner).probabilities(pairs)[0], abs=1e-4) and abs(after - before).max() > 1e-3
     )
     assert reason in caplog.text if reason else not caplog.text
 

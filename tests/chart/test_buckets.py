@@ -41,7 +41,7 @@ def test_a_batch_is_split_to_fit_and_only_a_single_pair_is_refused(engine, monke
     for ours, theirs in zip(results(engine(**arguments)), expected, strict=True):
         assert_close(ours, theirs)
     assert set(sizes) == {1}
-    monkeypatch.setattr(memory, "free_bytes", lambda _: 100)
+    monkeypatch.setattr(memory, "free_bytes", lambda _: 2600)  # enough for the results
     with pytest.raises(MemoryError, match="1 pair of 3 × 3 words"):
         engine(**arguments).marginals  # noqa: B018
 

@@ -39,8 +39,8 @@ def test_samples_follow_torchs_seed(engine):
 def test_expand():
     dist = ITG(torch.randn(1, 3, 2))
     assert_close(dist.marginals.expand(4, 3, 2), dist.expand((4,)).marginals)
-    with pytest.raises(InputError, match="one batch dimension"):
-        dist.expand((2, 1))
+    with pytest.raises(InputError, match="cannot be expanded"):
+        dist.expand((4,)).expand((2, 3))
 
 
 def test_kl_divergence(engine):
@@ -51,7 +51,7 @@ def test_kl_divergence(engine):
     theirs["link"][0, 0, 0] = -inf
     assert kl_divergence(engine(**ours), engine(**theirs)).item() == inf
     assert kl_divergence(engine(**theirs), engine(**ours)).item() < inf
-    with pytest.raises(InputError, match="same grammar, block shapes and lengths"):
+    with pytest.raises(InputError, match="the same lengths"):
         kl_divergence(engine(**ours), engine(**theirs, source_lengths=[2]))
 
 

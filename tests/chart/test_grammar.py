@@ -82,8 +82,7 @@ def test_a_users_grammar_equals_enumeration(seed, backend):
 def test_the_sweep_equals_the_reference_on_a_padded_batch(seed):
     arguments = random_pair(4, 5, ((1, 2), (3, 1)), batch=3, forbid=0.05) | {"inverted": torch.randn(3, 5, 5, 6, 6)}
     options = {"grammar": random_grammar(seed), "source_lengths": [4, 3, 0], "target_lengths": [5, 5, 2]}
-    ours, theirs = (ITG(**arguments, **options, backend=backend) for backend in ("auto", "reference"))
-    assert ours.backend == "tensor"
+    ours, theirs = (ITG(**arguments, **options, backend=backend) for backend in ("tensor", "reference"))
     for a, b in zip(
         *([dist.log_partition, *dist.expected_counts, dist.topk(3)[0]] for dist in (ours, theirs)), strict=True
     ):
@@ -92,7 +91,7 @@ def test_the_sweep_equals_the_reference_on_a_padded_batch(seed):
 
 def test_links_that_only_other_grammars_derive_have_no_probability(engine):
     dist = engine(torch.zeros(1, 2, 2), grammar=Grammar("S → e/f | [S e/f]"))
-    assert dist.log_prob(torch.stack([torch.eye(2), 1 - torch.eye(2)])[:, None]).exp().tolist() == [[1], [0]]
+    assert_close(dist.log_prob(torch.stack([torch.eye(2), 1 - torch.eye(2)])[:, None]), [[0], [-torch.inf]], 1e-6)
 
 
 @pytest.mark.parametrize("rules", ["S → [S S]", "S → e/f"])

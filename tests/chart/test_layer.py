@@ -57,7 +57,8 @@ def test_rsample_is_exact_with_the_gradient_of_the_marginals_or_else_relaxed():
     assert dist.log_prob(exact[:20].detach()).isfinite().all()
     assert_close(exact.mean(0), dist.marginals, 0.04)
     through, expected, relaxed = (
-        torch.autograd.grad((each * weights).sum(), link)[0] for each in (exact.mean(0), dist.marginals, warm)
+        torch.autograd.grad((each * weights).sum(), link, retain_graph=True)[0]
+        for each in (exact.mean(0), dist.marginals, warm)
     )
     assert_close(through, expected, 1e-4)
     assert relaxed.isfinite().all() and relaxed.any() and not warm[:, 1, :, 3:].any()
@@ -124,7 +125,7 @@ def test_log_prob_and_kl_are_those_of_the_pruned_distribution():
     cut = ((whole.argmax > 0) & (pruned.marginals == 0)).flatten(1).any(1)
     log_prob = pruned.log_prob(whole.argmax)
     assert cut.any() and (log_prob[cut] == -inf).all() and (log_prob <= pruned.log_prob(pruned.argmax)).all()
-    assert (kl_divergence(whole, pruned) == inf).all()
+    assert torch.equal(kl_divergence(whole, pruned) == inf, ~pruned.exact)
     assert_close(kl_divergence(pruned, whole), whole.log_partition - pruned.log_partition, 1e-3)
     # Training on gold that the cuts exclude still moves towards it.
     for loss in (-log_prob, losses.likelihood(pruned, whole.argmax > 0)):

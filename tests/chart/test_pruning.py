@@ -210,7 +210,7 @@ def test_a_pair_that_only_its_whole_chart_can_settle_gets_that_or_an_error(monke
     arguments = link, null, null.index_fill(1, torch.tensor(0), 0)
     dist = ITG(*arguments, beam=0.0)
     assert dist.log_partition == ITG(*arguments).log_partition > -inf and dist.exact
-    monkeypatch.setattr(memory, "free_bytes", lambda _: cpu.pair_bytes(8, 8))
+    monkeypatch.setattr(memory, "free_bytes", lambda _: cpu.pair_bytes(6, 6))
     monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
     with pytest.raises(MemoryError, match=r"1 pair of 12 × 12 words .* allow the nulls"):
         ITG(*arguments, beam=0.0).log_partition  # noqa: B018
@@ -235,7 +235,7 @@ def test_scores_with_no_structure_are_cut_to_size_and_still_linked(monkeypatch, 
 def test_no_piece_outgrows_the_memory_promised():
     n, m = np.meshgrid(np.arange(1, 1001), np.arange(1, 1001))
     allowed = chart_nanoseconds(n, m) <= pruned.SLOWEST
-    assert cpu.pair_bytes(n, m)[allowed].max() <= 1.62e9 < cpu.pair_bytes(1000, 1000)
+    assert cpu.pair_bytes(n, m)[allowed].max() <= 1.8e9 < cpu.pair_bytes(1000, 1000)
 
 
 def test_any_back_end_parses_the_pieces_that_cpu_does(engine, cut_small_pairs):

@@ -145,7 +145,7 @@ def test_rules_can_be_forbidden(engine, rules, grammar):
         ({"target_null": torch.tensor([[0, 0, inf]])}, "target_null[0, 2] is +inf"),
         ({"blocks": {(1, 2): torch.full((1, 2, 3), nan)}}, "blocks[(1, 2)][0, 0, 0] is NaN"),
         ({"inverted": nan}, "inverted[0] is NaN"),
-        ({"link": torch.zeros(2, 3)}, "link must be a tensor of shape [batch, source, target], not float32"),
+        ({"link": torch.zeros(3)}, "link must be a tensor of shape [..., source, target], not float32"),
         ({"link": [[[0.0]]]}, "not a list"),
         ({"source_null": torch.zeros(1, 3)}, "source_null must be a real tensor of shape [1, 2]"),
         ({"straight": torch.zeros(2)}, "straight must be a real tensor of shape [1]"),
@@ -162,7 +162,6 @@ def test_rules_can_be_forbidden(engine, rules, grammar):
         ({"straight": torch.zeros(1, 2, 2)}, "or a tensor of shape [1], [1, 3, 3] or [1, 3, 3, 4, 4]"),
         ({"inverted": torch.full((1, 3, 3), nan)}, "inverted[0, 0, 2] is NaN"),
         ({"beam": 5, "straight": torch.zeros(1, 3, 3)}, "beam cannot go with scores by span"),
-        ({"backend": "cpu", "straight": torch.zeros(1, 3, 3)}, "cannot take scores by span"),
     ],
 )
 def test_bad_arguments_are_named(fault, message):

@@ -59,7 +59,7 @@ def test_the_schedule_is_the_same_for_any_spelling(grammar):
 
 
 def test_lgfn_in_another_spelling_is_fused_and_takes_a_beam():
-    link = 3 * torch.randn(2, 30, 30)
+    link = 3 * torch.randn(2, 50, 50)
     ours, theirs = (ITG(link, grammar=grammar, beam=8) for grammar in (respelt(LGFN, random.Random(0)), LGFN))
     assert ours.backend == "cpu" and not ours.exact.any() and torch.equal(ours.marginals, theirs.marginals)
 
@@ -96,11 +96,15 @@ def test_triton_equals_the_reference_under_random_grammars(seed, triton_device):
 def test_second_derivatives_of_longer_pairs_equal_a_central_difference():
     link, step, weights = torch.randn(3, 2, 22, 19, dtype=torch.float64)
     options = {"straight": torch.randn(2, 23, 23).double(), "blocks": {(2, 1): weights}, "source_lengths": [22, 13]}
-    expected = (ITG(link + 1e-5 * step, **options).marginals - ITG(link - 1e-5 * step, **options).marginals) / 2e-5
+    above, below = (ITG(link + size * step, **options).block_marginals[1, 1] for size in (1e-5, -1e-5))
     for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 2e-5)):
         scores = link.to(dtype).requires_grad_()
         dist = ITG(scores, **options | {"blocks": {(2, 1): weights.to(dtype)}})
-        assert_close(torch.autograd.grad(dist.marginals, scores, step.to(dtype))[0], expected, tolerance)
+        assert_close(
+            torch.autograd.grad(dist.block_marginals[1, 1], scores, step.to(dtype))[0],
+            (above - below) / 2e-5,
+            tolerance,
+        )
 
 
 def test_leaving_the_fused_kernels_is_said_once_with_the_reason(caplog):

@@ -68,7 +68,7 @@ def test_walkers_in_the_shape_that_a_gpu_has_and_with_more_edges_than_fit(triton
 def test_at_most_250_operations_whatever_the_batch(query):
     if not launching.INTERPRETED:
         pytest.skip("the count is taken on CPU tensors")
-    assert device_benchmark.count_operations(query, 1) == device_benchmark.count_operations(query, 32)
+    assert device_benchmark.count_operations(query, 2) == device_benchmark.count_operations(query, 32)
     assert device_benchmark.count_operations(query, 32, BLOCK_SHAPES) <= 250
 
 

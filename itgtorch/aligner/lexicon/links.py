@@ -38,10 +38,12 @@ def remember(belief: np.ndarray, slots: np.ndarray) -> None:
 
 @kernel()
 def count_links(
-    source: Side, target: Side, slots: np.ndarray, times: np.ndarray, level: int, linked: np.ndarray
+    source: Side, target: Side, slots: np.ndarray, times: np.ndarray, level: int, linked: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
-    """The table of link weights at one level. Each form's total is added to `linked` [side, level, form]."""
-    table, used = np.zeros((16, 2), np.int64), 0
+    """`table`, or a larger one, with the link weights at one level added. Each form's total is added to `linked`."""
+    used = 0
+    for entry in range(len(table)):
+        used += table[entry, 0] != 0
     for pair in range(len(source.offsets) - 1):
         start, end = target.offsets[pair], target.offsets[pair + 1]
         if 2 * (used + SLOTS * (end - start)) > len(table):

@@ -120,6 +120,13 @@ def assemble(
     return Model1Table(build_table(keys, np.arange(len(keys)), len(keys)), values, source_sentences, target_sentences)
 
 
+def keys_of(model: Model1Table) -> np.ndarray:
+    """The key of each row of `values`."""
+    keys = np.zeros(len(model.values), np.int64)
+    keys[model.rows[:, 1]] = model.rows[:, 0]
+    return keys
+
+
 def train_model1(
     source: Side, target: Side, times: np.ndarray, sizes: tuple[int, int], iterations: int, shards: Shards
 ) -> Model1Table:

@@ -7,6 +7,7 @@ import numpy as np
 
 from itgtorch._numba.jit import thread_map
 from itgtorch.aligner.lexicon import inference
+from itgtorch.aligner.lexicon.earlier import Earlier
 from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS
 from itgtorch.aligner.lexicon.inference import LexiconCounts
 from itgtorch.aligner.lexicon.links import SLOTS, count_links, fingerprints, remember
@@ -32,23 +33,30 @@ def _first_jumps() -> np.ndarray:
     return np.tile(np.append(0.7 * near / near.sum(), 0.3), (2, 1)).astype(np.float32)
 
 
-def recount(counts: LexiconCounts, source: Side, target: Side, slots: np.ndarray) -> LexiconCounts:
-    linked = np.zeros_like(counts.linked)
-    tables = thread_map(lambda level: count_links(source, target, slots, counts.times, level, linked), range(LEVELS))
+def recount(counts: LexiconCounts, source: Side, target: Side, slots: np.ndarray, earlier: Earlier) -> LexiconCounts:
+    def count(level: int) -> np.ndarray:
+        return count_links(source, target, slots, counts.times, level, linked, earlier.tables[level].copy())
+
+    linked = earlier.linked.copy()
+    tables = thread_map(count, range(LEVELS))
     return counts._replace(tables=(tables[0], tables[1], tables[2]), linked=linked, slots=slots)
 
 
 def without_repeats(
-    source: Side, target: Side, weights: Sequence[int] | np.ndarray | None
+    source: Side, target: Side, weights: Sequence[int] | np.ndarray | None, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs to learn from, those that nearly repeat one, and for each of the latter its place among the former."""
-    usable = np.diff(target.offsets) > 0
+    """The pairs to learn from, those that nearly repeat one, and for each of the latter its place among the former.
+
+    Those whose fingerprints are `known`, in rising order, are in neither list.
+    """
+    prints = fingerprints(source, target)
+    usable = (np.diff(target.offsets) > 0) & (known.searchsorted(prints) == known.searchsorted(prints, "right"))
     if weights is not None:
         weights = np.asarray(weights)
         if weights.shape != usable.shape or (weights < 0).any() or (weights % 1).any():
             raise InputError(f"give a whole number, 0 or more, as the weight of each of the {len(usable)} pairs")
         usable &= weights > 0
-    firsts = np.unique(fingerprints(source, target)[usable], return_index=True)[1]
+    firsts = np.unique(prints[usable], return_index=True)[1]
     distinct = np.flatnonzero(usable)[np.sort(firsts)]
     original = originals(source.chosen(distinct), target.chosen(distinct))
     is_new = original == np.arange(len(original))
@@ -79,7 +87,14 @@ def first_counts(
 
 
 def hmm_round(
-    counts: LexiconCounts, source: Side, target: Side, known: np.ndarray, first: bool, agree: bool, shards: Shards
+    counts: LexiconCounts,
+    source: Side,
+    target: Side,
+    known: np.ndarray,
+    earlier: Earlier,
+    first: bool,
+    agree: bool,
+    shards: Shards,
 ) -> LexiconCounts:
     """One round of EM for the HMMs. The first pairs keep their `known` slots."""
     start, end = shards.span(len(source.offsets) - 1)
@@ -89,9 +104,9 @@ def hmm_round(
     jumps = shards.sum(sum(thread_map(expect, spans), np.zeros(counts.jumps.shape, np.int64)))
     shards.sum(slots.view(np.int32))
     slots[: len(known)] = known
-    smoothed = jumps / JUMP_UNIT + 50 * _first_jumps()
+    smoothed = jumps / JUMP_UNIT + earlier.jumps + 50 * _first_jumps()
     counts = counts._replace(jumps=(smoothed / smoothed.sum(1, keepdims=True)).astype(np.float32))
-    return recount(counts, source, target, slots)
+    return recount(counts, source, target, slots, earlier)
 
 
 def slots_of(beliefs: Iterable[np.ndarray], target: Side) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from itgtorch.aligner.lexicon.habits import NO_HABITS, SideHabits, WordHabits
 from itgtorch.aligner.lexicon.inference import LexiconCounts
 from itgtorch.aligner.lexicon.lexicon import Lexicon
-from itgtorch.aligner.lexicon.model1 import assemble
+from itgtorch.aligner.lexicon.model1 import assemble, keys_of
 from itgtorch.aligner.lexicon.steps import ONCE
 from itgtorch.aligner.lexicon.table import build_table, entries
 from itgtorch.aligner.words import LEVELS, WORD, Vocabulary
@@ -27,9 +27,7 @@ def to_arrays(lexicon: Lexicon) -> dict[str, np.ndarray]:
     }
     for level, table in enumerate(counts.tables):
         arrays[f"links{level}.keys"], arrays[f"links{level}.weights"] = entries(table)
-    keys = np.zeros(len(model1.values), np.int64)
-    keys[model1.rows[:, 1]] = model1.rows[:, 0]
-    arrays |= {"model1.keys": keys, "model1.values": model1.values}
+    arrays |= {"model1.keys": keys_of(model1), "model1.values": model1.values}
     arrays |= {"model1.source_sentences": model1.source_sentences, "model1.target_sentences": model1.target_sentences}
     arrays["habits.lifts"] = lexicon.habits.lifts
     for side, habits in enumerate(lexicon.habits[:2]):

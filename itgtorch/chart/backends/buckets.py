@@ -95,7 +95,7 @@ def place(part: Any, whole: Any, pairs: Tensor, batch_dim: int) -> None:
     if isinstance(part, Tensor):
         crop = tuple(slice(size) for size in part.shape[batch_dim + 1 :])
         whole[(*[slice(None)] * batch_dim, pairs, *crop)] = part.to(whole.dtype)
-    elif part is not None:
+    elif part is not None and whole is not None:
         for field, place_of_field in zip(part, whole, strict=True):
             place(field, place_of_field, pairs, batch_dim)
 

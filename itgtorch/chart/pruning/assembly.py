@@ -53,12 +53,13 @@ def _plain(words: np.ndarray, start: int, length: int) -> bool:
 
 @helper()
 def _gather_piece(
-    batch: ScoreArrays, pieces: Pieces, piece: int, totals: np.ndarray, out: ScoreArrays, row: int
+    batch: ScoreArrays, pieces: Pieces, piece: int, totals: np.ndarray, out: ScoreArrays, row: int, are_rates: bool
 ) -> float:
     """Fill in a piece's scores as a `row` of `out`, given the `totals` of those inside it, and return their offset.
 
     An inner piece is a link that scores its total, or else two nulls that score all its words'. The larger of the two
-    goes to the offset, in float64, so that a long pair's scores are not rounded to float32.
+    goes to the offset, in float64, so that a long pair's scores are not rounded to float32. Where they
+    `are_rates` of a direction, the larger may belong to what hardly ever happens, so nothing is taken off.
     """
     b, first, source, target = _words_of(pieces, piece)
     for j in range(len(target)):
@@ -82,7 +83,7 @@ def _gather_piece(
         for side, nulls in enumerate((batch.source_null[b], batch.target_null[b])):
             for word in range(box[side, 0], box[side, 1]):
                 unlinked += nulls[word]
-        offset = max(totals[inner], unlinked) if max(totals[inner], unlinked) > NEVER else 0.0
+        offset = max(totals[inner], unlinked) if max(totals[inner], unlinked) > NEVER and not are_rates else 0.0
         taken += offset
         out.source_null[row, i] = unlinked - offset
         for j in range(len(target)):
@@ -93,10 +94,16 @@ def _gather_piece(
 
 @kernel()
 def gather(
-    batch: ScoreArrays, pieces: Pieces, chosen: np.ndarray, totals: np.ndarray, out: ScoreArrays, offsets: np.ndarray
+    batch: ScoreArrays,
+    pieces: Pieces,
+    chosen: np.ndarray,
+    totals: np.ndarray,
+    out: ScoreArrays,
+    offsets: np.ndarray,
+    are_rates: bool,
 ) -> None:
     for row in range(len(chosen)):
-        offsets[row] = _gather_piece(batch, pieces, chosen[row], totals, out, row)
+        offsets[row] = _gather_piece(batch, pieces, chosen[row], totals, out, row, are_rates)
 
 
 @kernel()

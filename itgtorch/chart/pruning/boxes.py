@@ -14,22 +14,27 @@ INNER_PIECE = 64.0  # the loss that steers a cut away from parting an inner piec
 def _loss_sums(losses: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """[v, t]: the losses of the links before both boundaries. The rows run on for a vector past the last t.
 
-    Many boxes tie, such as a box and the rest of its piece. Each loss is rounded to a step at which float32 adds them
-    up exactly, so that the order of the search settles a tie, and the last digits of the scores do not.
+    Many boxes tie, such as a box and the rest of its piece. The columns' sums are rounded to a step at which float32
+    adds them exactly, so that the order of the search settles a tie, and the last digits of the scores do not.
     """
-    step = 2.0**-15
-    while step * 2**23 < (INNER_PIECE / 2) * max(len(source), len(target)):
-        step *= 2
-    sums = np.empty((len(target) + 1, len(source) + 1 + LANES), np.float32)
-    fill(sums, 0.0)
+    columns = np.empty((len(target), len(source)), np.float64)
+    total, step = 0.0, 2.0**-15
     for j in range(len(target)):
         column = 0.0
         for i in range(len(source)):
             if source[i] >= 0 and target[j] >= 0:
-                column += np.rint(losses[source[i], target[j]] / step) * step
+                column += losses[source[i], target[j]]
             elif source[i] == target[j]:
                 column += INNER_PIECE
-            sums[j + 1, i + 1] = sums[j, i + 1] + column
+            columns[j, i] = column
+        total += column
+    while step * 2**22 < total:
+        step *= 2
+    sums = np.empty((len(target) + 1, len(source) + 1 + LANES), np.float32)
+    fill(sums, 0.0)
+    for j in range(len(target)):
+        for i in range(len(source)):
+            sums[j + 1, i + 1] = sums[j, i + 1] + np.rint(columns[j, i] * (1 / step)) * step
     return sums
 
 

@@ -18,7 +18,7 @@ from itgtorch.chart.pruning.pieces import LEAST_LOSS, PIECE, Terms, cut_along
 PATIENCE = 60.0  # nanoseconds a link, at a beam of 0
 SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 5.0  # in units of the patience: a pair left whole, and a piece of a longer one
 QUICKEST_CUT = 50_000.0  # nanoseconds: a pair that takes less is parsed sooner than it is cut
-SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps a chart on `cpu` under 1.6 GB
+SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps a chart on `cpu` under 1.8 GB
 
 
 class Cuts(NamedTuple):

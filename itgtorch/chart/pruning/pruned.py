@@ -83,14 +83,12 @@ class Pruned(ArrayBackend):
             if question.kind == "best" and draws > 1:
                 merge_ranks(pieces, chosen, found.counts, totals, choices)
             if question.direction:  # an inner piece's total moves at the mean rate of its parts
-                rates, offsets = _gathered(question.direction, pieces, chosen, mean_rates)
+                rates, offsets = _gathered(question.direction, pieces, chosen, mean_rates, are_rates=True)
                 for rate, count in zip(rates[:6], (*found.counts, np.zeros(1)), strict=True):
                     rate[...] = np.where(count[0] != 0, rate, 0)
                     offsets += (rate * count[0]).reshape(len(chosen), -1).sum(1, np.float64)
-                mean_rates[chosen], tangents = (
-                    offsets,
-                    self.whole.answer(question._replace(direction=rates), part).counts,
-                )
+                mean_rates[chosen] = offsets
+                tangents = self.whole.answer(question._replace(direction=rates), part).counts
             parsed.append((chosen, found.counts, tangents))
         result.totals[:], result.exact[:] = totals[outermost].T, np.diff(pieces.starts) == 1
         if draws:
@@ -127,7 +125,7 @@ def _rounds(pieces: Pieces) -> Iterator[np.ndarray]:
 
 
 def _gathered(
-    batch: ScoreArrays, pieces: Pieces, chosen: np.ndarray, totals: np.ndarray
+    batch: ScoreArrays, pieces: Pieces, chosen: np.ndarray, totals: np.ndarray, are_rates: bool = False
 ) -> tuple[ScoreArrays, np.ndarray]:
     """The `chosen` pieces as a batch, and what has been taken off each one's total."""
     table, pairs = pieces.table[chosen], pieces.pair[chosen]
@@ -140,5 +138,5 @@ def _gathered(
     unlinked = np.where(table["parent"] >= 0, -np.inf, batch.unlinked[pairs])  # the piece around it has that derivation
     part = ScoreArrays._make((*scores, batch.straight[pairs], batch.inverted[pairs], unlinked, n, m, batch.shapes))
     offsets = np.empty(len(chosen))
-    gather(batch, pieces, chosen, totals, part, offsets)
+    gather(batch, pieces, chosen, totals, part, offsets, are_rates)
     return part, offsets

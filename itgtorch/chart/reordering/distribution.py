@@ -52,17 +52,17 @@ class Reordering(OverLinks):
         super().__init__(batch_shape, [self._rules.words] * 2, dtype, self._rules.scores.device)
 
     @property
-    def log_partition(self) -> Float[Tensor, " batch"]:
+    def log_partition(self) -> Float[Tensor, "*batch"]:
         """log Z, or -inf for a sentence with no derivation."""
         return self._result(_log_partition(self._rules))
 
     @property
-    def marginals(self) -> Float[Tensor, "batch word place"]:
+    def marginals(self) -> Float[Tensor, "*batch word place"]:
         """The expected permutation: the probability that word i goes to place j."""
         return self._result(self._expected(self._rules))
 
     @property
-    def span_marginals(self) -> tuple[Float[Tensor, "batch start end"], Float[Tensor, "batch start end"]]:
+    def span_marginals(self) -> tuple[Float[Tensor, "*batch start end"], Float[Tensor, "*batch start end"]]:
         """The probability of a straight node, and of an inverted one, over each span."""
         rules, side = self._rules, self._rules.words + 1
         _, spans = descend(rules, shares_of(inside(Log(), rules, keep=True)), rules.scores.dtype, places=False)
@@ -74,16 +74,16 @@ class Reordering(OverLinks):
         return self._result(straight), self._result(inverted)
 
     @property
-    def max(self) -> Float[Tensor, " batch"]:
+    def max(self) -> Float[Tensor, "*batch"]:
         """The score of the best derivation."""
         return self._result(walks.best(self._rules, 1).scores(self._rules)[0])
 
     @property
-    def argmax(self) -> Float[Tensor, "batch word place"]:
+    def argmax(self) -> Float[Tensor, "*batch word place"]:
         """The permutation of the best derivation."""
         return self._result(walks.best(self._rules, 1).permutations(self._rules)[0])
 
-    def topk(self, k: int) -> tuple[Float[Tensor, "k batch"], Float[Tensor, "k batch word place"]]:
+    def topk(self, k: int) -> tuple[Float[Tensor, " k *batch"], Float[Tensor, "k *batch word place"]]:
         """The scores and permutations of the k best derivations, best first; -inf and zeros past the last one."""
         best = walks.best(self._rules, checked_k(k))
         scores, order = best.scores(self._rules).sort(dim=0, descending=True, stable=True)  # sums round differently
@@ -95,14 +95,14 @@ class Reordering(OverLinks):
         """The binary tree of each sentence's best derivation, or None for a sentence with none."""
         return self._nested(walks.best(self._rules, 1).trees(self._rules))
 
-    def sample(self, sample_shape: Sequence[int] | int = ()) -> Float[Tensor, "*sample batch word place"]:
+    def sample(self, sample_shape: Sequence[int] | int = ()) -> Float[Tensor, "*draws word place"]:
         """The permutations of independent derivations, drawn with torch's generator. A sentence with none gets 0."""
         permutations = walks.sample(self._rules, prod(as_shape(sample_shape))).permutations(self._rules)
         return permutations.to(self._dtype).reshape((*as_shape(sample_shape), *self.batch_shape, *self.event_shape))
 
     def rsample(
         self, shape: Sequence[int] | int = (), temperature: float | Tensor | None = None
-    ) -> Float[Tensor, "*sample batch word place"]:
+    ) -> Float[Tensor, "*draws word place"]:
         """Samples with a gradient. Without a `temperature` they are exact, and have the gradient of `marginals`.
 
         With one they are relaxed: each span chooses its orientation and its split by a Gumbel softmax (Wang, Lapata and
@@ -116,7 +116,7 @@ class Reordering(OverLinks):
         relaxed = self._expected(rules.with_scores(rules.scores.repeat(prod(as_shape(shape)), 1, 1)), heat)
         return relaxed.reshape((*as_shape(shape), *self.batch_shape, *self.event_shape))
 
-    def log_prob(self, permutations: Float[Tensor, "*sample batch word place"]) -> Float[Tensor, "*sample batch"]:
+    def log_prob(self, permutations: Float[Tensor, "*draws word place"]) -> Float[Tensor, "..."]:
         """The log-probability of permutations, summed over their derivations; -inf for one that has none."""
         rules = self._rules
         matrices, real = self._checked_permutations(permutations)
@@ -129,14 +129,14 @@ class Reordering(OverLinks):
         return self._result(log_prob, log_prob.dim() - 1)
 
     @property
-    def entropy(self) -> Float[Tensor, " batch"]:  # type: ignore[override]
+    def entropy(self) -> Float[Tensor, "*batch"]:  # type: ignore[override]
         """Of the derivations, in nats. 0 for a sentence with none."""
         log_partition, expected_score = inside(Expectation(), self._rules).total
         entropy = torch.where(log_partition > -inf, log_partition - expected_score, 0)
         return as_entropy(self._result(corrected(entropy, entropy.clamp(min=0))))
 
     @property
-    def count(self) -> Float[Tensor, " batch"]:
+    def count(self) -> Float[Tensor, "*batch"]:
         """The number of derivations that no -inf forbids, in float64, so exact up to 2⁵³."""
         return self.evaluate(Count())
 
@@ -153,7 +153,7 @@ class Reordering(OverLinks):
     mean, mode = marginals, argmax
 
     @property
-    def variance(self) -> Float[Tensor, "batch word place"]:
+    def variance(self) -> Float[Tensor, "*batch word place"]:
         marginals = self.marginals
         return marginals * (1 - marginals)
 
@@ -209,7 +209,7 @@ def _rules_that_give(matrices: Tensor, words: int) -> Tensor:
 
 
 @register_kl(Reordering, Reordering)
-def _kl_divergence(p: Reordering, q: Reordering) -> Float[Tensor, " batch"]:
+def _kl_divergence(p: Reordering, q: Reordering) -> Float[Tensor, "*batch"]:
     ours, theirs = p._rules, q._rules
     alike = (p.batch_shape, p.event_shape, ours.canonical) == (q.batch_shape, q.event_shape, theirs.canonical)
     if not alike or not (is_traced() or ours.scores.is_meta or torch.equal(ours.lengths, theirs.lengths)):

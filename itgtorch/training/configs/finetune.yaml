@@ -6,7 +6,6 @@ model:
   finetune: true
   loss: likelihood
   learning_rate: 0.003
-  threshold: 0.46
   encoder_learning_rate: 0.00005
 trainer:
   max_epochs: 5

@@ -5,6 +5,5 @@ model:
   encoder: mbert
   loss: likelihood
   learning_rate: 0.003
-  threshold: 0.46
 trainer:
   max_epochs: 10

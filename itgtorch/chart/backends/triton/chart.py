@@ -134,7 +134,7 @@ class DeviceChart:
         # A word is a null to the extent that no terminal covers it.
         sides = zip(coverage(terminals, scores.shapes), word_masks(scores), scores.parts[1:3], strict=True)
         source_null, target_null = (
-            torch.where(words & (null > -inf), -covered if self.has_tangents else (1 - covered).clamp_(min=0), 0)
+            (-covered if self.has_tangents else (1 - covered).clamp_(min=0)).mul_(words & (null > -inf))
             for covered, words, null in sides
         )
         return torch.where(sure, log_partition, nan), Counts(terminals, source_null, target_null, *rules)
