@@ -13,6 +13,7 @@ import jaxtyping
 PACKAGE = Path(__file__).parents[1] / "itgtorch"
 TOUR = """
 import sys, jaxtyping, torch
+import tests.test_shapes
 from torch.distributions import kl_divergence
 
 jaxtyping.install_import_hook(sys.argv[1:], "tests.test_shapes.checked")
@@ -59,7 +60,9 @@ def checked(function):
     def call(*arguments, **options):
         result = function(*arguments, **options)
         values = signature.bind(*arguments, **options).arguments | {"return": result}
-        if wrong := [name for name, value in values.items() if not fits(value, hints.get(name))]:
+        several = {name for name, each in signature.parameters.items() if each.kind == each.VAR_POSITIONAL}
+        values = [(name, each) for name, value in values.items() for each in (value if name in several else [value])]
+        if wrong := [name for name, value in values if not fits(value, hints.get(name))]:
             raise TypeError(f"{function.__qualname__}: {wrong}")
         return result
 

@@ -26,8 +26,8 @@ class Matching(NamedTuple):
 
 
 @helper()
-def match(pair: Pair, rule: float) -> Matching:
-    """`rule` is the score of the better rule."""
+def match(pair: Pair, rule: float, sweeps: int) -> Matching:
+    """`rule` is the score of the better rule. The prices settle in about SWEEPS `sweeps`."""
     n, m, bonus = pair.n, pair.m, max(rule, LOWEST_BONUS)
     terminals, surplus = np.empty(pair.terminals.size, np.int64), np.empty(pair.terminals.size, np.float64)
     terminals = terminals[: _list_gainful(pair, bonus, terminals, surplus)]
@@ -59,8 +59,8 @@ def match(pair: Pair, rule: float) -> Matching:
                 starts[word] -= 1
                 options[starts[word]] = option
 
-    for sweep in range(SWEEPS):
-        _sweep(nulls, starts, options, prices, surplus, 0.5 if sweep < SWEEPS - 1 else 1.0, MARGIN + highest)
+    for sweep in range(sweeps):
+        _sweep(nulls, starts, options, prices, surplus, 0.5 if sweep < sweeps - 1 else 1.0, MARGIN + highest)
     return Matching(prices, terminals, surplus, bonus)
 
 
@@ -95,11 +95,13 @@ def _sweep(
     for word in range(len(nulls)):
         best = null = nulls[word] - prices[word]
         second = NEVER
-        for index in range(starts[word], starts[word + 1]):
+        first, end = np.uint64(starts[word]), np.uint64(starts[word + 1])
+        for index in range(first, end):
             value = surplus[options[index]]
-            best, second = max(best, value), max(second, min(best, value))
+            lower = value if value < best else best  # which compile to single instructions, as `min` and `max` do not
+            best, second = value if value > best else best, lower if lower > second else second
         if best > NEVER:
             change = max(best - share * min(best - second, widest), null)
             prices[word] += change
-            for index in range(starts[word], starts[word + 1]):
+            for index in range(first, end):
                 surplus[options[index]] -= change

@@ -7,6 +7,7 @@ from itgtorch._numba.simd import LANES, MaxPlus, SumProduct, address, load, mult
 from itgtorch.chart.host.pair import fill
 
 EVENNESS_WORTH = 0.4  # added to every loss, so that among cuts that lose next to nothing the most even wins
+COARSEST_STEP = 2.0**-12  # of the losses, unless their total needs more; flat scores have only small ones, and get less
 INNER_PIECE = 64.0  # the loss that steers a cut away from parting an inner piece's two words
 
 
@@ -14,27 +15,27 @@ INNER_PIECE = 64.0  # the loss that steers a cut away from parting an inner piec
 def _loss_sums(losses: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """[v, t]: the losses of the links before both boundaries. The rows run on for a vector past the last t.
 
-    Many boxes tie, such as a box and the rest of its piece. The columns' sums are rounded to a step at which float32
-    adds them exactly, so that the order of the search settles a tie, and the last digits of the scores do not.
+    Many boxes tie, such as a box and the rest of its piece. Each loss is rounded to a step at which float32 adds them
+    up exactly, so that the order of the search settles a tie, and the last digits of the scores do not.
     """
-    columns = np.empty((len(target), len(source)), np.float64)
-    total, step = 0.0, 2.0**-15
+    own, total, largest = np.empty((len(target), len(source)), np.float64), 0.0, 0.0
     for j in range(len(target)):
-        column = 0.0
         for i in range(len(source)):
+            own[j, i] = INNER_PIECE * (source[i] == target[j])
             if source[i] >= 0 and target[j] >= 0:
-                column += losses[source[i], target[j]]
-            elif source[i] == target[j]:
-                column += INNER_PIECE
-            columns[j, i] = column
-        total += column
-    while step * 2**22 < total:
+                own[j, i] = losses[source[i], target[j]]
+                largest = max(largest, own[j, i])
+            total += own[j, i]
+    step = 2.0**-40
+    while step * 2**22 < total or step < min(largest / 256, COARSEST_STEP):
         step *= 2
     sums = np.empty((len(target) + 1, len(source) + 1 + LANES), np.float32)
     fill(sums, 0.0)
     for j in range(len(target)):
+        column = 0.0
         for i in range(len(source)):
-            sums[j + 1, i + 1] = sums[j, i + 1] + np.rint(columns[j, i] * (1 / step)) * step
+            column += np.rint(own[j, i] * (1 / step)) * step
+            sums[j + 1, i + 1] = sums[j, i + 1] + column
     return sums
 
 

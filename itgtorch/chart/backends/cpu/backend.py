@@ -80,9 +80,8 @@ class CpuBackend(ArrayBackend):
         parts, heights = len(joins) + sum([leaf.linked for leaf in leaves]), int(batch.shapes[:, 0].max())
         terms = heights * batch.terminals.shape[2] + sum(map(len, operands)) + 2
         outside = (0, 0) if question.kind == "best" else (len(joins), len({join.left for join in joins}))
-        return Room(
-            1 + (question.direction is not None), terms, parts, heights, heights * profiles, len(operands), *outside
-        )
+        lower = heights, heights * profiles, parts - len(joins)
+        return Room(1 + (question.direction is not None), terms, parts, *lower, len(operands), *outside)
 
 
 def _admit(batch: ScoreArrays, room: Room) -> int:

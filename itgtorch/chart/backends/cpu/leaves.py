@@ -1,7 +1,8 @@
 """The leaves of a chart, in two steps, and the counts of their terminals and nulls.
 
 A *strip* holds the terminals of one height from one source word, with the target nulls around them. A leaf at a source
-span is a weighted sum of strips, whose weights are the source nulls around them.
+span is a weighted sum of strips, whose weights are the source nulls around them. Where a leaf takes any number of
+source nulls before its terminal alike, it *carries*: all the terms that start with a null are the next shorter leaf.
 """
 
 from typing import Any, NamedTuple
@@ -11,18 +12,20 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import address, multiply_add, times
 from itgtorch.chart.backends.cpu.matrices import (
-    GRADIENT_MASK,
     MASK,
     TiledChart,
+    add_transposed,
     add_up,
     fill_matrices,
     in_column,
-    mass_of,
+    lower_columns,
+    note,
+    pass_down,
     scratch,
     set_term,
 )
 from itgtorch.chart.backends.cpu.program import Strips
-from itgtorch.chart.backends.cpu.triangles import gradient_place, place
+from itgtorch.chart.backends.cpu.triangles import place
 from itgtorch.chart.host.pair import Pair
 
 
@@ -41,8 +44,13 @@ def _strip(chart: TiledChart, profile: int, height: int, i: int) -> int:
 
 
 @helper(allocates=False, inline=True)
-def _gradient_of(chart: TiledChart, strip: int) -> int:
-    return strip + in_column(chart, chart.room.strips, 0) - in_column(chart, 0, 0)
+def _leaf(chart: TiledChart, leaf: int, s: int) -> int:
+    return in_column(chart, chart.room.strips + leaf, s)
+
+
+@helper(allocates=False, inline=True)
+def _gradient_of(chart: TiledChart, strip_or_leaf: int) -> int:
+    return strip_or_leaf + in_column(chart, lower_columns(chart), 0) - in_column(chart, 0, 0)
 
 
 @helper(allocates=False, inline=True)
@@ -77,8 +85,11 @@ def fill_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair,
 
 @helper(allocates=False)
 def count_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, masses: Masses) -> None:
-    """`fill_strips` backwards."""
+    """`fill_strips` backwards. The strips and their gradients are noted here, once each."""
     cells, step, m = chart.cells, chart.room.components * chart.size, chart.m
+    for strip in range(in_column(chart, 0, 0), _leaf(chart, 0, 0), step):
+        note(semiring, chart, strip, scratch(chart, MASK), 1.0)
+        note(semiring, chart, _gradient_of(chart, strip), scratch(chart, MASK), 1.0)
     for profile in range(len(strips.profiles)):
         for k in range(len(weights.shapes)):
             height, width = weights.shapes[k, 0], weights.shapes[k, 1]
@@ -95,7 +106,7 @@ def count_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair
                     for u in range(max(j + 1 - strips.profiles.shape[2], 0), j + 1):
                         nulls, at = (
                             _nulls(semiring, strips, weights, profile, u, j, j + width, v),
-                            column + gradient_place(u, v),
+                            column + place(u, v),
                         )
                         total = 0.0
                         for i in starts:
@@ -146,23 +157,37 @@ def _term(
 
 
 @helper(allocates=False, inline=True)
-def _ends(strips: Strips, s: int, t: int, height: int) -> range:
-    """Where a terminal of this height can end in a leaf over (s, t)."""
-    return range(max(s + height, t + 1 - strips.scales.shape[2]), min(t + 1, s + height + strips.scales.shape[1]))
+def _ends(strips: Strips, leaf: int, s: int, t: int, height: int) -> range:
+    """Where a terminal of this height can end in a leaf over (s, t), other than in the part that is carried."""
+    most_before = 0 if strips.carries[leaf] else strips.scales.shape[1] - 1
+    return range(max(s + height, t + 1 - strips.scales.shape[2]), min(t, s + height + most_before) + 1)
 
 
 @helper(allocates=False, inline=True)
 def fill_leaf(
-    semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, leaf: int, s: int, t: int, out: int
+    semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, leaf: int, s: int, t: int
 ) -> None:
+    """The leaf over (s + 1, t) must have been filled."""
     terms = 0
+    if strips.carries[leaf] and s + 1 < t:
+        set_term(chart, 0, _leaf(chart, leaf, s + 1), weights.source_run[s, s + 1], rates.source_run[s, s + 1])
+        terms = 1
     for height in range(1, chart.room.heights + 1):
-        for end in _ends(strips, s, t, height):
+        for end in _ends(strips, leaf, s, t, height):
             strip, weight, rate = _term(semiring, chart, strips, weights, rates, leaf, s, end - height, end, t)
             if weight != semiring.zero:
                 set_term(chart, terms, strip, weight, rate)
                 terms += 1
-    add_up(semiring, chart, out, terms, scratch(chart, MASK))
+    add_up(semiring, chart, _leaf(chart, leaf, s), terms, scratch(chart, MASK))
+
+
+@helper(allocates=False, inline=True)
+def start_leaves(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, t: int) -> None:
+    """Before the outside pass over the spans that end at t: clear the leaves' gradients, and refill what is carried."""
+    for leaf in range(chart.room.leaves):
+        fill_matrices(chart, _gradient_of(chart, _leaf(chart, leaf, 0)), t, semiring.floor)
+        for s in range(t - 1 if strips.carries[leaf] else 0, 0, -1):
+            fill_leaf(semiring, chart, strips, weights, rates, leaf, s, t)
 
 
 @helper(allocates=False, inline=True)
@@ -175,23 +200,27 @@ def count_leaf(
     leaf: int,
     s: int,
     t: int,
-    gradient: int,
+    from_operands: int,
     masses: Masses,
 ) -> float:
     """`fill_leaf` backwards. Returns the mass of the weights that were rounded up to the floor."""
-    doubtful = 0.0
+    doubtful, gradient = 0.0, _gradient_of(chart, _leaf(chart, leaf, s))
+    add_transposed(semiring, chart, from_operands, gradient)
+    note(semiring, chart, gradient, scratch(chart, MASK), 1.0)
+    if strips.carries[leaf] and s + 1 < t:
+        shorter, weight, rate = _leaf(chart, leaf, s + 1), weights.source_run[s, s + 1], rates.source_run[s, s + 1]
+        own = pass_down(semiring, chart, gradient, shorter, _gradient_of(chart, shorter), weight, rate)
+        for component in range(chart.room.components):
+            masses.source_run[component, s, s + 1] += own[component]
     for height in range(1, chart.room.heights + 1):
-        for end in _ends(strips, s, t, height):
+        for end in _ends(strips, leaf, s, t, height):
             i = end - height
             strip, weight, rate = _term(semiring, chart, strips, weights, rates, leaf, s, i, end, t)
             if weight != semiring.zero:
-                mass, tangent = mass_of(semiring, chart, gradient, strip)
+                own = pass_down(semiring, chart, gradient, strip, _gradient_of(chart, strip), weight, rate)
+                is_doubtful = weights.source_run[s, i] * weights.source_run[end, t] <= semiring.floor
                 for component in range(chart.room.components):
-                    own = weight * (tangent + rate * mass if component else mass)
-                    masses.source_run[component, s, i] += own
-                    masses.source_run[component, end, t] += own
-                    doubtful += abs(own) * (weights.source_run[s, i] * weights.source_run[end, t] <= semiring.floor)
-                set_term(chart, 0, _gradient_of(chart, strip), 1.0, 0.0)
-                set_term(chart, 1, gradient, weight, rate)
-                add_up(semiring, chart, _gradient_of(chart, strip), np.int64(2), scratch(chart, GRADIENT_MASK))
+                    masses.source_run[component, s, i] += own[component]
+                    masses.source_run[component, end, t] += own[component]
+                    doubtful += abs(own[component]) * is_doubtful
     return doubtful

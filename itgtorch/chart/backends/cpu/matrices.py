@@ -1,7 +1,7 @@
 """Where a pair's matrices lie in a thread's memory, and the weighted sums of them that both passes are made of.
 
-    | terms | seen | 2 masks | parts | strips | their gradients | columns | operands | sums of joins | gradients |
-                                       one matrix for each source word   |  planes, with one for each source span
+    | terms | seen | 2 masks | parts | strips, leaves | their gradients | others' | operands | joins' sums | gradients |
+                                     | columns: a matrix for each source word     | planes: one for each source span   |
 
 The search needs nothing past the operands. For a second derivative each matrix has two *components*, one after the
 other: its values, and their tangents. A weight's tangent is the weight times its *rate*.
@@ -36,6 +36,7 @@ class Room(NamedTuple):
     parts: int
     heights: int  # of the terminals, in source words
     strips: int  # for each source word: one for each profile and height
+    leaves: int
     operands: int
     sums: int  # the planes that keep the joins' sums, or 0 if no outside pass can follow
     gradients: int
@@ -60,7 +61,7 @@ def _header(room: Room) -> int:
 
 def chart_size(room: Room, n: Any, m: Any) -> Any:
     """The numbers that a pair takes, as floats since a chart that is to be refused may pass 2^63."""
-    columns, planes = 2 * room.strips + room.operands, room.operands + room.sums + room.gradients
+    columns, planes = 2 * (room.strips + room.leaves) + room.operands, room.operands + room.sums + room.gradients
     return _header(room) + room.components * matrix_size(m) * (
         PARTS + room.parts + n * (columns + planes / 2 * (n + 1))
     )
@@ -82,7 +83,7 @@ def new_chart(
 
 @helper(allocates=False, inline=True)
 def seen(chart: TiledChart) -> Any:
-    """A tile that adds up the size of everything that goes through `add_up`, for `probability`'s proof."""
+    """A tile that adds up the size of every value and gradient, for `probability`'s proof."""
     return advanced(chart.cells, _header(chart.room) - TILE)
 
 
@@ -97,14 +98,22 @@ def in_column(chart: TiledChart, column: int, s: int) -> int:
 
 
 @helper(allocates=False, inline=True)
+def lower_columns(chart: TiledChart) -> int:
+    """How many hold strips and leaves. As many more hold their gradients, which are laid out as values are."""
+    return chart.room.strips + chart.room.leaves
+
+
+@helper(allocates=False, inline=True)
 def in_plane(chart: TiledChart, plane: int, s: int, t: int) -> int:
-    n, columns = chart.n, 2 * chart.room.strips + chart.room.operands
+    n, columns = chart.n, 2 * lower_columns(chart) + chart.room.operands
     return in_column(chart, columns, plane * (n * (n + 1) >> 1) + (t * (t - 1) >> 1) + s)
 
 
 @helper(allocates=False, inline=True)
 def part_at(chart: TiledChart, part: int, s: int, t: int) -> int:
     """A join's sum over the splits of span (s, t), or a leaf there."""
+    if part >= chart.room.parts - chart.room.leaves:
+        return in_column(chart, lower_columns(chart) + part - chart.room.parts, s)
     if part < chart.room.sums:
         return in_plane(chart, chart.room.operands + part, s, t)
     return scratch(chart, PARTS + part)
@@ -114,11 +123,11 @@ def part_at(chart: TiledChart, part: int, s: int, t: int) -> int:
 def gradient_at(chart: TiledChart, operand: int, plane: int, s: int, t: int) -> int:
     """`plane` is the operand's entry in `gradient_planes`."""
     if plane < 0:
-        return in_column(chart, 2 * chart.room.strips + operand, s)
+        return in_column(chart, 2 * lower_columns(chart) + operand, s)
     return in_plane(chart, chart.room.operands + chart.room.sums + plane, s, t)
 
 
-@helper(allocates=False)
+@helper(allocates=False, inline=True)
 def fill_matrices(chart: TiledChart, first: int, count: int, value: float) -> None:
     vector = splat(chart.cells, value)
     for at in range(first, first + count * chart.room.components * chart.size, LANES):
@@ -130,25 +139,71 @@ def set_term(chart: TiledChart, term: int, matrix: int, weight: float, rate: flo
     chart.offsets[term], chart.cells[2 * term], chart.cells[2 * term + 1] = matrix, weight, weight * rate
 
 
-@helper(allocates=False)
+@helper(allocates=False, inline=True)
 def add_up(semiring: Any, chart: TiledChart, out: int, terms: int, mask: int) -> None:
     """Set the matrix `out` to the floor plus the first so many terms, inside the matrix `mask`."""
-    cells, size = chart.cells, chart.size
-    sizes, zero = load_tile(seen(chart)), filled_tile(cells, semiring.zero)
-    for component in range(chart.room.components):
-        for tile in range(0, size, TILE):
-            kept, at = load_tile(advanced(cells, mask + tile)), component * size + tile
-            total = filled_tile(cells, semiring.floor)
-            for term in range(terms):
-                values = load_tile(advanced(cells, chart.offsets[term] + at))
-                total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term]), values, total)
-                sizes = multiply_add_tiles(semiring, kept, magnitudes(values), sizes)
-                if component:
-                    values = load_tile(advanced(cells, chart.offsets[term] + tile))
-                    total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term + 1]), values, total)
-            sizes = multiply_add_tiles(semiring, kept, magnitudes(total), sizes)
-            store_tile(advanced(cells, out + at), multiply_add_tiles(semiring, kept, total, zero))
-    store_tile(seen(chart), sizes)
+    _add_up(semiring, chart.cells, chart.offsets, chart.size, out, terms, mask, 0)
+    if chart.room.components > 1:
+        _add_up(semiring, chart.cells, chart.offsets, chart.size, out, terms, mask, chart.size)
+
+
+@helper(allocates=False)
+def _add_up(
+    semiring: Any, cells: Any, offsets: Any, size: int, out: int, terms: int, mask: int, component: int
+) -> None:
+    for tile in range(0, size, TILE):
+        total = filled_tile(cells, semiring.floor)
+        for term in range(terms):
+            values = load_tile(advanced(cells, offsets[term] + component + tile))
+            total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term]), values, total)
+        for term in range(terms if component else 0):
+            values = load_tile(advanced(cells, offsets[term] + tile))
+            total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term + 1]), values, total)
+        kept, zero = load_tile(advanced(cells, mask + tile)), filled_tile(cells, semiring.zero)
+        store_tile(advanced(cells, out + component + tile), multiply_add_tiles(semiring, kept, total, zero))
+
+
+@helper(allocates=False, inline=True)
+def note(semiring: Any, chart: TiledChart, matrix: int, mask: int, times: float) -> None:
+    """Add the sizes of a matrix inside `mask` to `seen`, so many `times`."""
+    cells, sizes = chart.cells, filled_tile(chart.cells, 0.0)
+    for component in range(matrix, matrix + chart.room.components * chart.size, chart.size):
+        for tile in range(0, chart.size, TILE):
+            values = magnitudes(load_tile(advanced(cells, component + tile)))
+            sizes = multiply_add_tiles(semiring, load_tile(advanced(cells, mask + tile)), values, sizes)
+    store_tile(seen(chart), multiply_add_tiles(semiring, filled_tile(cells, times), sizes, load_tile(seen(chart))))
+
+
+@helper(allocates=False, inline=True)
+def add_transposed(semiring: Any, chart: TiledChart, gradient: int, out: int) -> None:
+    """Add a gradient to one that is laid out as values are."""
+    cells = chart.cells
+    for tile in range(0, chart.room.components * chart.size, TILE):
+        turned, below = transposed(load_tile(advanced(cells, gradient + tile))), advanced(cells, out + tile)
+        store_tile(below, multiply_add_tiles(semiring, filled_tile(cells, 1.0), turned, load_tile(below)))
+
+
+@helper(allocates=False, inline=True)
+def pass_down(
+    semiring: Any, chart: TiledChart, gradient: int, values: int, out: int, weight: float, rate: float
+) -> tuple[float, float]:
+    """Add `gradient` times `weight` to `out`. Returns weight · Σ gradient · values, and its tangent."""
+    cells, size, tangent = chart.cells, chart.size, 0.0
+    mass = _pass_down(semiring, cells, size, gradient, values, out, weight)
+    if chart.room.components > 1:
+        tangent = rate * mass + _pass_down(semiring, cells, size, gradient + size, values, out + size, weight)
+        tangent += _pass_down(semiring, cells, size, gradient, values + size, out + size, weight * rate)
+    return weight * mass, weight * tangent
+
+
+@helper(allocates=False)
+def _pass_down(semiring: Any, cells: Any, size: int, gradient: int, values: int, out: int, weight: float) -> float:
+    total, weights = filled_tile(cells, semiring.floor), filled_tile(cells, weight)
+    for tile in range(0, size, TILE):
+        above, below = load_tile(advanced(cells, gradient + tile)), advanced(cells, out + tile)
+        total = multiply_add_tiles(semiring, above, load_tile(advanced(cells, values + tile)), total)
+        store_tile(below, multiply_add_tiles(semiring, weights, above, load_tile(below)))
+    return tile_sum(total) - TILE * semiring.floor
 
 
 @helper(allocates=False)

@@ -7,7 +7,7 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import SumProduct, advanced
 from itgtorch.chart.backends.cpu.inside import PairInputs, join_row, product_terms, row_length, term_offsets
-from itgtorch.chart.backends.cpu.leaves import Masses, count_leaf, count_strips
+from itgtorch.chart.backends.cpu.leaves import Masses, count_leaf, count_strips, start_leaves
 from itgtorch.chart.backends.cpu.matrices import (
     GRADIENT_MASK,
     PARTS,
@@ -17,7 +17,9 @@ from itgtorch.chart.backends.cpu.matrices import (
     gradient_at,
     in_column,
     in_plane,
+    lower_columns,
     mass_of,
+    note,
     part_at,
     scratch,
     set_term,
@@ -91,16 +93,20 @@ def outside(
     """
     program, strips, weights, rates, weighing, jobs = inputs
     n, room, joins, planes, doubtful = chart.n, chart.room, len(program.joins), program.gradient_planes, 0.0
-    fill_matrices(chart, in_column(chart, room.strips, 0), room.strips * n, semiring.floor)
+    mask = scratch(chart, GRADIENT_MASK)
+    fill_matrices(chart, in_column(chart, lower_columns(chart), 0), room.strips * n, semiring.floor)
     fill_matrices(chart, gradient_at(chart, 0, 0, 0, 1), room.gradients * n * (n + 1) // 2, semiring.floor)
     for t in range(n, 0, -1):
         for operand in range(room.operands):
             if planes[operand] == NONE:
                 fill_matrices(chart, gradient_at(chart, operand, NONE, 0, t), t, semiring.floor)
+        start_leaves(semiring, chart, strips, weights, rates, t)
         sum_roots(chart, program, weights, rates, t, masses, np.bool_(True), mean_rate)
         for s in range(t):
             if chart.stop[0]:
                 return np.nan
+            for operand in range(room.operands):
+                note(semiring, chart, gradient_at(chart, operand, planes[operand], s, t), mask, 1.0)
             for part in range(room.parts):
                 join, gradient = join_row(program, part), scratch(chart, PARTS + part)
                 weight, rate = matrix_weight(semiring, chart, weighing, join, s, t) if part < joins else (1.0, 0.0)
@@ -108,12 +114,13 @@ def outside(
                 for term in range(terms):
                     parent = program.parents[part, term]
                     set_term(chart, term, gradient_at(chart, parent, planes[parent], s, t), weight, rate)
-                add_up(semiring, chart, gradient, terms, scratch(chart, GRADIENT_MASK))
+                add_up(semiring, chart, gradient, terms, mask)
                 if part >= joins:
                     doubtful += count_leaf(
                         semiring, chart, strips, weights, rates, part - joins, s, t, gradient, masses
                     )
                 elif t - s > 1:
+                    note(semiring, chart, gradient, mask, 1.0)
                     rule, sums = rule_for(weighing.scores, join), part_at(chart, part, s, t)
                     if rule.v_step:
                         counts = rule_for(out, join)

@@ -17,6 +17,7 @@ class Strips(NamedTuple):
     scales: np.ndarray  # [leaf, source nulls before, source nulls after], likewise
     profile_of: np.ndarray  # NONE where there is no way
     margins: np.ndarray  # [profile, 2]: the fewest source nulls before, and after, with which it is used
+    carries: np.ndarray  # [leaf]: whether its ways are the same after any number of source nulls
 
 
 class Program(NamedTuple):
@@ -51,5 +52,7 @@ def strips_of(tables: Tables) -> tuple[Strips, Strips]:
             margins.append(index[1:])
         margins[number] = tuple(map(min, margins[number], index[1:]))
     stacked = np.ascontiguousarray(np.reshape(profiles, (-1, *ways.shape[3:])), np.float64)
-    sums = Strips(stacked, scales, profile_of, np.array(margins, np.int64).reshape(-1, 2))
+    longest = len(tables.unlinked) - 1
+    carries = (ways[:, :longest] == ways[:, :1]).all((1, 2, 3, 4)) & (ways.shape[1] >= longest)
+    sums = Strips(stacked, scales, profile_of, np.array(margins, np.int64).reshape(-1, 2), carries)
     return sums, Strips(np.where(stacked > 0, 0.0, -np.inf), np.where(scales > 0, 0.0, -np.inf), *sums[2:])

@@ -7,7 +7,7 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import power_of_two
-from itgtorch.chart.host.matching import match
+from itgtorch.chart.host.matching import SWEEPS, match
 from itgtorch.chart.host.pair import NEVER, Pair
 
 LOG_2 = math.log(2)
@@ -56,7 +56,8 @@ def rescale(pair: Pair, rule: float, limits: Range) -> Scaled:
     Derivations differ in those options, so an inside or outside sum over w source words is at most lift^w,
     if the grammar is unambiguous and no rule scores more than `rule`.
     """
-    n, m, shapes, matching = pair.n, pair.m, pair.shapes, match(pair, rule)
+    n, m, shapes = pair.n, pair.m, pair.shapes
+    matching = match(pair, rule, min(2 + n // 6, SWEEPS))  # a short pair has range to spare, so rough prices do
     prices, bonus, size = matching.prices, matching.bonus, pair.terminals.size
     weights = np.empty(size + n, np.float64)
     terminals, source_null = weights[:size].reshape(pair.terminals.shape), weights[size:]

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from itgtorch.chart.tracing import is_traced
 from itgtorch.semirings import Semiring
 
-Row = Float[Tensor, "component start batch u v"]  # all the spans of one source width
+Row = Float[Tensor, "#component #start #batch ..."]  # all the spans of one source width
 
 # The numbers that one chunk's terms may take. A CPU wants them in its cache, and a GPU wants few launches.
 CHUNK_NUMBERS = {"cpu": 1 << 19, "other": 1 << 26}
