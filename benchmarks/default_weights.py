@@ -37,7 +37,7 @@ from itgtorch.training.module import AlignerModule
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
     "teacher": ({"encoder": "mbert", "int8": True}, 200, 1),
-    "statistical": ({"hidden": 20}, 1100, 1),
+    "statistical": ({"hidden": 20}, 1100, 3),
     "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
@@ -59,7 +59,6 @@ LANGUAGES = [
         dropped=0.4, particles=0.1, moved=0.3, head_final=0.25, split=0.1, script="ideographs", unknown=0.1, attached=0
     ),
     Language(dropped=0.4, particles=0.4, head_final=0.9, split=0.45, script="ideographs", unknown=0.3, attached=0.5),
-    Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05, attached=0),
 ]
 ADAPTER_RANK = 4
 ADAPTER_LANGUAGES = [

@@ -50,12 +50,11 @@ def _respelt(links: Alignment, pieces: list[list[str]]) -> Alignment:
 def tico_views(labelled: dict[str, list[Alignment]], rng: random.Random) -> Iterator[list[Example]]:
     """Each language as it is, Chinese also by characters, and the head-final ones also cut into made-up morphemes."""
     for language, gold in labelled.items():
-        for _ in range(4 if language in ("zh", "ar") else 2):
+        for _ in range(2 if language in ("zh", "ar") else 1):
             yield [Example(each, each.pair) for each in gold]
         if language == "zh":
             split = [_respelt(each, [tokenize(word)[0] for word in each.pair.target]) for each in gold]
             yield [Example(each, each.pair) for each in split]
         if language in HEAD_FINAL:
             latin = [_respelt(each, [[anyascii(word) or word] for word in each.pair.target]) for each in gold]
-            for _ in range(2):
-                yield replace(IN_MORPHEMES, seed=rng.randrange(10**6)).translate(latin)
+            yield replace(IN_MORPHEMES, seed=rng.randrange(10**6)).translate(latin)

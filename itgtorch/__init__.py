@@ -8,11 +8,12 @@ if TYPE_CHECKING:
     from itgtorch.chart import ITG, Grammar, Reordering
     from itgtorch.corpus.alignment import Alignment, SentencePair
     from itgtorch.errors import InputError
+    from itgtorch.tools.documents import align_documents
     from itgtorch.tools.invwer import invwer
     from itgtorch.tools.projection import project
 
 __version__ = "0.1.0"
-__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "Reordering", "SentencePair", "invwer", "project"]
+__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "Reordering", "SentencePair", "align_documents", "invwer", "project"]
 
 # Resolved on first use, so that commands which need no torch start at once.
 _HOMES = {
@@ -23,6 +24,7 @@ _HOMES = {
     "InputError": "errors",
     "Reordering": "chart",
     "SentencePair": "corpus.alignment",
+    "align_documents": "tools.documents",
     "invwer": "tools.invwer",
     "project": "tools.projection",
 }

@@ -1,0 +1,71 @@
+"""Groups of sentences that translate each other, their notation `[0, 1]:[2]`, and their scores against gold."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from itgtorch.corpus.readers.reader import most, sample
+from itgtorch.corpus.text import TextFile, is_blank
+from itgtorch.errors import InputError
+
+_NUMBERS = r"\s*\[\s*((?:\d{1,9}\s*(?:,\s*|(?=\])))*)\]\s*"
+_GROUP = re.compile(rf"{_NUMBERS}:{_NUMBERS}(?::\s*[-+.\deE]+\s*)?")
+HEADING = "# "  # starts the line that names each of several documents
+
+
+class Group(NamedTuple):
+    """The numbers of its sentences, from 0. One side may be empty. `confidence` is the probability that it is right."""
+
+    source: list[int]
+    target: list[int]
+    confidence: float = 1.0
+
+    def __str__(self) -> str:
+        return f"{self.source}:{self.target}"
+
+
+def holds_groups(file: TextFile) -> bool:
+    head = [line for line in sample(file) if not line.startswith(HEADING)]
+    return most(_GROUP.fullmatch(line) or (line.startswith("{") and '"source_sentences"' in line) for line in head)
+
+
+def read_groups(file: TextFile) -> dict[str, list[Group]]:
+    """By the name of their document, which is "" where the file gives none. JSON Lines from `sentences` are read too."""
+    documents, name = dict[str, list[Group]](), ""
+    for number, line in enumerate(file, 1):
+        if line.startswith(HEADING):
+            name = line.removeprefix(HEADING).strip()
+        elif match := _GROUP.fullmatch(line):
+            source, target = ([*map(int, re.findall(r"\d+", side))] for side in match.groups())
+            documents.setdefault(name, []).append(Group(source, target))
+        elif not is_blank(line):
+            try:
+                record = json.loads(line)
+                source, target = ([*map(int, record[f"{side}_sentences"])] for side in ("source", "target"))
+                documents.setdefault(str(record["document"]), []).append(Group(source, target))
+            except (ValueError, KeyError, TypeError, RecursionError):
+                raise InputError(f"{file.name}, line {number}: expected a group such as [0, 1]:[2]") from None
+    return documents
+
+
+class GroupScore(NamedTuple):
+    """In per cent. Precision is over all groups, and recall over the gold groups that have both sides."""
+
+    f1: float
+    precision: float
+    recall: float
+    predicted: int
+    gold: int
+
+
+def score_groups(documents: Iterable[tuple[Sequence[Group], Sequence[Group]]]) -> GroupScore:
+    """Strict scores from each document's gold and found groups: a group counts only if it equals a gold one."""
+    right = predicted = recalled = wanted = 0
+    for sides in documents:
+        gold, found = ({(frozenset(g.source), frozenset(g.target)) for g in own if g.source or g.target} for own in sides)
+        paired = set(filter(all, gold))
+        right, predicted = right + len(gold & found), predicted + len(found)
+        recalled, wanted = recalled + len(paired & found), wanted + len(paired)
+    precision, recall = 100 * right / max(predicted, 1), 100 * recalled / max(wanted, 1)
+    return GroupScore(2 * precision * recall / max(precision + recall, 1e-9), precision, recall, predicted, wanted)

@@ -1,0 +1,45 @@
+"""One language's side of a document, as words and numbers."""
+
+import sys
+from collections.abc import Sequence
+from unicodedata import east_asian_width, normalize
+
+import numpy as np
+
+from itgtorch.corpus.tokenizer import tokenize
+
+LONGEST = 250  # words of a sentence that are read
+ENDINGS = (".。।۔…", "?؟", "!", ":", ";؛", ",、،")  # after NFKC; any other ending is one more class
+CLOSERS = " \"'”’»«“›‹)]」』"
+
+
+def _ending(sentence: str) -> int:
+    last = normalize("NFKC", sentence[-8:]).rstrip(CLOSERS)[-1:]
+    return next((kind for kind, marks in enumerate(ENDINGS) if last and last in marks), len(ENDINGS))
+
+
+def _length(words: list[str]) -> int:
+    text = "".join(words)
+    return len(text) + (0 if text.isascii() else 2 * sum(east_asian_width(letter) == "W" for letter in text))
+
+
+class DocumentSide:
+    """Sentences that have no word are left out. `numbers` gives the place of each of the others among all."""
+
+    def __init__(self, sentences: Sequence[str]) -> None:
+        numbers, lengths, endings = [], [], []
+        self.total, self.words = len(sentences), list[list[str]]()
+        for number, sentence in enumerate(sentences):
+            if words := tokenize(sentence, by_dictionary=True)[0]:
+                self.words.append(list(map(sys.intern, words[:LONGEST])))
+                numbers.append(number)
+                lengths.append(_length(words))
+                endings.append(_ending(sentence.rstrip()))
+        self.numbers, self.endings = np.array(numbers, np.int64), np.array(endings, np.int64)
+        self.lengths = np.array(lengths, np.float64)  # in letters, of which an ideograph counts as three
+        self.sizes = np.array(list(map(len, self.words)), np.int64)
+        goes_on = np.array([*(words[0][0].islower() for words in self.words[1:]), False])[: len(numbers)]
+        self.breaks = 2 * self.endings + goes_on  # the class of the break after each sentence
+
+    def __len__(self) -> int:
+        return len(self.words)
