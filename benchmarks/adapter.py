@@ -25,8 +25,7 @@ def _batches(examples: list[Example], rng: random.Random) -> Iterator[list[Examp
 
 def _loss(encoder: Encoder, group: list[Example]) -> torch.Tensor:
     """Each linked word should pick one of its partners among the other side's words, by their last states."""
-    with torch.autocast("cpu"):
-        source, target = encoder(*zip(*(each.meant for each in group), strict=True))
+    source, target = encoder(*zip(*(each.meant for each in group), strict=True))
     mask = source.owners.any(-1)[:, :, None] & target.owners.any(-1)[:, None]
     cosine = normalize(source.words[-1], dim=-1) @ normalize(target.words[-1], dim=-1).mT
     scores, sure = SHARPNESS * cosine.masked_fill(~mask, -9), GoldLinks.of([each.gold for each in group], mask).sure
@@ -35,9 +34,6 @@ def _loss(encoder: Encoder, group: list[Example]) -> torch.Tensor:
 
 def train_adapter(name: str, rank: int, examples: list[Example]) -> dict[str, torch.Tensor]:
     encoder = Encoder(name, adapter=rank)
-    for layer in encoder.network.modules():
-        if isinstance(layer, torch.nn.Linear):
-            layer.bfloat16()  # once, in place of autocast's copy at every step
     optimizer = torch.optim.AdamW(encoder.adapter.requires_grad_().parameters(), LEARNING_RATE, foreach=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 15, 1 - step / STEPS))
     for group in islice(_batches(examples, random.Random(0)), STEPS):

@@ -20,6 +20,7 @@ from itgtorch import Aligner, SentencePair
 from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.pairs import chunks
 from itgtorch.tools.cleaning.judge import Judge
+from itgtorch.tools.cleaning.text import judged_pair
 
 KINDS = ("unrelated", "cut short", "extra text", "shuffled", "wrong language", "copy", "partial copy")
 Text = list[SentencePair]
@@ -70,6 +71,7 @@ def main() -> None:
 
     def row(name: str, text: Text, foreign: Text) -> list[object]:
         noisy, kinds = with_noise([pair for pair in text if all(pair)], foreign)
+        noisy = [judged_pair(*pair) for pair in noisy]
         judge = Judge(Aligner.load(args.model), noisy)
         rejected = 100.0 * np.array([bool(each.reasons) for some in chunks(noisy, 20_000) for each in judge(some)])
         groups = kinds < 0, kinds >= 0, *(kinds == kind for kind in range(len(KINDS)))

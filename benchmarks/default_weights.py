@@ -1,8 +1,8 @@
 """Train the shipped weights from nothing, and write them into the package.
 
-1. A teacher with mBERT learns from the free gold.
-2. It labels `tico`, a text in real distant languages. Those links are model-labelled.
-3. The shipped weights learn from the free gold and from those links. They see no other links or text.
+1. The two models with an encoder learn from the free gold.
+2. The one with mBERT labels `tico`, a text in real distant languages. Those links are model-labelled.
+3. The model with no encoder learns from the free gold and from those links. None sees other links or text.
 
 With --work, each finished step is kept in that folder, so that an interrupted run goes on from there.
 """
@@ -36,7 +36,6 @@ from itgtorch.training.module import AlignerModule
 
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
-    "teacher": ({"encoder": "mbert", "int8": True}, 200, 1),
     "statistical": ({"hidden": 20}, 1100, 3),
     "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
@@ -44,10 +43,10 @@ RECIPES = {
 }
 # These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets.
 CALIBRATIONS = {"statistical": (1.0, 0.0), "mbert": (1.0, 0.0), "any-encoder": (1.0, 0.0)}
-SETTINGS = {
-    "teacher": {"threshold": 0.57},
+THRESHOLDS = {"statistical": 0.5, "mbert": 0.5, "any-encoder": 0.5}
+SETTINGS = {  # before that calibration
     "statistical": {"second_pass": 10_000, "gate": -2.5},
-    "mbert": {},
+    "mbert": {"threshold": 0.57},
     "any-encoder": {},
 }
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
@@ -133,14 +132,13 @@ def free_gold(data: Path, name: str) -> list[Alignment]:
     return list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
 
 
-def adapter_examples(data: Path, labelled: dict[str, list[Alignment]]) -> list[Example]:
+def adapter_examples(data: Path) -> list[Example]:
     """Every second pair. The scorers take the others first, which are as new to the adapter as a user's."""
     examples = []
     for name in SETS:
         for number, language in enumerate(ADAPTER_LANGUAGES):
             gold = [each if number % 2 else each.transposed() for each in free_gold(data, name)[1::2]]
             examples += replace(language, seed=number).translate(gold)[number :: len(ADAPTER_LANGUAGES)]
-    examples += [Example(each, each.pair) for gold in labelled.values() for each in gold[1::2]]
     return [each for each in examples if max(map(len, each.meant)) <= 35]
 
 
@@ -152,7 +150,7 @@ class Views(AlignmentData):
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
         rng = random.Random(0)
-        for examples in chain(self._gold_views(data, rng), () if for_encoder else tico_views(labelled, rng)):
+        for examples in chain(self._gold_views(data, rng), tico_views(labelled, rng)):
             examples = with_unrelated(examples, rng, more=for_encoder)
             examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
             halves = (rng.sample(half, len(half)) for half in (examples[::2], examples[1::2]))
@@ -227,7 +225,7 @@ def train(data: Path, name: str, labelled: dict[str, list[Alignment]]) -> Aligne
     options, pairs, epochs = RECIPES[name]
     module = ViewsModule(init=None, frequent_words=30, learning_rate=1e-2, beam=8.0, gate=-3.5, **options)
     if options.get("encoder") == "mbert":
-        module.adapter = train_adapter(ALIASES["mbert"], ADAPTER_RANK, adapter_examples(data, labelled))
+        module.adapter = train_adapter(ALIASES["mbert"], ADAPTER_RANK, adapter_examples(data))
     seed_everything(0, verbose=False)
     aligner = run(module, Views(data, pairs, "encoder" in options, labelled), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
@@ -247,12 +245,18 @@ def main() -> None:
     args = parser.parse_args()
     with TemporaryDirectory() as scratch:
         work = args.work or Path(scratch)
-        teacher = kept(work / "teacher", lambda: train(args.data, "teacher", {}))
-        labelled = label_tico(args.data, teacher, work)
+
+        def trained(name: str) -> Aligner:
+            def make() -> Aligner:
+                labelled = label_tico(args.data, trained("mbert"), work) if name == "statistical" else {}
+                return train(args.data, name, labelled)
+
+            return kept(work / name, make)
+
         for name in args.names:
-            aligner = kept(work / name, lambda name=name: train(args.data, name, labelled))
+            aligner = trained(name)
             calibrate(aligner.model, *CALIBRATIONS[name])
-            settings = replace(aligner.model.settings, threshold=SETTINGS[name].get("threshold", 0.5))
+            settings = replace(aligner.model.settings, threshold=THRESHOLDS[name])
             if name == "any-encoder":  # each encoder has layers of its own
                 settings = replace(settings, layers=(), encoder_digest=None)
             aligner.model.settings = settings

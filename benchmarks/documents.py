@@ -91,9 +91,14 @@ def tune(data: Path, aligner: Aligner) -> None:
         for document, statistics, gold in searched:
             document.search(statistics, weights)
             i, j, a, b, probability = document.likely
-            firsts = np.append(document.source.numbers, -1)[i], np.append(document.target.numbers[document.order], -1)[j]
+            firsts = (
+                np.append(document.source.numbers, -1)[i],
+                np.append(document.target.numbers[document.order], -1)[j],
+            )
             found: dict[tuple, float] = {}
-            for *key, share in zip(np.where(a, firsts[0], -1), np.where(b, firsts[1], -1), a, b, probability, strict=True):
+            for *key, share in zip(
+                np.where(a, firsts[0], -1), np.where(b, firsts[1], -1), a, b, probability, strict=True
+            ):
                 found[tuple(key)] = found.get(tuple(key), 0) + share
             keys = [(min(s, default=-1), min(t, default=-1), len(s), len(t)) for s, t, _ in gold]
             total -= np.log([found.get(key, 0) + 0.03 for key in keys]).mean()
@@ -116,7 +121,10 @@ def large(data: Path) -> None:
         source, target, output = (Path(folder) / name for name in ("en", "fr", "out"))
         for path, side in zip((source, target), zip(*hansards_text(data), strict=True), strict=True):
             path.write_text("".join(" ".join(words) + "\n" for words in side), "utf-8")
-        words, sentences = run("align", source, target, "-o", output), run("sentences", source, target, "--format", "groups", "-o", output)
+        words, sentences = (
+            run("align", source, target, "-o", output),
+            run("sentences", source, target, "--format", "groups", "-o", output),
+        )
         groups = read_groups(TextFile(output))[""]
     print_table(["", "seconds", "GB on Linux"], [["`align`", *words], ["`sentences`", *sentences]], 2)
     print(f"{sum(group.source == group.target for group in groups) / len(groups):.1%} of the groups have equal numbers")

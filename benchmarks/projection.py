@@ -25,9 +25,10 @@ from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.text import TextFile
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.tools.projection import Projector, Span, scoring
-from itgtorch.tools.projection.files import read_entities
-from itgtorch.tools.projection.markup import parse_markup
-from itgtorch.tools.projection.projecting import BIO_CONFIDENCE
+from itgtorch.tools.projection.annotations import JsonFile, spans_in
+from itgtorch.tools.projection.conll import Conll
+from itgtorch.tools.projection.files import BIO_CONFIDENCE
+from itgtorch.tools.projection.markup import paired, stripped
 from itgtorch.tools.projection.sentence import Sentence
 
 SAMPLES = 100
@@ -41,6 +42,7 @@ class Task(NamedTuple):
     spans: list[list[Span]]
     truth: list[list[Span]]
     tagged: list[str] | None = None
+    is_answers: bool = False
 
     def add(self, *items: object) -> None:
         for own, item in zip(self, items, strict=False):
@@ -49,12 +51,12 @@ class Task(NamedTuple):
 
 def _elements(line: str) -> tuple[str, list[Span]]:
     """The text, and its elements that hold a word, without the spaces at their ends."""
-    text, root = parse_markup(line)
+    text, root, _ = stripped(paired([line])[0])
     pieces = ((each, text[each.start : each.end]) for each in root.walk())
     return text, [
         Span(each.end - len(piece.lstrip()), each.start + len(piece.rstrip()), each.opening)
         for each, piece in pieces
-        if piece.strip()
+        if piece.strip() and each.closing
     ]
 
 
@@ -66,10 +68,24 @@ def markup(data: Path, name: str, language: str) -> Task:
 
 
 def entities(data: Path, language: str) -> Task:
-    (sources, spans), (targets, truth) = (
-        read_entities(TextFile(data / f"ner/{each}.conll")) for each in ("en", language)
-    )
-    return Task(sources, targets, spans, truth)
+    source, target = (Conll(TextFile(data / f"ner/{each}.conll")) for each in ("en", language))
+    return Task(source.words, target.words, source.entities()[1], target.entities()[1])
+
+
+def answers(data: Path, language: str) -> Task:
+    """XQuAD's paragraphs without their questions. Each answer has its number as its label."""
+    files = [JsonFile(TextFile(data / f"xquad/{each}.json.xz")) for each in ("en", language)]
+    spans = [
+        [[Span(*each[:2], k) for k, each in enumerate(spans_in(record))] for record in file.records] for file in files
+    ]
+    return Task(files[0].texts(), files[1].texts(), *spans, is_answers=True)
+
+
+def unspaced(task: Task) -> Task:
+    """With the target as raw text, in which the words have to be found."""
+    starts = [np.cumsum([0, *map(len, words)]).tolist() for words in task.targets]
+    truth = [[Span(at[a], at[b], label) for a, b, label, _ in own] for at, own in zip(starts, task.truth, strict=True)]
+    return Task(task.sources, list(map("".join, task.targets)), task.spans, truth)
 
 
 def from_gold_links(dataset: Dataset, by_characters: bool) -> Task:
@@ -134,6 +150,7 @@ def single_words_or_names(dataset: Dataset, names: bool, text: int) -> Task:
 def tasks(data: Path, split: str) -> dict[str, Task]:
     if split == "test":
         found = {"test-glossary": markup(data, "test-glossary", "de"), "help": markup(data, "help", "zh")}
+        found |= {f"xquad {language}": answers(data, language) for language in ("de", "zh", "th")}
         return found | {f"ner {language}": entities(data, language) for language in ("de", "es")}
     found = {name: markup(data, name, "de") for name in ("dev-glossary", "dev-eurlex")}
     found |= {name: from_gold_links(load(data, name), False) for name in ("es", "hu")}
@@ -143,7 +160,8 @@ def tasks(data: Path, split: str) -> dict[str, Task]:
     german = read_gold(data / "free-gold/cdt-da-de.tsv")  # the only gold of a language that capitalises all nouns
     for names in (False, True):
         found[f"da-de {'names' if names else 'words'}"] = single_words_or_names(Dataset(german, [], [], []), names, 0)
-    return found | {"zh by characters": from_gold_links(load(data, "zhen"), True)}
+    by_characters = from_gold_links(load(data, "zhen"), True)
+    return found | {"zh by characters": by_characters, "zh raw": unspaced(by_characters)}
 
 
 def sentences_of(task: Task) -> tuple[list[tuple[Sentence, Sentence]], list[SentencePair]]:
@@ -155,13 +173,13 @@ def sentences_of(task: Task) -> tuple[list[tuple[Sentence, Sentence]], list[Sent
 
 
 def score(task: Task, found: list[list[Span | None]]) -> float:
-    """F1 for entities. For tags it is the share that is placed exactly."""
+    """F1 for entities. For tags and answers it is the share that is placed exactly."""
     keys = [[Counter(span[:3] for span in own if span) for own in side] for side in (found, task.truth)]
     right, counts = (
         sum((a & b).total() for a, b in zip(*keys, strict=True)),
         [sum(map(Counter.total, side)) for side in keys],
     )
-    return 100 * right / counts[1] if task.tagged else 200 * right / sum(counts)
+    return 100 * right / counts[1] if task.tagged or task.is_answers else 200 * right / sum(counts)
 
 
 def methods(task: Task, aligner: Aligner, baselines: bool) -> Iterator[float]:
@@ -191,7 +209,9 @@ def methods(task: Task, aligner: Aligner, baselines: bool) -> Iterator[float]:
     if task.tagged:
         yield score(task, [_elements(line)[1] for line in projector.tags(task.tagged, task.targets)])
     else:
-        yield score(task, projector.spans(task.sources, task.targets, task.spans, BIO_CONFIDENCE))
+        yield score(
+            task, projector.spans(task.sources, task.targets, task.spans, BIO_CONFIDENCE * (not task.is_answers))
+        )
 
 
 WEIGHTS = ("WORD_WEIGHTS", "EDGE_WEIGHTS", "LENGTH_WEIGHTS", "NOTHING_WEIGHTS")

@@ -13,7 +13,18 @@ if TYPE_CHECKING:
     from itgtorch.tools.projection import project
 
 __version__ = "0.1.0"
-__all__ = ["ITG", "Aligner", "Alignment", "Grammar", "InputError", "Reordering", "SentencePair", "align_documents", "invwer", "project"]
+__all__ = [
+    "ITG",
+    "Aligner",
+    "Alignment",
+    "Grammar",
+    "InputError",
+    "Reordering",
+    "SentencePair",
+    "align_documents",
+    "invwer",
+    "project",
+]
 
 # Resolved on first use, so that commands which need no torch start at once.
 _HOMES = {

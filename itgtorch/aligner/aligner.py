@@ -134,8 +134,8 @@ class Aligner:
         self.lexicon = lexicon_for(self, pairs, base=self.lexicon)
         return self
 
-    def _with_glossary(self, given: Iterable[Sequence[str]]) -> "Aligner":
-        """An aligner with the same weights, whose model and lexicon have these entries too."""
+    def with_glossary(self, given: Iterable[Sequence[str]]) -> "Aligner":
+        """An aligner with the same weights that always links these `(source_term, target_term)`, and saves them."""
         other, entries = copy(self), checked_entries([*self.model.settings.glossary, *checked_entries(given)])
         other.model = copy(self.model)
         other.model.settings = replace(self.model.settings, glossary=entries)
@@ -165,7 +165,7 @@ class Aligner:
         are linked wherever both occur, whatever their case.
         """
         if glossary is not None:
-            return self._with_glossary(glossary).align(pairs, decode=decode, threshold=threshold, trees=trees)
+            return self.with_glossary(glossary).align(pairs, decode=decode, threshold=threshold, trees=trees)
         settings = self.model.settings
         decoder, limit = decode or settings.decode, settings.threshold if threshold is None else threshold
         if decoder not in decoding.DECODERS or not 0 <= limit <= 1:

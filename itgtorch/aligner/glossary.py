@@ -61,6 +61,10 @@ class Glossary:
             self._targets[_key(source)].add(_key(target))
         self._keys = sorted(self._targets), sorted(set().union(*self._targets.values()))
 
+    def occurs_in(self, pair: SentencePair) -> bool:
+        targets = _find(self._keys[1], pair.target)
+        return any(self._targets[source] & targets.keys() for source in _find(self._keys[0], pair.source))
+
     def link(self, pair: SentencePair, probabilities: np.ndarray, threshold: float) -> np.ndarray:
         """Set the `probabilities` of the terms' links to 1, and return which those are. Longer terms choose first."""
         from scipy.optimize import linear_sum_assignment  # here, since it is slow to import

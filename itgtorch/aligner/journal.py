@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import shutil
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +17,8 @@ from itgtorch.errors import InputError
 
 
 class Journal:
-    """The folder `OUTPUT.resume`, with the lexicon and the finished chunks of one job. Each file appears whole.
+    """The folder `OUTPUT.resume`, with the lexicon and the finished chunks of one job. Each file appears whole,
+    and those two kinds end in their CRC-32, so that a damaged one is made again.
 
     `job` tells this job from any other: a journal that another one left is discarded.
     """
@@ -34,7 +36,7 @@ class Journal:
             self.folder.mkdir(exist_ok=True)
             self._write(record.name, description)
         self.chunks = 0
-        while (self.folder / f"chunk-{self.chunks}").exists():
+        while self._checked(f"chunk-{self.chunks}") is not None:
             self.chunks += 1
 
     def _write(self, name: str, contents: bytes) -> None:
@@ -44,20 +46,29 @@ class Journal:
             os.fsync(stream.fileno())
         (self.folder / "writing").replace(self.folder / name)
 
+    def _keep(self, name: str, contents: bytes) -> None:
+        self._write(name, contents + zlib.crc32(contents).to_bytes(4))
+
+    def _checked(self, name: str) -> bytes | None:
+        stored = (self.folder / name).read_bytes() if (self.folder / name).exists() else b""
+        return stored[:-4] if zlib.crc32(stored[:-4]).to_bytes(4) == stored[-4:] else None
+
     def lexicon(self) -> Lexicon | None:
-        path = self.folder / "lexicon.safetensors"
-        return from_arrays(safetensors.numpy.load_file(path)) if path.exists() else None
+        stored = self._checked("lexicon")
+        return from_arrays(safetensors.numpy.load(stored)) if stored else None
 
     def keep_lexicon(self, lexicon: Lexicon) -> None:
-        self._write("lexicon.safetensors", safetensors.numpy.save(to_arrays(lexicon)))
+        self._keep("lexicon", safetensors.numpy.save(to_arrays(lexicon)))
 
     def append(self, text: str) -> None:
-        self._write(f"chunk-{self.chunks}", text.encode(errors="replace"))
+        self._keep(f"chunk-{self.chunks}", text.encode(errors="replace"))
         self.chunks += 1
 
     def read(self) -> Iterator[str]:
         for chunk in range(self.chunks):
-            yield (self.folder / f"chunk-{chunk}").read_bytes().decode()
+            if (stored := self._checked(f"chunk-{chunk}")) is None:
+                raise InputError(f"{self.folder} was damaged during the run; run the command again to mend it")
+            yield stored.decode()
 
     def discard(self) -> None:
         shutil.rmtree(self.folder)

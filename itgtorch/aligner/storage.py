@@ -6,7 +6,6 @@ Each part has its checksum in its name. So a new model's parts can be moved in b
 
 import json
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -26,11 +25,10 @@ from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
 from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.users_classes import path_of
+from itgtorch.corpus.output import MANIFEST, MODEL_PART
 from itgtorch.errors import InputError
 
 FORMAT_VERSION = 3  # of model folders and checkpoints; it also stands for what each feature means
-MANIFEST = "model.json"
-_PART = re.compile(r"(weights|lexicon|encoder)-[0-9a-f]{8}(\.safetensors)?")
 
 
 def check_version(version: object, where: object) -> None:
@@ -119,13 +117,13 @@ def save(folder: Path, model: Model, lexicon: Lexicon | None) -> None:
             else:
                 (staging / name).replace(folder / name)
     for path in folder.iterdir():
-        if _PART.fullmatch(path.name) and path.name not in parts:
+        if MODEL_PART.fullmatch(path.name) and path.name not in parts:
             _remove(path)
 
 
 def _part(folder: Path, name: str) -> Path:
     path = folder / name
-    if not _PART.fullmatch(name) or not path.exists():
+    if not MODEL_PART.fullmatch(name) or not path.exists():
         raise InputError(f"{folder} is damaged: {name} is missing")
     if checksum(path) not in name:
         raise InputError(f"{folder} is damaged: {name} does not match its checksum")

@@ -8,6 +8,7 @@ examples:
   itgtorch align --sample
   itgtorch align corpus.txt -o corpus.links --save-model en-de
   itgtorch align new.en new.de --model en-de --format jsonl --trees
+  itgtorch align more.txt --model en-de --update --glossary terms.tsv
   itgtorch align corpus.txt --encoder mbert --device cuda
 """
 
@@ -20,11 +21,13 @@ from typing import TYPE_CHECKING
 
 from itgtorch.chart import BACKENDS
 from itgtorch.cli import granularity, options
-from itgtorch.cli.plugins import import_modules
+from itgtorch.cli.glossary import read_glossary, warn_if_unused
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.jsonl import format_json
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.live import LiveInput, standard_input_is_live
 from itgtorch.corpus.output import check_output
+from itgtorch.corpus.text import check_one_standard_input
 from itgtorch.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,18 +40,25 @@ SAMPLE = Path(__file__).parents[1] / "sample.txt"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_corpus_arguments(parser, required=False)
     parser.add_argument("--sample", action="store_true", help="align the English-German sample that comes along")
-    options.add_output_argument(parser)
+    options.add_output_argument(parser, Kind.LINKS)
     model = parser.add_argument_group("model")
-    model.add_argument("--model", metavar="DIR", default="default", help="a folder from `fit` or --save-model")
-    model.add_argument("--encoder", metavar="NAME", help="mbert, xlmr, or a Hugging Face name or folder")
-    model.add_argument("--relearn", action="store_true", help="learn a lexicon from the input, though --model has one")
-    model.add_argument("--save-model", metavar="DIR", help="store the model with its lexicon, for --model")
-    model.add_argument("--device", metavar="D", default="cpu", help="for the encoder, the scorers and the chart (cpu)")
+    options.add_model_arguments(model)
+    lexicon = model.add_mutually_exclusive_group()
+    lexicon.add_argument(
+        "--relearn", action="store_true", help="learn a lexicon from the input, though --model has one"
+    )
+    lexicon.add_argument(
+        "--update",
+        action="store_true",
+        help="add the input to --model's lexicon, and store it there or in --save-model",
+    )
+    model.add_argument("--glossary", metavar="FILE", help="a table of terms to link wherever both occur")
+    model.add_argument("--save-model", metavar="DIR", help="store the model with its lexicon and glossary, for --model")
     model.add_argument("--backend", choices=BACKENDS, default="auto", help="of the chart; auto suits the device")
     model.add_argument(
         "--beam", metavar="X", type=options.bounded(float, 0), help="in nats (the model's); inf is exact"
     )
-    options.add_import_argument(model)
+    model.add_argument("--no-compiled", action="store_true", help="run the scorers as torch modules, which is slower")
     result = parser.add_argument_group("result")
     result.add_argument("--decode", choices=("posterior", "viterbi"), help="refined links, or the grammar's best parse")
     result.add_argument("--threshold", type=options.bounded(float, 0, 1), help="keep links over this probability")
@@ -67,6 +77,8 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("--threshold is for --decode posterior")
     if args.trees and args.format == "pharaoh":
         raise InputError("--trees needs --format jsonl")
+    if args.update and not (args.model and os.path.isdir(args.model)):
+        raise InputError("--update needs --model DIR, the folder of a stored model; --save-model makes one")
 
 
 def _kbest_lines(aligner: "Aligner", k: int, as_json: bool, pairs: Sequence[SentencePair]) -> Iterator[str]:
@@ -93,14 +105,16 @@ def _can_answer_each_line(args: argparse.Namespace) -> bool:
         return False
     from itgtorch.aligner.storage import has_lexicon
 
-    return has_lexicon(Path(args.model)) and "TORCHELASTIC_RUN_ID" not in os.environ
+    return bool(args.model) and has_lexicon(Path(args.model)) and "TORCHELASTIC_RUN_ID" not in os.environ
 
 
-def _load(args: argparse.Namespace, device: str) -> "Aligner":
-    from itgtorch.aligner.aligner import Aligner
-
-    import_modules(args.modules)
-    return Aligner.load(args.model, encoder=args.encoder, device=device, backend=args.backend, beam=args.beam)
+def _load(args: argparse.Namespace, device: str, terms: list[tuple[str, str]]) -> "Aligner":
+    aligner = options.aligner_from(
+        args, device=device, backend=args.backend, beam=args.beam, compiled=not args.no_compiled
+    )
+    if args.relearn:
+        aligner.lexicon = None
+    return aligner.with_glossary(terms) if terms else aligner
 
 
 def _renderer(args: argparse.Namespace, aligner: "Aligner", extras: granularity.Extras | None = None) -> "Render":
@@ -115,31 +129,37 @@ def _renderer(args: argparse.Namespace, aligner: "Aligner", extras: granularity.
 def run(args: argparse.Namespace) -> None:
     _check(args)
     args.input, file, aligner = args.input or str(SAMPLE), None, None
+    args.save_model = args.save_model or (args.model if args.update else None)
+    check_one_standard_input([args.input, args.target, args.glossary])
+    terms = read_glossary(args) if args.glossary else []
     if _can_answer_each_line(args):
         from itgtorch.aligner.streaming import answer_each_line
 
-        aligner = _load(args, args.device)
+        aligner = _load(args, args.device, terms)
         pipe = LiveInput(args.encoding, args.skip_bad_lines)
         if (file := pipe.as_whole_file()) is None:
             answer_each_line(aligner, pipe, _renderer(args, aligner), tokenize=args.tokenize, columns=args.columns)
             return
     corpus = options.corpus_from(args, file)
-    check_output(args.output, corpus.paths)
+    check_output(args.output, [*corpus.paths, args.glossary])
     extras = granularity.Extras(args, corpus)
 
+    from itgtorch.aligner.aligner import lexicon_for
     from itgtorch.aligner.shards import torchrun_shards
     from itgtorch.aligner.storage import check_destination
     from itgtorch.aligner.streaming import align_corpus
 
     if args.save_model:
         check_destination(Path(args.save_model))
+    if terms:
+        warn_if_unused(terms, corpus, args.glossary)
     with torchrun_shards() as shards:
         if extras.needs_every_pair and shards.size > 1:
             raise InputError("--dictionary, --filter and --rejected need a single process")
         device = f"cuda:{os.environ['LOCAL_RANK']}" if args.device == "cuda" and shards.size > 1 else args.device
-        aligner = aligner or _load(args, device)
-        if args.relearn:
-            aligner.lexicon = None
+        aligner = aligner or _load(args, device, terms)
+        if args.update:
+            aligner.lexicon = lexicon_for(aligner, corpus, base=aligner.lexicon, shards=shards)
 
         def prepare() -> "Render":
             if args.save_model and shards.rank == 0:

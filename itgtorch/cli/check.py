@@ -9,6 +9,7 @@ example:
 import argparse
 
 from itgtorch.cli import options
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import check_output, open_output
 from itgtorch.errors import InputError
 
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sizes", metavar="N", nargs="+", type=options.bounded(int, 1), default=[10, 20, 30], help="words"
     )
     parser.add_argument("--pairs", type=options.bounded(int, 1), default=32, help="in a timed batch (%(default)s)")
-    options.add_output_argument(parser)
+    options.add_output_argument(parser, Kind.TEXT)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -13,8 +13,9 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from itgtorch.cli.options import add_encoding_argument, add_output_argument, bounded
+from itgtorch.cli.options import add_encoding_argument, add_output_argument, bounded, output
 from itgtorch.cli.segments import add_effort_argument, read_parallel
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.moses import with_advice
 from itgtorch.corpus.output import check_outputs, open_output
 from itgtorch.errors import InputError
@@ -43,14 +44,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     weights.add_argument("--tokenize", choices=("13a", "intl", "zh", "char"), default="13a", help="for that BLEU (13a)")
     weights.add_argument("--word-penalty", type=float, metavar="X", help="taken from a path's score for each word")
     weights.add_argument("--null-penalty", type=float, metavar="X", help="and for each NULL arc")
-    weights.add_argument("--save-weights", metavar="FILE", help="write the weights and penalties as JSON")
+    weights.add_argument(
+        "--save-weights", metavar="FILE", type=output(Kind.JSON), help="write the weights and penalties as JSON"
+    )
 
     outputs = parser.add_argument_group("outputs")
-    add_output_argument(outputs)  # type: ignore[arg-type]
+    add_output_argument(outputs, Kind.TEXT, Kind.PHRASES)
     outputs.add_argument("--nbest", type=bounded(int, 1), metavar="N", help="write the N best paths, as Moses does")
-    outputs.add_argument("--plf", metavar="FILE", help="also write the networks in Moses's PLF, one a line")
+    outputs.add_argument(
+        "--plf", metavar="FILE", type=output(Kind.LATTICES), help="also write the networks in Moses's PLF, one a line"
+    )
     outputs.add_argument("--fst", metavar="DIR", help=f"also write OpenFst text: LINE.txt for each, and {SYMBOLS}")
-    outputs.add_argument("--oracles", metavar="FILE", help="also write the best paths for --reference, as JSON Lines")
+    outputs.add_argument(
+        "--oracles",
+        metavar="FILE",
+        type=output(Kind.JSON),
+        help="also write the best paths for --reference, as JSON Lines",
+    )
     outputs.add_argument("--reference", metavar="FILE", action="append", default=[], help="for --oracles; repeatable")
     outputs.add_argument(
         "--within", type=bounded(int, 0, 8), default=3, metavar="X", help="the most edits from the oracle to count (3)"
@@ -98,22 +108,22 @@ def _oracles(network: ConfusionNetwork, references: Sequence[str], args: argpars
 
 def _write(networks: Sequence[ConfusionNetwork], references: Sequence[Sequence[str]], args: argparse.Namespace) -> None:
     if args.plf:
-        with open_output(args.plf) as output:
-            output.writelines(f"{line}\n" for line in with_advice((each.to_plf() for each in networks), args.plf))
+        with open_output(args.plf) as stream:
+            stream.writelines(f"{line}\n" for line in with_advice((each.to_plf() for each in networks), args.plf))
     if args.fst:
         texts = [*(network.to_fst() for network in networks), fst_symbols(networks)]
         for path, text in zip(_fst_paths(args.fst, len(networks)), texts, strict=True):
-            with open_output(path) as output:
-                output.write(text)
+            with open_output(path) as stream:
+                stream.write(text)
     if args.oracles:
-        with open_output(args.oracles) as output:
+        with open_output(args.oracles) as stream:
             for network, *lines in zip(networks, *references, strict=True):
-                print(_oracles(network, lines, args), file=output)
-    with open_output(args.output) as output:
+                print(_oracles(network, lines, args), file=stream)
+    with open_output(args.output) as stream:
         for index, network in enumerate(networks):
             for text, _, score in network.nbest(args.nbest or 1):
                 line = f"{index} ||| {text} ||| Network= {score:.6g} ||| {score:.6g}" if args.nbest else text
-                print(line, file=output)
+                print(line, file=stream)
 
 
 def run(args: argparse.Namespace) -> None:

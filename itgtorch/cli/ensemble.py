@@ -15,6 +15,7 @@ from typing import Any
 from itgtorch.cli import options
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.jsonl import format_json
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.output import open_output
 from itgtorch.corpus.pairs import Corpus, chunks
@@ -29,7 +30,7 @@ _TRAINING = ("method", "replicates", "members", "seed", "jobs")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_corpus_arguments(parser, tags=False, required=False)
-    options.add_output_argument(parser)
+    options.add_output_argument(parser, Kind.LINKS)
     parser.add_argument("--format", choices=("pharaoh", "jsonl"), help="jsonl adds each link's share of the vote")
     parser.add_argument(
         "--voting",

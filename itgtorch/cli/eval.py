@@ -1,7 +1,8 @@
 """Score alignments against gold links: AER, precision, recall and F1, in per cent.
 
 Either file may be Pharaoh (0-1, with 0p1 or 0?1 for a possible link), NAACL, GIZA++ A3, JSON Lines, or a table of
-source, target and links.
+source, target and links. If GOLD holds groups of sentences, such as [0, 1]:[2], those of `sentences` are scored by
+strict F1.
 
 examples:
   itgtorch eval test.gold test.links
@@ -10,13 +11,16 @@ examples:
 
 import argparse
 import json
+import os
 from collections.abc import Iterator
 from typing import Any
 
 from itgtorch.cli import options
+from itgtorch.corpus.groups import holds_groups, matched_groups, score_groups
 from itgtorch.corpus.metrics import score_alignments, score_by_unit
 from itgtorch.corpus.output import open_output
-from itgtorch.corpus.text import check_one_standard_input
+from itgtorch.corpus.text import TextFile, check_one_standard_input
+from itgtorch.errors import InputError
 
 _ROWS = {"single_word": "single-word", "multi_word": "multi-word", "other": "other system"}
 
@@ -44,8 +48,20 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield difference.format(**report["comparison"])
 
 
+def _score_groups(args: argparse.Namespace, gold: TextFile) -> None:
+    if args.multiword or args.compare:
+        raise InputError(f"{gold.name} holds groups of sentences, and --multiword and --compare are for links")
+    scores = score_groups(matched_groups(gold, TextFile(args.hypothesis, args.encoding)))._asdict()
+    line = "strict F1 {f1:.2f}  precision {precision:.2f}  recall {recall:.2f}  ({predicted} groups, {gold} in gold)"
+    with open_output(None) as output:
+        print(json.dumps(scores) if args.json else line.format(**scores), file=output)
+
+
 def run(args: argparse.Namespace) -> None:
     check_one_standard_input([args.gold, args.hypothesis, args.compare, *(args.text or ())])
+    if os.path.isfile(args.gold) and holds_groups(file := TextFile(args.gold, args.encoding)):
+        _score_groups(args, file)
+        return
     reference = options.gold_from(args, args.gold)
     gold, hypotheses = reference.match(options.links_from(args, args.hypothesis))
     scores = score_alignments(gold, hypotheses)

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, TextIO
 from itgtorch.cli import options
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.gold import read_gold
-from itgtorch.corpus.output import check_outputs, open_output
+from itgtorch.corpus.jsonl import format_pair
+from itgtorch.corpus.kinds import Kind
+from itgtorch.corpus.output import as_text_cell, check_outputs, open_output
 from itgtorch.corpus.pairs import Corpus
 from itgtorch.errors import InputError
 from itgtorch.tools.granularity import Dictionary, MultiGranularity, Stemmer, byproducts
@@ -36,14 +38,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--tune", metavar="GOLD", help="choose --lambda and --threshold on these gold pairs")
     group.add_argument("--alpha", type=options.bounded(float, 0), help="with --tune: set lambda from each level's AER")
     group = parser.add_argument_group("by-products")
-    group.add_argument("--dictionary", metavar="FILE", help="write the confidently linked word pairs")
-    group.add_argument("--filter", metavar="FILE", help="write the pairs that look like translations")
-    group.add_argument("--rejected", metavar="FILE", help="write the other pairs, with line number and coverage")
+    group.add_argument(
+        "--dictionary",
+        metavar="FILE",
+        type=options.output(Kind.DICTIONARY),
+        help="write the confidently linked word pairs",
+    )
+    group.add_argument(
+        "--filter",
+        metavar="FILE",
+        type=options.output(Kind.PAIRS, Kind.JSON),
+        help="write the pairs that look like translations",
+    )
+    group.add_argument(
+        "--rejected",
+        metavar="FILE",
+        type=options.output(Kind.REJECTED),
+        help="write the other pairs, with line number and coverage",
+    )
     group.add_argument(
         "--min-coverage",
         metavar="C",
         type=share,
-        help="a translation has confident links for more than this share of its words (0.1; for a format 1 model 0.2)",
+        help="a translation has confident links for more than this share of its words (the model's limit)",
     )
 
 
@@ -70,7 +87,10 @@ class Extras:
         self.needs_every_pair = any(paths)
         if self.needs_every_pair and args.kbest:
             raise InputError("--dictionary, --filter and --rejected do not go with --kbest")
-        check_outputs([args.output or "-", *paths], [*corpus.paths, args.source_stems, args.target_stems, args.tune])
+        check_outputs(
+            [args.output or "-", *paths],
+            [*corpus.paths, args.source_stems, args.target_stems, args.tune, args.glossary],
+        )
         self._args, self._corpus = args, corpus
         self._gold = read_gold(args.tune, encoding=args.encoding) if args.tune else None
         stems = (args.source_stems, args.target_stems)
@@ -78,13 +98,13 @@ class Extras:
         self._dictionary, self._files = Dictionary(), dict[str, TextIO]()
         self._lines = self._kept = 0
         self._min_coverage = args.min_coverage
+        self._as_json = bool(args.filter or args.rejected) and corpus.needs_json(args.filter or args.rejected)
 
     def prepare(self, aligner: Aligner, plain: Align) -> Align:
         """Once `aligner` has its lexicon: what to use in place of `plain`."""
         args, align = self._args, plain
         if self._min_coverage is None:
-            is_wary = "overall" in aligner.model.settings.features
-            self._min_coverage = byproducts.WARY_FILTER_COVERAGE if is_wary else byproducts.FILTER_COVERAGE
+            self._min_coverage = aligner.model.settings.min_coverage
         if self._mixes:
             weight, kind = 0.5 if args.weight is None else args.weight, args.matrices or "refined"
             mixer = MultiGranularity(
@@ -101,11 +121,13 @@ class Extras:
             self._lines += 1
             if "dictionary" in self._files:
                 self._dictionary.add(alignment)
-            coverage, text = byproducts.coverage(alignment), " ||| ".join(map(" ".join, pair))
-            is_kept = coverage > self._min_coverage
+            is_kept, text = byproducts.is_translation(alignment, self._min_coverage), format_pair(pair, self._as_json)
             self._kept += is_kept
-            if file := self._files.get("filter" if is_kept else "rejected"):
-                print(text if is_kept else f"{self._lines}\t{coverage:.3f}\t{text}", file=file)
+            if is_kept and "filter" in self._files:
+                print(text, file=self._files["filter"])
+            elif not is_kept and "rejected" in self._files:
+                row = f"{self._lines}\t{byproducts.coverage(alignment):.3f}\t{as_text_cell(text)}"
+                print(row, file=self._files["rejected"])
         return alignments
 
     @contextmanager
@@ -115,7 +137,8 @@ class Extras:
             names = [name for name in ("dictionary", "filter", "rejected") if getattr(self._args, name)]
             self._files = {name: stack.enter_context(open_output(getattr(self._args, name))) for name in names}
             yield
-            for entry in self._dictionary.entries():
-                print("{}\t{}\t{}\t{:.3f}".format(*entry), file=self._files["dictionary"])
+            for source, target, links, dice in self._dictionary.entries():
+                row = f"{as_text_cell(source)}\t{as_text_cell(target)}\t{links}\t{dice:.3f}"
+                print(row, file=self._files["dictionary"])
         if self._args.filter or self._args.rejected:
             log.info("%d of %d pairs look like translations", self._kept, self._lines)

@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from itgtorch.cli.options import add_encoding_argument, add_output_argument
 from itgtorch.cli.segments import add_effort_argument, read_parallel
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import open_output
 from itgtorch.tools.invwer import TOKENIZERS, CorpusInvWER, InvWER, corpus_invwer
 
@@ -32,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tokenize", choices=TOKENIZERS, default="none", help="a tokeniser of sacreBLEU's (none)")
     add_effort_argument(parser)
     add_encoding_argument(parser)
-    add_output_argument(parser)
+    add_output_argument(parser, Kind.JSON)
 
 
 def _record(result: InvWER | CorpusInvWER) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import atexit
 import gc
 import logging
 import os
+import signal
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -17,11 +18,13 @@ from itgtorch.errors import InputError
 
 COMMANDS = {
     "align": "align the words of a parallel corpus",
-    "eval": "score alignments against gold links",
+    "sentences": "pair the sentences of documents and their translations",
+    "clean": "keep the pairs that are translations",
+    "eval": "score links or groups of sentences against gold",
     "fit": "train a model on gold links",
     "project": "carry tags, entities or spans over to a translation",
     "remap": "move links to another tokenisation",
-    "view": "draw alignments as one HTML page",
+    "view": "draw alignments, or two documents side by side, as one HTML page",
     "symmetrize": "merge the alignments of two directions",
     "ensemble": "align by the vote of several aligners",
     "phrases": "extract a phrase table",
@@ -64,6 +67,14 @@ def _skip_the_last_collection() -> None:
         gc.freeze()
 
 
+class _Terminated(KeyboardInterrupt):
+    """A request to stop, which unwinds as Ctrl-C does, so that no unfinished file stays behind."""
+
+
+def _terminate(number: int, _: object) -> None:
+    raise _Terminated(number)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     if argv is None and sys.argv[1:2] != ["fit"]:
@@ -71,6 +82,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A chunk of a corpus is a million small objects with no cycles.
         gc.set_threshold(1_000_000)
         atexit.register(_skip_the_last_collection)
+        for name in ("SIGTERM", "SIGHUP"):
+            if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+                signal.signal(getattr(signal, name), _terminate)
     return guarded(_dispatch, list(sys.argv[1:] if argv is None else argv))
 
 
@@ -89,9 +103,9 @@ def guarded(command: Callable[[list[str]], None], arguments: list[str]) -> int:
         # The reader left, as `head` does. Python flushes standard output again at exit, so point it nowhere.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         log.error("interrupted")
-        return 130
+        return 128 + (stop.args[0] if isinstance(stop, _Terminated) else signal.SIGINT)
     except (InputError, MemoryError) as error:
         log.error("error: %s", str(error) or "out of memory")
         return 1

@@ -5,13 +5,19 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from itgtorch.cli.plugins import import_modules
 from itgtorch.corpus.gold import Gold
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.links import LinkFile
+from itgtorch.corpus.output import OutputPath
 from itgtorch.corpus.pairs import BadLineError, Corpus
-from itgtorch.corpus.text import TextFile, check_one_standard_input
+from itgtorch.corpus.text import TextFile, UnequalLengthsError, check_one_standard_input
 from itgtorch.errors import InputError
+
+if TYPE_CHECKING:
+    from itgtorch.aligner.aligner import Aligner
 
 _REVERSED = {None: None, "source-target": False, "target-source": True}
 
@@ -38,26 +44,46 @@ def add_columns_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--columns", nargs=2, metavar=("SOURCE", "TARGET"), help=meaning)
 
 
-def add_import_argument(parser: "argparse._ActionsContainer") -> None:
+def output(*kinds: Kind) -> Callable[[str], OutputPath]:
+    """An argparse type: a file that is written with one of these kinds of contents."""
+    return lambda path: OutputPath.of(path, *kinds)
+
+
+def add_output_argument(parser: "argparse._ActionsContainer", *kinds: Kind) -> None:
+    meaning = "write here, not to standard output; .gz, .xz, .bz2 pack"
+    parser.add_argument("-o", "--output", metavar="FILE", type=output(*kinds), help=meaning)
+
+
+def add_model_arguments(parser: "argparse._ActionsContainer") -> None:
+    """--model, --encoder, --device and --import."""
+    parser.add_argument("--model", metavar="DIR", help="a folder from `fit` or from `align --save-model`")
+    parser.add_argument("--encoder", metavar="NAME", help="mbert, xlmr, or a Hugging Face name or folder")
+    parser.add_argument("--device", metavar="D", default="cpu", help="for the encoder, the scorers and the chart (cpu)")
     meaning = "holds a model's own classes"
     parser.add_argument("--import", dest="modules", metavar="MODULE", action="append", default=[], help=meaning)
 
 
-def add_output_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o", "--output", metavar="FILE", help="write here, not to standard output; .gz, .xz, .bz2 pack"
+def aligner_from(args: argparse.Namespace, **more: Any) -> "Aligner":
+    from itgtorch.aligner.aligner import Aligner
+
+    import_modules(args.modules)
+    return Aligner.load(args.model or "default", **{"encoder": args.encoder, "device": args.device, **more})
+
+
+def add_corpus_arguments(
+    parser: argparse.ArgumentParser, *, tags: bool = True, required: bool = True, tokenize: bool = True
+) -> None:
+    """INPUT [TARGET], --encoding, --columns, --skip-bad-lines, --tokenize, and the two files of tags."""
+    layouts = (
+        "'source ||| target' lines, a table, JSON, TMX, XLIFF, PO, Parquet, or the source side; - is standard input"
     )
-
-
-def add_corpus_arguments(parser: argparse.ArgumentParser, *, tags: bool = True, required: bool = True) -> None:
-    """INPUT [TARGET], --encoding, --skip-bad-lines, --tokenize, and with `tags` the two files of tags."""
-    layouts = "'source ||| target' lines, a table, JSON, TMX, XLIFF, Parquet, or the source side; - is standard input"
     parser.add_argument("input", metavar="INPUT", nargs=None if required else "?", help=layouts)
     parser.add_argument("target", metavar="TARGET", nargs="?", help="the target side, if INPUT is the source side")
     add_encoding_argument(parser)
     add_columns_argument(parser)
     parser.add_argument("--skip-bad-lines", action="store_true", help="treat a malformed line as an empty pair")
-    parser.add_argument("--tokenize", action="store_true", help="split raw text into words and punctuation")
+    if tokenize:
+        parser.add_argument("--tokenize", action="store_true", help="split raw text into words and punctuation")
     for side in ("source", "target") if tags else ():
         parser.add_argument(f"--{side}-tags", metavar="FILE", help=f"a tag for each {side} word, line for line")
 
@@ -72,15 +98,21 @@ def corpus_from(args: argparse.Namespace, file: TextFile | None = None) -> Corpu
         args.target,
         encoding=args.encoding,
         skip_bad_lines=args.skip_bad_lines,
-        tokenize=args.tokenize,
+        tokenize=getattr(args, "tokenize", True),
         columns=args.columns,
         source_tags=getattr(args, "source_tags", None),
         target_tags=getattr(args, "target_tags", None),
     )
+    corpus.paths += [args.input] * (file is not None and args.input != "-")
     try:
         len(corpus)
     except BadLineError as error:
-        raise BadLineError(f"{error}; --skip-bad-lines passes over such lines") from None
+        advice = "--skip-bad-lines passes over such lines" if corpus.has_a_pair() else "no pair in it can be read"
+        raise BadLineError(f"{error}; {advice}") from None
+    except UnequalLengthsError as error:
+        if args.target is None or getattr(args, "source_tags", None) or getattr(args, "target_tags", None):
+            raise
+        raise UnequalLengthsError(f"{error}; `itgtorch sentences` pairs the sentences of whole documents") from None
     return corpus
 
 

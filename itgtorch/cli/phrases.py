@@ -22,6 +22,7 @@ from itgtorch.cli import options
 from itgtorch.cli.granularity import STEMS_HELP
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.counts import as_matrix, pair_of
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.moses import escape
 from itgtorch.corpus.output import check_output, check_outputs, open_output
@@ -34,7 +35,7 @@ from itgtorch.tools.granularity import Stemmer
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_aligned_corpus_arguments(parser, "the corpus's links, in any format")
-    options.add_output_argument(parser)
+    options.add_output_argument(parser, Kind.PHRASES)
     parser.add_argument("--max-length", metavar="N", type=options.bounded(int, 1), default=7, help="words a side (7)")
     parser.add_argument("--weighted", action="store_true", help="count by the links' probabilities, or an n-best list")
     parser.add_argument(

@@ -18,6 +18,8 @@ from itertools import islice
 from itgtorch.cli import options
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.gold import read_gold
+from itgtorch.corpus.jsonl import format_pair
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.moses import with_advice
 from itgtorch.corpus.output import check_output, check_outputs, open_output
 from itgtorch.corpus.pairs import Corpus, chunks
@@ -35,7 +37,7 @@ log = logging.getLogger("itgtorch")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_aligned_corpus_arguments(parser, "the corpus's links; without them it is aligned first")
-    options.add_output_argument(parser)
+    options.add_output_argument(parser, Kind.RANKING)
     parser.add_argument("--model", metavar="DIR", default="default", help="the model to align with")
     choice = parser.add_argument_group("choosing the words")
     choice.add_argument("--top", metavar="N", type=options.bounded(int, 0), help=f"how many to remove ({TOP})")
@@ -44,11 +46,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     choice.add_argument("--tune", metavar="GOLD", help="search for the weights, and for N unless given, on gold pairs")
     results = parser.add_argument_group("further results")
-    results.add_argument("--reduced", metavar="FILE", help="write the corpus without the words")
-    results.add_argument("--realigned", metavar="FILE", help="write that corpus's links, at the original positions")
+    results.add_argument(
+        "--reduced",
+        metavar="FILE",
+        type=options.output(Kind.PAIRS, Kind.JSON),
+        help="write the corpus without the words",
+    )
+    results.add_argument(
+        "--realigned",
+        metavar="FILE",
+        type=options.output(Kind.LINKS),
+        help="write that corpus's links, at the original positions",
+    )
     results.add_argument("--reduced-links", metavar="FILE", help="read that corpus's links, by another tool")
     results.add_argument("--test", metavar="FILE", help="read source sentences to translate")
-    results.add_argument("--lattices", metavar="FILE", help="write them as Moses PLF lattices")
+    results.add_argument(
+        "--lattices", metavar="FILE", type=options.output(Kind.LATTICES), help="write them as Moses PLF lattices"
+    )
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -113,7 +127,8 @@ def run(args: argparse.Namespace) -> None:
             output.writelines(f"{line}\n" for line in lines)
 
     if args.reduced:
-        write(args.reduced, (" ||| ".join(map(" ".join, remover.reduce(pair))) for pair in corpus))
+        as_json = corpus.needs_json(args.reduced)
+        write(args.reduced, (format_pair(remover.reduce(pair), as_json) for pair in corpus))
     if args.realigned:
         write(args.realigned, _realigned(args, corpus, remover))
     if args.lattices:

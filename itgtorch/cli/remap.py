@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 from itgtorch.cli import options
 from itgtorch.corpus.alignment import Alignment
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import check_output, open_output
 from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.text import check_one_standard_input, in_step
@@ -31,10 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep-possible", action="store_true", help="write gold's possible links as 0p1, and not as 0-1"
     )
+    parser.add_argument(
+        "--tokenize", action="store_true", help="LINKS number the words of `align --tokenize` in --from"
+    )
     options.add_links_arguments(parser)
     options.add_columns_argument(parser)
     options.add_encoding_argument(parser)
-    options.add_output_argument(parser)
+    options.add_output_argument(parser, Kind.LINKS)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -44,8 +48,8 @@ def run(args: argparse.Namespace) -> None:
     check_one_standard_input(inputs)
     check_output(args.output, inputs)
     old, new = (
-        Corpus(*paths, encoding=args.encoding, columns=args.columns if len(paths) == 1 else None)
-        for paths in (args.old, args.new)
+        Corpus(*paths, encoding=args.encoding, columns=args.columns if len(paths) == 1 else None, tokenize=raw)
+        for paths, raw in ((args.old, args.tokenize), (args.new, False))
     )
 
     def lines() -> Iterator[str]:

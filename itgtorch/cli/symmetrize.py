@@ -11,6 +11,7 @@ examples:
 import argparse
 
 from itgtorch.cli import options
+from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import open_output
 from itgtorch.corpus.parallel import read_side_by_side
 from itgtorch.corpus.text import check_one_standard_input
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-j", metavar="REVERSE", help="as in atools")
     parser.add_argument("-c", "--method", choices=METHODS, default=METHODS[-1], help="(%(default)s)")
     parser.add_argument("--swap-reverse", action="store_true", help="REVERSE has the target index first")
-    options.add_output_argument(parser)
+    options.add_output_argument(parser, Kind.LINKS)
     options.add_links_arguments(parser, "both files")
     options.add_encoding_argument(parser)
 

@@ -11,7 +11,9 @@ def is_ordinary(word: str) -> bool:
     return word[:1].isalpha() and not any(letter.isupper() or letter.isdigit() or letter in "/_@." for letter in word)
 
 
-def is_copy(source: Sequence[str], target: Sequence[str], needs_translating: Callable[[str], bool] = is_ordinary) -> bool:
+def is_copy(
+    source: Sequence[str], target: Sequence[str], needs_translating: Callable[[str], bool] = is_ordinary
+) -> bool:
     """Whether the sides have nearly the same words, of which enough are of a kind that a translator would change."""
     ours, theirs = ([word for word in side if any(map(str.isalnum, word))] for side in (source, target))
     shared = Counter(map(str.casefold, ours)) & Counter(map(str.casefold, theirs))

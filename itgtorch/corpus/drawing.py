@@ -20,6 +20,7 @@ from itgtorch._svg import (
     text_width,
 )
 from itgtorch.chart import tree_canvas
+from itgtorch.errors import InputError
 
 Link = tuple[int, int]
 
@@ -37,6 +38,7 @@ class Drawable(Protocol):
     def __iter__(self) -> Iterator[Link]: ...
 
 
+MOST_WORDS = 10_000
 CELL = 18
 GAP = 64  # between the two sentences
 SLANT = 0.77  # the sine of the angle of the grid's column labels
@@ -45,6 +47,8 @@ COLOURS = {"link": ACCENT, "possible": MUTED, "wrong": WARNING, "missed": NOTICE
 
 def sides(alignment: Drawable) -> tuple[Sequence[str], Sequence[str]]:
     """The words, with positions standing in wherever a link has none."""
+    if (furthest := max(map(max, alignment.all_links), default=0)) > MOST_WORDS:
+        raise InputError(f"a link to word {furthest} cannot be drawn; the limit is {MOST_WORDS} words a side")
     source, target = (
         [*words, *map(str, range(len(words), 1 + max((link[side] for link in alignment.all_links), default=-1)))]
         for side, words in enumerate(alignment.pair or ((), ()))

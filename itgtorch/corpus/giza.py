@@ -11,6 +11,7 @@ from itgtorch.corpus.text import is_blank, split_words
 from itgtorch.errors import InputError
 
 A3_HEADER = re.compile(r"\s*# Sentence pair \((\d+)\)(?:.*score\s*:\s*(\S+))?")
+MOST_MISSING_PAIRS = 200_000  # a longer gap in the numbers of the pairs is taken for a fault
 _ENTRY = re.compile(r"[ \t]*([^ \t]+)[ \t]+\(\{([\d \t]*)\}\)")
 
 
@@ -48,6 +49,8 @@ def parse_a3(lines: Iterable[str], name: str) -> Iterator[list[Alignment]]:
     for number, records in groupby(_records(lines, name), key=lambda record: record[0]):
         if previous and number < previous:
             raise InputError(f"{name}: sentence pair {number} follows pair {previous}; merge the parts in order")
+        if previous and number > previous + MOST_MISSING_PAIRS:
+            raise InputError(f"{name}: sentence pair {number} follows pair {previous}, which leaves too many out")
         for _ in range(previous + 1, number if previous else 0):
             yield [Alignment(pair=SentencePair([], []))]
         previous = number

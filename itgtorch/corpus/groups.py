@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from itgtorch.corpus.readers.reader import most, sample
+from itgtorch.corpus.streams import is_parquet
 from itgtorch.corpus.text import TextFile, is_blank
 from itgtorch.errors import InputError
 
@@ -26,12 +27,12 @@ class Group(NamedTuple):
 
 
 def holds_groups(file: TextFile) -> bool:
-    head = [line for line in sample(file) if not line.startswith(HEADING)]
+    head = [line for line in ([] if is_parquet(file.path) else sample(file)) if not line.startswith(HEADING)]
     return most(_GROUP.fullmatch(line) or (line.startswith("{") and '"source_sentences"' in line) for line in head)
 
 
 def read_groups(file: TextFile) -> dict[str, list[Group]]:
-    """By the name of their document, which is "" where the file gives none. JSON Lines from `sentences` are read too."""
+    """By the name of their document, which is "" where the file gives none. It also reads our JSON Lines."""
     documents, name = dict[str, list[Group]](), ""
     for number, line in enumerate(file, 1):
         if line.startswith(HEADING):
@@ -43,10 +44,22 @@ def read_groups(file: TextFile) -> dict[str, list[Group]]:
             try:
                 record = json.loads(line)
                 source, target = ([*map(int, record[f"{side}_sentences"])] for side in ("source", "target"))
-                documents.setdefault(str(record["document"]), []).append(Group(source, target))
+                documents.setdefault(str(record["document"]), []).append(
+                    Group(source, target, float(record.get("confidence", 1)))
+                )
             except (ValueError, KeyError, TypeError, RecursionError):
                 raise InputError(f"{file.name}, line {number}: expected a group such as [0, 1]:[2]") from None
     return documents
+
+
+def matched_groups(gold: TextFile, found: TextFile) -> list[tuple[list[Group], list[Group]]]:
+    """For each document, its groups in the two files. Documents go together by their names, or else by their order."""
+    truth, guesses = read_groups(gold), read_groups(found)
+    if truth.keys() == guesses.keys():
+        return [(groups, guesses[name]) for name, groups in truth.items()]
+    if len(truth) != len(guesses):
+        raise InputError(f"{gold.name} has {len(truth)} documents but {found.name} has {len(guesses)}")
+    return list(zip(truth.values(), guesses.values(), strict=True))
 
 
 class GroupScore(NamedTuple):
@@ -63,7 +76,9 @@ def score_groups(documents: Iterable[tuple[Sequence[Group], Sequence[Group]]]) -
     """Strict scores from each document's gold and found groups: a group counts only if it equals a gold one."""
     right = predicted = recalled = wanted = 0
     for sides in documents:
-        gold, found = ({(frozenset(g.source), frozenset(g.target)) for g in own if g.source or g.target} for own in sides)
+        gold, found = (
+            {(frozenset(g.source), frozenset(g.target)) for g in own if g.source or g.target} for own in sides
+        )
         paired = set(filter(all, gold))
         right, predicted = right + len(gold & found), predicted + len(found)
         recalled, wanted = recalled + len(paired & found), wanted + len(paired)

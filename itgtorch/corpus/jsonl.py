@@ -6,8 +6,9 @@ import re
 from functools import lru_cache
 from typing import Any
 
-from itgtorch.corpus.alignment import Alignment
+from itgtorch.corpus.alignment import Alignment, SentencePair
 
+_SEPARATOR = re.compile(r"[ \t\r\n]|\|\|\|")
 _ALIASES = {
     "links": r"(word_?|gold_?|sure_?)?(links?|align(s|ments?)?)|gold|sure",
     "possible": r"possibles?_?(links|align\w*)?",
@@ -74,3 +75,14 @@ def format_json(alignment: Alignment, **extra: Any) -> str:
 def one_line(line: str) -> str:
     """JSON without the characters at which Python's `splitlines`, among others, would break it."""
     return line.replace("\u2028", "\\u2028").replace("\u2029", "\\u2029").replace("\x85", "\\u0085")
+
+
+def fits_a_line(pair: SentencePair) -> bool:
+    """Whether `source ||| target` would be read back as these words."""
+    return all(word and not _SEPARATOR.search(word) for side in pair for word in side)
+
+
+def format_pair(pair: SentencePair, as_json: bool) -> str:
+    if as_json:
+        return one_line(json.dumps({"source": list(pair.source), "target": list(pair.target)}, ensure_ascii=False))
+    return " ||| ".join(map(" ".join, pair))

@@ -7,7 +7,7 @@ from typing import Any
 
 from itgtorch.corpus.alignment import Alignment, Link, SentencePair
 from itgtorch.corpus.conventions import detect_base, detect_direction, detect_naacl_base, outside, standardized
-from itgtorch.corpus.giza import parse_a3
+from itgtorch.corpus.giza import MOST_MISSING_PAIRS, parse_a3
 from itgtorch.corpus.notation import (
     KBEST_CELL,
     NAACL_LINE,
@@ -89,6 +89,8 @@ class LinkFile:
         reader = corpus.reader
         if not isinstance(reader, Objects):
             self.corpus = corpus
+            for note in reader.link_notes:
+                log.info("%s: %s", self.name, note)
             return "a3" if kind == "a3" else "table" if reader.has_links else "text"
         self.corpus, self._objects = (corpus, None) if reader.has_text or not reader.has_links else (None, reader)
         head = (record for record in islice(reader, SAMPLE_LINES) if isinstance(record, dict))
@@ -195,6 +197,10 @@ class LinkFile:
         if numbers is None:
             first = 0 if 0 in found else 1
             count = max(found) + 1 - first if text is None else sum(1 for _ in text)
+            if text is None and count > max(MOST_MISSING_PAIRS, 10 * len(found)):
+                line = min(found[max(found)][1].values(), default=1)
+                cause = f"sentence {max(found)} is far past the {len(found)} with links; that needs the text"
+                raise InputError(f"{self.name}, line {line}: {cause}")
             numbers = sorted(found) if len(found) == count else range(first, first + count)
         if strays := found.keys() - set(numbers):
             line = min(found[min(strays)][1].values(), default=1)

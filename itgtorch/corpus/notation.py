@@ -13,7 +13,7 @@ from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.text import is_blank
 from itgtorch.errors import InputError
 
-_PHARAOH = re.compile(r"(\d{1,9})([-–pP?sS])(\d{1,9})(?:-([PS]))?(?:[:/]([-+.\deE]+))?[,;]?")
+_PHARAOH = re.compile(r"(\d{1,9})([-–pP?sS])(\d{1,9})(?:-?([PSps]))?(?:[:/]([-+.\deE]+))?[,;]?")
 KBEST_CELL = re.compile(r"((?: *\d++-\d++)*) *\|\|\| *(-?\d+\.\d+)")
 NAACL_LINE = re.compile(r"\s*(\d{1,9})\s+(\d{1,9})\s+(\d{1,9})(?:\s+([SPsp]))?(?:\s+[.\d]+)?\s*")
 
@@ -34,7 +34,7 @@ def _token(token: str) -> tuple[Link, bool, float | None]:
     if not match:
         raise ValueError(f"{token[:40]!r} is not a link such as 0-1, 0p1 or 0?1")
     i, mark, j, suffix, weight = match.groups()
-    return (int(i), int(j)), mark not in "pP?" and suffix != "P", _probability(weight) if weight else None
+    return (int(i), int(j)), mark not in "pP?" and suffix not in ("P", "p"), _probability(weight) if weight else None
 
 
 def parse_pharaoh(line: str) -> Alignment:

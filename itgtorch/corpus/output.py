@@ -1,18 +1,42 @@
-"""Writing results: in UTF-8, whole or not at all, and never over an input."""
+"""Writing results: in UTF-8, whole or not at all, and never over an input, a model or another kind of file."""
 
+import errno
 import io
 import os
+import re
 import stat
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import IO, TextIO
 
+from itgtorch.corpus.kinds import Kind, kind_of
 from itgtorch.corpus.streams import PathLike
 from itgtorch.errors import InputError
 
 _COMPRESSIONS = {".gz": "gzip", ".xz": "lzma", ".bz2": "bz2"}
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+MANIFEST = "model.json"
+MODEL_PART = re.compile(r"(weights|lexicon|encoder)-[0-9a-f]{8}(\.safetensors)?")
+
+
+class OutputPath(str):
+    """A path that knows which kinds of file are written there, and so may be replaced."""
+
+    kinds: tuple[Kind | None, ...]
+
+    @classmethod
+    def of(cls, path: str, *kinds: Kind | None) -> "OutputPath":
+        self = cls(path)
+        self.kinds = kinds
+        return self
+
+
+def as_text_cell(cell: str) -> str:
+    """For a table that may be opened in a spreadsheet, which would take some cells for a formula or a quotation."""
+    return "'" * cell.startswith(tuple('=+-@"')) + re.sub(r"[\t\r\n]", " ", cell)
 
 
 def _is_standard(path: PathLike | None) -> bool:
@@ -42,6 +66,21 @@ def appears_whole(path: PathLike | None) -> bool:
     return os.access(os.path.dirname(os.path.realpath(path)), os.W_OK)
 
 
+def _check_replaceable(path: PathLike) -> None:
+    real = Path(os.path.realpath(path))
+    for part in (real, real.parent):
+        manifest = part.with_name(MANIFEST) if part.name else part
+        is_own = (part == manifest or MODEL_PART.fullmatch(part.name)) and manifest.is_file()
+        if is_own and b'"format_version"' in manifest.read_bytes():
+            raise InputError(f"{path} belongs to the model in {part.parent}, and will not be overwritten")
+    is_readable = real.is_file() and not _is_stream(path) and os.access(real, os.R_OK)
+    if isinstance(path, OutputPath) and is_readable and (kind := kind_of(path)) and kind not in path.kinds:
+        raise InputError(
+            f"{path} holds {kind.words}, which is not what would be written there; "
+            "choose another name, or remove the file first"
+        )
+
+
 def check_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) -> None:
     """Raise what `open_output` would, so that it comes before any long work."""
     identity = _identity(path, sys.stdout)
@@ -57,6 +96,7 @@ def check_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) 
         raise InputError(f"{path}: the folder {os.path.dirname(path)} does not exist")
     if not os.access(path if os.path.exists(path) else folder, os.W_OK):
         raise InputError(f"{path}: no permission to write")
+    _check_replaceable(path)
 
 
 def check_outputs(paths: Iterable[PathLike | None], inputs: Iterable[PathLike | None] = ()) -> None:
@@ -74,6 +114,11 @@ def _standard_output() -> Iterator[TextIO]:
     stream = sys.stdout
     if stream is None:
         raise InputError("standard output is closed")
+    if isinstance(getattr(stream, "buffer", None), io.FileIO):
+        # Python's unbuffered stream drops what a short write leaves over. A buffer writes on, and so meets the error.
+        with open(stream.fileno(), "w", 1, "utf-8", "replace", "\n", closefd=False) as buffered:
+            yield buffered
+        return
     if isinstance(stream, io.TextIOWrapper):
         stream.reconfigure(encoding="utf-8", errors="replace", newline="\n")
     yield stream
@@ -99,6 +144,17 @@ def open_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) -
     A regular file appears, or replaces the old one, only when the block ends without an error.
     """
     check_output(path, inputs)
+    try:
+        with _opened(path) as stream:
+            yield stream
+    except OSError as error:
+        if error.errno in _NO_ROOM and not error.filename:
+            error.filename = "standard output" if _is_standard(path) else path
+        raise
+
+
+@contextmanager
+def _opened(path: PathLike | None) -> Iterator[TextIO]:
     if path is None or _is_standard(path):
         with _standard_output() as stream:
             yield stream

@@ -3,12 +3,14 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import TypeVar
 from unicodedata import normalize
 
 from itgtorch.corpus import tokenizer
 from itgtorch.corpus.alignment import SentencePair, Spans
+from itgtorch.corpus.jsonl import fits_a_line
 from itgtorch.corpus.readers.detect import open_pairs
 from itgtorch.corpus.readers.reader import SAMPLE_LINES, BadRecord, Record, empty_record
 from itgtorch.corpus.streams import PathLike
@@ -74,19 +76,35 @@ class Corpus:
     def __len__(self) -> int:
         if self._length is None:
             head: list[Record] = []
-            count = 0
+            count, has_both = 0, False
             for count, record in enumerate(self.records(), 1):
+                has_both = has_both or bool(record["source"] and record["target"])
                 if len(head) < SAMPLE_LINES and record["source"]:
                     head.append(record)
                 if len(record) > 2 and ("source_tags" in record or "target_tags" in record):
                     self.pair(record, count)
             self._length = count
             self._hint_at_tokenizing(head)
+            if not has_both:
+                log.warning("%s holds no pair that has both a source and a target", self.name)
         return self._length
 
     def __iter__(self) -> Iterator[SentencePair]:
         for number, record in enumerate(self.records(), 1):
             yield self.pair(record, number)
+
+    def has_a_pair(self) -> bool:
+        """Whether any record can be read and has words."""
+        with suppress(InputError):
+            return any(isinstance(each, dict) and (each["source"] or each["target"]) for each in self.reader)
+        return False
+
+    def needs_json(self, output: str) -> bool:
+        """Whether some word holds a separator, so that the pairs cannot be written to `output` as plain lines."""
+        number = next((number for number, pair in enumerate(self, 1) if not fits_a_line(pair)), None)
+        if number:
+            log.info("%s, line %d: a word holds a separator, so %s is written as JSON Lines", self.name, number, output)
+        return bool(number)
 
     def records(self) -> Iterator[Record]:
         """Each line's fields before they are split into words: source, target, and whatever else the line holds."""
@@ -122,14 +140,16 @@ class Corpus:
         return [normalize("NFC", tag) for tag in tags] if words else []
 
     def _checked(self) -> Iterator[Record]:
-        skipped = []
+        skipped, first = [], None
         for record in self.reader:
             if isinstance(record, BadRecord):
                 if not self.skip_bad_lines:
                     raise BadLineError(f"{self.name}, {record}")
                 skipped.append(record.place)
-                record = empty_record()
+                first, record = first or record, empty_record()
             yield record
+        if first and self._length is None and not self.has_a_pair():
+            raise BadLineError(f"{self.name}, {first}")
         if skipped and self._length is None:
             shown = ", ".join(skipped[:_SKIPPED_LINES_SHOWN]) + ", ..." * (len(skipped) > _SKIPPED_LINES_SHOWN)
             log.warning("%s: skipped %d bad line(s), whose output is empty: %s", self.name, len(skipped), shown)

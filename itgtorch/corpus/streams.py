@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import sys
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -20,9 +21,12 @@ PathLike = str | os.PathLike[str]
 CHUNK = 1 << 18
 
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"\xfd7zXZ\x00": "lzma", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2"}
-_ARCHIVES = {b"PK\x03\x04": "a zip archive or a spreadsheet", b"\x28\xb5\x2f\xfd": "compressed with zstd"}
+_ZIP, _ZSTD = b"PK\x03\x04", b"\x28\xb5\x2f\xfd"
+_LOCALISATION_SUFFIXES = (".tmx", ".xlf", ".xliff", ".sdlxliff", ".mqxliff", ".mxliff", ".po")
 _PARQUET = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")
-_DECLARED = re.compile(rb"""<\?xml[^>]*encoding=["']([\w.-]+)["']""")
+_DECLARED = re.compile(  # by XML, or by a PO catalogue's header
+    rb"""(?:<\?xml[^>]*encoding=["']|(?:(?:#.*)?\r?\n)*+msgid ""\s+msgstr (?:".*\n)*?".*charset=(?!CHARSET))([\w.-]+)"""
+)
 # UTF-32's mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -73,11 +77,24 @@ def is_parquet(path: PathLike) -> bool:
         return bool(_PARQUET.match(stream.read(5)))
 
 
+def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    """A memory or a catalogue may have a licence or a readme beside it."""
+    names = [each for each in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", each)]
+    if {"[Content_Types].xml", "mimetype"} & set(names):
+        raise InputError(f"{name}: this is a spreadsheet or an office document; export it as CSV or as plain text")
+    names = [each for each in names if each.lower().endswith(_LOCALISATION_SUFFIXES)] or names
+    if len(names) != 1:
+        raise InputError(
+            f"{name}: this zip archive holds {len(names)} files, not one; unpack it: {', '.join(names):.200}"
+        )
+    return archive.open(names[0])
+
+
 def _chunks(path: PathLike, name: str) -> Iterator[bytes]:
     with open_bytes(path) as raw:
         head = raw.read(16)
-        if kind := _ARCHIVES.get(head[:4]):
-            raise InputError(f"{name}: this is {kind}; give plain text, or gz, xz or bz2")
+        if head.startswith(_ZSTD):
+            raise InputError(f"{name}: this is compressed with zstd; give plain text, or gz, xz, bz2 or zip")
         if _PARQUET.match(head):
             raise InputError(f"{name}: this is Parquet, which holds both sides; give it as the only input")
         stream: IO[bytes] = io.BufferedReader(_Rejoined(head, raw))
@@ -85,10 +102,14 @@ def _chunks(path: PathLike, name: str) -> Iterator[bytes]:
             if re.match(magic, head):
                 stream = import_module(module).open(stream)
         try:
+            if head.startswith(_ZIP):
+                stream = _only_member(zipfile.ZipFile(raw if raw.seekable() else io.BytesIO(stream.read())), name)
             while chunk := stream.read(CHUNK):
                 yield chunk
-        except (EOFError, OSError, zlib.error, LZMAError) as error:
+        except (EOFError, OSError, zlib.error, LZMAError, zipfile.BadZipFile) as error:
             raise InputError(f"{name}: the file is damaged or cut short ({error})") from None
+        except RuntimeError as error:  # a password, or a method that Python lacks
+            raise InputError(f"{name}: this zip archive cannot be opened ({error})") from None
 
 
 def check_encoding(encoding: str) -> str:
@@ -128,9 +149,16 @@ def _choose_encoding(head: bytes, given: str | None, name: str) -> str:
     return given or "utf-8"
 
 
+def file_encoding(path: PathLike, given: str | None, name: str) -> str:
+    """The one in which `read_text` reads the file."""
+    return _choose_encoding(next(_chunks(path, name), b""), given, name)
+
+
 def line_encoding(head: bytes, given: str | None, name: str) -> str | None:
     """The encoding of a stream that starts so, or None unless it is plain text in which the byte 10 ends each line."""
-    is_packed = head[:4] in _ARCHIVES or _PARQUET.match(head) or any(re.match(magic, head) for magic in _COMPRESSIONS)
+    is_packed = (
+        head[:4] in (_ZIP, _ZSTD) or _PARQUET.match(head) or any(re.match(magic, head) for magic in _COMPRESSIONS)
+    )
     encoding = _choose_encoding(head, given, name)
     return None if is_packed or encoding.startswith(("utf-16", "utf-32")) else encoding
 

@@ -1,24 +1,30 @@
 """Lines and words. Every reader gets them from here."""
 
 import os
+import re
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any
 from unicodedata import normalize
 
 from itgtorch.corpus.streams import CHUNK, PathLike, display_name, open_bytes, read_text
 from itgtorch.errors import InputError
 
+_LONE_RETURN = re.compile(r"\r(?![\r\n\t ]|$)")  # `paste` leaves one before its separator
+
 
 def _split_lines(pieces: Iterable[str]) -> Iterator[str]:
-    """Only LF ends a line, unless the file has none: then CR does. A stray CR must not shift the later lines."""
+    """Only LF ends a line, so that a stray CR shifts no later line. But where most line ends are CRs, those do too."""
     pending: list[str] = []
-    has_line_feed = False
-    for piece in pieces:
+    has_line_feed, stream = False, iter(pieces)
+    first = next(stream, "")
+    returns, feeds = len(_LONE_RETURN.findall(first)), first.count("\n")
+    ends_in_returns = returns > feeds or (returns == feeds == 1 and first.endswith("\n"))
+    for piece in chain([first], stream):
         pending.append(piece)
         if "\n" not in piece:
             continue
@@ -28,9 +34,9 @@ def _split_lines(pieces: Iterable[str]) -> Iterator[str]:
         pending = [rest]
         if "\r" in text or "\ufeff" in text:  # files joined with `cat` keep a byte-order mark at each seam
             lines = [line.rstrip("\r").lstrip("\ufeff") for line in lines]
-        yield from lines
+        yield from (part for line in lines for part in line.split("\r")) if ends_in_returns else lines
     if rest := "".join(pending).lstrip("\ufeff").removesuffix("\x1a"):
-        yield from [rest.rstrip("\r")] if has_line_feed else rest.removesuffix("\r").split("\r")
+        yield from [rest.rstrip("\r")] if has_line_feed and not ends_in_returns else rest.removesuffix("\r").split("\r")
 
 
 def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
@@ -80,9 +86,13 @@ class TextFile:
             copy.writelines(chunks)
         self.path = copy.name
 
+    def pieces(self) -> Iterator[str]:
+        """The text, with its line ends and any byte-order mark."""
+        yield from read_text(self.path, self.encoding, self.name)
+
     def __iter__(self) -> Iterator[str]:
         # A generator keeps `self`, and so the copy, alive for as long as it is read.
-        yield from _split_lines(read_text(self.path, self.encoding, self.name))
+        yield from _split_lines(self.pieces())
 
 
 def check_one_standard_input(paths: Iterable[PathLike | None]) -> None:

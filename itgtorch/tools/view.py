@@ -1,4 +1,4 @@
-"""Alignments as one HTML page that needs no script, font or other file."""
+"""Alignments, or documents side by side, as one HTML page that needs no script, font or other file."""
 
 from collections.abc import Iterable, Sequence
 from copy import copy
@@ -9,9 +9,11 @@ from itgtorch._svg import Canvas, as_text, is_right_to_left
 from itgtorch.chart import Tree, tree_canvas
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.drawing import grid_canvas, lines_canvas, sides
+from itgtorch.corpus.groups import Group
 from itgtorch.corpus.metrics import Statistics, corpus_statistics, total
 
 LIMIT = 200  # pairs on a page
+DOUBTFUL = 0.8  # the confidence under which a group of sentences is marked
 
 _HEAD = """<!DOCTYPE html>
 <html>
@@ -116,10 +118,48 @@ def html_page(
             f", worst first. All pairs: {_scores(whole)}; precision {whole.precision:.1f}, recall {whole.recall:.1f}"
         )
     keys = _KEYS if gold is None else _KEYS | _GOLD_KEYS
+    summary = f"Showing {len(entries):,} of {count:,} pair{'s' * (count != 1)}{scores}."
+    return _page(title, summary, keys, map(_section, entries))
+
+
+def _page(title: str, summary: str, keys: dict[str, str], sections: Iterable[str]) -> str:
     head = _HEAD.format(
         title=as_text(title),
         style=resources.files(__package__).joinpath("view.css").read_text(encoding="utf-8"),
-        summary=f"Showing {len(entries):,} of {count:,} pair{'s' * (count != 1)}{scores}.",
+        summary=summary,
         legend="".join(f'<li><i class="{key}"></i>{meaning}</li>' for key, meaning in keys.items()),
     )
-    return head + "".join(map(_section, entries)) + "</body>\n</html>\n"
+    return head + "".join(sections) + "</body>\n</html>\n"
+
+
+class Row(NamedTuple):
+    """A group with the text of its two sides, and whether the gold lacks it."""
+
+    group: Group
+    texts: tuple[str, str]
+    is_wrong: bool = False
+
+
+def _side_by_side(name: str, rows: Sequence[Row]) -> str:
+    lines, last = [], -1
+    for group, texts, is_wrong in rows:
+        is_paired = bool(group.source and group.target)
+        marks = {"alone": not is_paired, "doubtful": is_paired and group.confidence < DOUBTFUL, "wrong": is_wrong}
+        marks["moved"] = is_paired and group.target[0] < last
+        last = group.target[-1] if is_paired else last
+        source, target = (
+            f"<th>{' '.join(str(number + 1) for number in numbers)}</th><td dir=auto>{as_text(text)}</td>"
+            for numbers, text in zip((group.source, group.target), texts, strict=True)
+        )
+        confidence = f"{group.confidence:.2f}" * (group.confidence < 1)
+        lines.append(f'<tr class="{" ".join(filter(marks.get, marks))}">{source}{target}<th>{confidence}</th></tr>\n')
+    return f"<section><h2>{as_text(name)}</h2><table>\n{''.join(lines)}</table></section>\n"
+
+
+def documents_page(documents: dict[str, list[Row]], title: str, limit: int | None = None) -> str:
+    """Each document beside its translation, with a row for each of its first `limit` groups."""
+    shown = {name: rows[:limit] for name, rows in documents.items()}
+    keys = {"doubtful": f"confidence under {DOUBTFUL}", "alone": "no counterpart", "moved": "the target jumps back"}
+    keys |= {"wrong": "not in the gold"} if any(row.is_wrong for rows in shown.values() for row in rows) else {}
+    summary = f"Showing {sum(map(len, shown.values())):,} of {sum(map(len, documents.values())):,} groups."
+    return _page(title, summary, keys, (_side_by_side(name, rows) for name, rows in shown.items()))

@@ -11,7 +11,7 @@ from itgtorch.errors import InputError
 
 Wanted = Sequence[str | int] | None  # the user's choice of source and target: names, or numbers from 1
 
-LINKS_CELL = re.compile(r"\s*+(?:\d++[-pP?sS]\d++(?:[:/]\S++)?[\s,;]*+)++")
+LINKS_CELL = re.compile(r"\s*+(?:\d++[-pP?sS]\d++(?:-?[PSps])?(?:[:/]\S++)?[\s,;]*+)++")
 _DATE = re.compile(r"\s*\d{1,4}-\d\d-\d\d")
 _LETTER = re.compile(r"[^\W\d_]")
 _IDENTIFIER = re.compile(r"[!-~]*[\d_/][!-~]*|true|false|nan|null|\d{1,4}-\d\d-\d\d.*", re.IGNORECASE)

@@ -13,9 +13,17 @@ ID, FORM, UPOS, XPOS = 0, 1, 3, 4
 _WORD_LINE = re.compile(r"[0-9]+([-.][0-9]+)?(\t[^\t]*){9}\t*")
 
 
+def _with_tabs(line: str) -> str:
+    """An editor may have turned the tabs into spaces. A word's own space is then a single one among wider gaps."""
+    if "\t" in line:
+        return line
+    wide = re.split(r" {2,}", line.strip())
+    return "\t".join(wide if len(wide) == FIELDS else line.split())
+
+
 def is_conllu(head: list[str]) -> bool:
     """A table can have an id and nine more columns too, but not one word in the second with no value in another."""
-    rows = [line for line in head if not line.startswith("#")]
+    rows = [_with_tabs(line) for line in head if not line.startswith("#")]
     return most(_WORD_LINE.fullmatch(line) and "\t_" in line for line in rows)
 
 
@@ -32,7 +40,7 @@ def conllu_sentences(lines: Iterable[str], name: str) -> Iterator[tuple[list[str
             has_id |= bool(re.match(r"#\s*(sent_id|text)\b", line))
             if line.startswith("#"):
                 continue
-            if not _WORD_LINE.fullmatch(line):
+            if not _WORD_LINE.fullmatch(line := _with_tabs(line)):
                 raise InputError(
                     f"{name}, line {number}: expected CoNLL-U's {FIELDS} columns, with a word's number first"
                 )

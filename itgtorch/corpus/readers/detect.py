@@ -1,5 +1,6 @@
 """The one place that tells the formats of sentence pairs apart. It goes by a file's contents, and never by its name."""
 
+import re
 from collections.abc import Iterable
 from functools import partial
 
@@ -8,15 +9,16 @@ from itgtorch.corpus.readers import numbering
 from itgtorch.corpus.readers.a3 import A3
 from itgtorch.corpus.readers.columns import Wanted
 from itgtorch.corpus.readers.conllu import is_conllu
+from itgtorch.corpus.readers.json_documents import document_items
 from itgtorch.corpus.readers.objects import (
     JSON_DOCUMENT,
     JSON_LINE,
     Objects,
     is_json_array_line,
-    json_array,
     json_lines,
 )
 from itgtorch.corpus.readers.parquet import parquet_rows
+from itgtorch.corpus.readers.po import Catalogue, is_po
 from itgtorch.corpus.readers.reader import Reader, most, sample
 from itgtorch.corpus.readers.table import Table, csv_separator
 from itgtorch.corpus.readers.tmx import Tmx
@@ -44,7 +46,9 @@ def detect_format(file: TextFile) -> str | None:
     if most(JSON_LINE.match(line) or is_json_array_line(line) for line in head) and not _is_one_document(head, text):
         return "json lines"
     if JSON_DOCUMENT.match(text) and "|||" not in head[0].rpartition('"')[2]:
-        return "json array"
+        return "json document"
+    if is_po(file):
+        return "po"
     if is_conllu(head):
         return "conllu"
     if 2 * max(tabs, bars) <= len(head) and (separator := csv_separator(file, file.name)):
@@ -55,12 +59,12 @@ def detect_format(file: TextFile) -> str | None:
 
 
 def _is_one_document(head: list[str], text: str) -> bool:
-    """An array with an item a line looks like JSON Lines, and so does a single object that holds an array."""
-    return (
-        bool(JSON_DOCUMENT.match(text))
-        and (not is_json_array_line(head[0]) or len(head) == 1)
-        and (text.lstrip().startswith("[") or (len(head) == 1 and '"links"' not in text))
-    )
+    """An array with an item a line looks like JSON Lines, and so does a single object that holds all the pairs."""
+    if not JSON_DOCUMENT.match(text):
+        return False
+    if len(head) == 1:
+        return text.lstrip().startswith("[") or bool(re.search(r":\s*[\[{]", head[0]))
+    return not is_json_array_line(head[0]) and (text.lstrip().startswith("[") or head[0].rstrip()[-1] in "[{")
 
 
 def open_pairs(file: TextFile, target: TextFile | None = None, wanted: Wanted = None) -> Reader:
@@ -68,7 +72,7 @@ def open_pairs(file: TextFile, target: TextFile | None = None, wanted: Wanted = 
     if wanted is not None and (isinstance(wanted, str) or len(wanted) != 2):
         raise InputError(f"columns is the source's and the target's, such as ('en', 'de'), not {wanted!r}")
     kind = None if target else detect_format(file)
-    if wanted is not None and (target or kind == "a3"):
+    if wanted is not None and (target or kind in ("a3", "po")):
         raise InputError(f"--columns chooses within one table, JSON file or memory, which {file.name} is not")
     if target:
         return TwoFiles(file, target)
@@ -78,10 +82,15 @@ def open_pairs(file: TextFile, target: TextFile | None = None, wanted: Wanted = 
         return (Tmx if kind == "tmx" else Xliff)(file, wanted)
     if kind == "parquet":
         return Objects(partial(parquet_rows, file.path, file.name), file.name, wanted)
-    if kind in ("json lines", "json array"):
-        return Objects(
-            partial(json_lines, file) if kind == "json lines" else json_array(file, file.name), file.name, wanted
-        )
+    if kind == "po":
+        return Catalogue(file)
+    if kind == "json lines":
+        return Objects(partial(json_lines, file), file.name, wanted)
+    if kind == "json document":
+        items, note = document_items(file)
+        objects = Objects(items.__iter__, file.name, wanted)
+        objects.notes += (note,) if note else ()
+        return objects
     if kind == "conllu":
         raise InputError(f"{file.name} is CoNLL-U, which holds one language; give the source file and the target file")
     if kind == "xml":

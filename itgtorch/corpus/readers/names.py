@@ -26,6 +26,10 @@ _LANGUAGES = frozenset(
 _ENGLISH = ("en", "eng", "english")
 
 
+def is_language_code(name: str) -> bool:
+    return len(name) == 2 and name.isascii() and name in _LANGUAGES
+
+
 def plain(name: str) -> str:
     """In lower case, with an underscore between its words."""
     return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name).lower()).strip("_")
@@ -49,9 +53,13 @@ def languages_among(names: list[str]) -> list[int]:
     """The places of the names that are languages: "de", "pt-BR", "German", "text_de", "eng_Latn"."""
     bare = [re.sub(rf"^({_KIND}|translation)_|_{_KIND}$", "", plain(name)) for name in names]
     codes = [name.partition("_")[0] if re.fullmatch(r"[a-z]{2,3}_[a-z]{2,4}", name) else name for name in bare]
-    beside_english = any(code in _ENGLISH for code in codes)
+    known = [code for code in codes if code in _LANGUAGES - {"id", "no"}]
+    # Once two languages are known, three letters are likelier a word, such as "key", than a third language.
+    guessed = (
+        "(?!)" if not set(codes) & set(_ENGLISH) else "[a-z]{2}" if len(known) > 1 else "(?!key|url|ref)[a-z]{2,3}"
+    )
     return [
         place
         for place, (name, code) in enumerate(zip(bare, codes, strict=True))
-        if (code in _LANGUAGES or (beside_english and re.fullmatch("[a-z]{2,3}", code))) and not name.endswith("_id")
+        if (code in _LANGUAGES or re.fullmatch(guessed, code)) and not name.endswith("_id")
     ]

@@ -1,6 +1,5 @@
 """Pairs as objects with keys: JSON Lines, a JSON array, or the rows of a Parquet file."""
 
-import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -9,15 +8,15 @@ from typing import Any
 
 from itgtorch.corpus.jsonl import load_json, with_our_keys
 from itgtorch.corpus.readers.columns import Chosen, Column, Wanted, choose_columns
+from itgtorch.corpus.readers.json_documents import is_text
 from itgtorch.corpus.readers.names import role_of
 from itgtorch.corpus.readers.reader import SAMPLE_LINES, BadRecord, Reader, Record, empty_record
 from itgtorch.corpus.text import is_blank
-from itgtorch.errors import InputError
 
 Items = Callable[[], Iterator[tuple[str, Any]]]  # each with its place; None for a blank line, or a ValueError
 
 JSON_LINE = re.compile(r'\s*\{\s*"[^"]*"\s*:')
-JSON_DOCUMENT = re.compile(r'\s*(\[\s*(\{\s*["}]|\[\s*["\[]|\]\s*$)|\{\s*"[^"]*"\s*:\s*\[\s*\{)')
+JSON_DOCUMENT = re.compile(r'\s*(\[\s*(\{\s*["}]|\[\s*["\[]|\]\s*$)|\{\s*"[^"]*"\s*:)')
 _NOT_SENTENCES = re.compile(r"(source|target)_tags|links|possible|probabilities|tree|kbest")
 
 
@@ -62,7 +61,7 @@ class Objects(Reader):
                 raise ValueError(f'no "{key}" key')
             record[side] = fields[key] or ""
             for name in (key, f"{side}_tags"):
-                if not _is_text(fields.get(name)) and fields.get(name) is not None:
+                if not is_text(fields.get(name)) and fields.get(name) is not None:
                     raise ValueError(f'"{name}" must be a string or a list of strings')
         if not self.has_text and not self.has_links:
             raise ValueError(f'no "{"target" if "source" in fields else "source"}" key')
@@ -91,13 +90,9 @@ def _as_object(item: Any) -> dict[str, Any]:
     return fields | {f"{key}.{str(name).lower()}": value for key, values in inner for name, value in values.items()}
 
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, list) and all(isinstance(word, str) for word in value))
-
-
 def _sentences(fields: dict[str, Any]) -> dict[str, str]:
     """The fields that could hold one."""
-    texts = {key: value or "" for key, value in fields.items() if value is None or _is_text(value)}
+    texts = {key: value or "" for key, value in fields.items() if value is None or is_text(value)}
     kept = {key: value for key, value in texts.items() if not _NOT_SENTENCES.fullmatch(key) and role_of(key) != "links"}
     return {key: (value if isinstance(value, str) else " ".join(value)).strip() for key, value in kept.items()}
 
@@ -114,17 +109,5 @@ def json_lines(lines: Iterable[str]) -> Iterator[tuple[str, Any]]:
 def is_json_array_line(line: str) -> bool:
     with suppress(ValueError):
         item = load_json(line) if line.lstrip().startswith("[") else None
-        return isinstance(item, list) and len(item) > 1 and all(map(_is_text, item))
+        return isinstance(item, list) and len(item) > 1 and all(map(is_text, item))
     return False
-
-
-def json_array(lines: Iterable[str], name: str) -> Items:
-    """An array, or an object that holds one array. Unlike the other formats, it is held in memory."""
-    try:
-        document = json.loads("\n".join(lines))
-    except (ValueError, RecursionError) as error:
-        where = f", line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
-        raise InputError(f"{name}{where}: not valid JSON ({getattr(error, 'msg', 'too large or too deep')})") from None
-    if isinstance(document, dict):
-        document = next((value for value in document.values() if isinstance(value, list)), [document])
-    return lambda: ((f"item {number}", item) for number, item in enumerate(document, 1))

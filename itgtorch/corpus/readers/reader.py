@@ -28,6 +28,7 @@ class Reader(ABC):
     has_links = False
     header_rows = 0  # the empty records at the top, for a header and for whatever stands above it
     notes: tuple[str, ...] = ()  # the choices that were made in reading, for the user
+    link_notes: tuple[str, ...] = ()  # likewise, for a user who wants the links
 
     @abstractmethod
     def __iter__(self) -> Iterator[Record | BadRecord]: ...

@@ -1,5 +1,6 @@
 """Tables: `source ||| target` lines, TSV, and CSV with commas or semicolons."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -37,9 +38,29 @@ class Table(Reader):
         ]
         self.source, self.target, self.links, note = choose_columns(columns, wanted, name)
         self.has_links = self.links is not None
+        self.possible = self._possible_links(rows)
         above = "the first row names" if self.header_rows == 1 else f"row {self.header_rows} names"
         header_note = f"{above} the columns, so it counts as an empty pair" if self.header else None
         self.notes = tuple(filter(None, (header_note, note)))
+
+    def _possible_links(self, rows: list[list[str]]) -> int | None:
+        """A second column of links: the one that is named so, or in a table without names the next."""
+        width = max(map(len, rows), default=0) if self.links is not None else 0
+        cells = ([row[k] for row in rows if k < len(row) and not is_blank(row[k])] for k in range(width))
+        found = [k for k, own in enumerate(cells) if Column(None, own).has_links]
+        names = {k: plain(self.header[k]) if self.header and k < len(self.header) else None for k in found}
+        named = [k for k, name in names.items() if "poss" in (name or "")]
+        if self.links in named and len(found) > 1:
+            self.links = next(k for k in found if k != self.links)
+        others = [k for k in found if k not in (self.links, self.source, self.target)]
+        possible = next((k for k in others if k in named or (names[k] is None and k - 1 == self.links)), None)
+        fates = {k: "are read as possible ones" if k == possible else "are not read" for k in others}
+        self.link_notes = tuple(f"the links in column {k + 1} {fate}" for k, fate in fates.items())
+        self.width = max(self.width, 0 if possible is None else possible + 1)
+        return possible
+
+    def first_lines(self) -> Iterator[int]:
+        return (line for line, _ in self._rows())
 
     def __iter__(self) -> Iterator[Record | BadRecord]:
         rows = self._rows()
@@ -53,8 +74,9 @@ class Table(Reader):
                 yield empty_record()
             else:
                 record = {"source": cells[self.source], "target": cells[self.target]}
-                if self.links is not None:
-                    record["links"] = cells[self.links] if self.links < len(cells) else ""
+                for key, place in (("links", self.links), ("possible", self.possible)) if self.has_links else ():
+                    if place is not None:
+                        record[key] = cells[place] if place < len(cells) else ""
                 yield record
 
     def _rows(self) -> Iterator[Row]:
@@ -136,7 +158,10 @@ def _has_known_names(row: list[str], wanted: Wanted) -> bool:
 
 
 def _stands_out(row: list[str], below: list[list[str]]) -> bool:
-    """Whether the row has only short names, over a column of numbers or over nothing but sentences."""
+    """Whether the row has only short names, over a column of numbers or over nothing but sentences.
+
+    Two capitalised words over sentences may well be a short pair, such as a button's label, and count as one.
+    """
     if (
         len(row) < 2
         or not below
@@ -149,7 +174,8 @@ def _stands_out(row: list[str], below: list[list[str]]) -> bool:
         for name, values in zip(row, columns, strict=True)
     )
     over_sentences = sum(len(values) > 1 and all(len(value.split()) > 2 for value in values) for values in columns)
-    return any(over_numbers) or over_sentences >= 2
+    are_words = all(name.strip()[:1].isalpha() and not re.match(r"[a-z]|.*[_\d]", name.strip()) for name in row)
+    return any(over_numbers) or (over_sentences >= 2 and not (are_words and over_sentences == len(row)))
 
 
 def _is_title(row: list[str], width: int) -> bool:

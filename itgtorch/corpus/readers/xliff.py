@@ -1,11 +1,12 @@
-"""XLIFF: a record for each `trans-unit` of version 1, or each `segment` of version 2."""
+"""XLIFF: a record for each segment, or in version 1 for each `trans-unit` that is not cut into segments."""
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 from itgtorch.corpus.readers.columns import Column, Wanted, choose_columns
-from itgtorch.corpus.readers.reader import Reader, Record
-from itgtorch.corpus.readers.xml_stream import elements, segment_text
+from itgtorch.corpus.readers.reader import BadRecord, Reader, Record
+from itgtorch.corpus.readers.xml_stream import Segments, elements, record_of, segment_text
 from itgtorch.corpus.text import TextFile
 
 _UNITS = ("trans-unit", "segment")
@@ -25,7 +26,24 @@ class Xliff(Reader):
             chosen = choose_columns([Column(name, []) for name in names], wanted, file.name, "language")
             self.sides = [self.sides[chosen.source], self.sides[chosen.target]]
 
-    def __iter__(self) -> Iterator[Record]:
+    def segments(self) -> Iterator[Segments]:
         for unit in elements(self.file, _UNITS):
-            source, target = (segment_text(unit.find(side)) for side in self.sides)
-            yield {"source": source, "target": target}
+            for source, target in _segments(unit):
+                yield (source, target) if self.sides[0] == "source" else (target, source)
+
+    def __iter__(self) -> Iterator[Record | BadRecord]:
+        return map(record_of, self.segments())
+
+
+def _marked(element: Any) -> dict[str, Any]:
+    marks = [] if element is None else [each for each in element.iter("mrk") if each.get("mtype") == "seg"]
+    return {mark.get("mid", f"#{place}"): mark for place, mark in enumerate(marks)}
+
+
+def _segments(unit: Any) -> list[Segments]:
+    """The marks of `seg-source` go with those of the target by their `mid`."""
+    cut, target = unit.find("seg-source"), unit.find("target")
+    sources, targets = _marked(cut), _marked(target)
+    if sources and targets.keys() <= sources.keys() and (targets or not segment_text(target).strip()):
+        return [(source, targets.get(mid)) for mid, source in sources.items()]
+    return [(cut if sources else unit.find("source"), target)]

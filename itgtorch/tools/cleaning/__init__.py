@@ -5,4 +5,5 @@ spoiling.py   the ways in which a pair can be spoiled
 signs.py      the numbers by which a pair is judged
 language.py   how a side's language is spelt, and which of its words follow which
 strangers.py  finds other languages within a side
+text.py       a corpus as the judge reads it, and a verdict as plain data
 """

@@ -7,9 +7,9 @@ lexicon and the freedom of the translations, and it needs no gold.
 
 import logging
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -54,10 +54,13 @@ def gaps_in(best: np.ndarray) -> list[range]:
     return gaps
 
 
-class Judge:
-    """`pairs` can be read more than once, and has a length."""
+class Rereadable(Protocol):
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[SentencePair]: ...
 
-    def __init__(self, aligner: Aligner, pairs: Sequence[SentencePair], progress: bool = False) -> None:
+
+class Judge:
+    def __init__(self, aligner: Aligner, pairs: Rereadable, progress: bool = False) -> None:
         rng, total = random.Random(0), len(pairs)
         chosen = set(rng.sample(range(total), min(total, LANGUAGE_SAMPLE)))
         known = [(place, pair) for place, pair in enumerate(pairs) if place in chosen and alignable(pair)]
@@ -90,22 +93,28 @@ class Judge:
     def _is_foreign(self, pair: SentencePair) -> bool:
         """Words that are on both sides are quoted or copied, and say nothing of a side's language."""
         shared = set(pair.source) & set(pair.target) if self.strangers[0].leads or self.strangers[1].leads else ()
-        return any([word for word in side if word not in shared] in own for side, own in zip(pair, self.strangers, strict=True))
+        return any(
+            [word for word in side if word not in shared] in own for side, own in zip(pair, self.strangers, strict=True)
+        )
 
     def _examples(self, pairs: list[SentencePair], rng: random.Random) -> Iterable[tuple[list[float], int]]:
-        """The signs of the pairs as they are, under the number 0, and of their spoiled forms under those of SPOILERS."""
+        """The signs of the pairs as they are, as kind 0, and of their spoiled forms, as the kinds of SPOILERS."""
         matrices = self.aligner.probabilities(pairs)
         yield from ((signs_of(*each, self.languages), 0) for each in zip(pairs, matrices, strict=True))
         bases = [each for each in zip(pairs, matrices, strict=True) if not is_copy(*each[0], bool)]
         for number, reason in enumerate(SPOILERS, 1):
             changed = [(spoiled(reason, pair, rng.choice(pairs), rng), pair, matrix) for pair, matrix in bases]
-            changed = [each for each in changed if alignable(each[0]) and [*map(list, each[0])] != [*map(list, each[1])]]
+            changed = [
+                each for each in changed if alignable(each[0]) and [*map(list, each[0])] != [*map(list, each[1])]
+            ]
             # A real third language may be linked as well as the right one, if the corpus has enough of it.
             as_before = [
                 reason == "wrong language" and before.shape == tuple(map(len, pair)) and rng.random() < 0.7
                 for pair, _, before in changed
             ]
-            found = iter(self.aligner.probabilities(e[0] for e, same in zip(changed, as_before, strict=True) if not same))
+            found = iter(
+                self.aligner.probabilities(e[0] for e, same in zip(changed, as_before, strict=True) if not same)
+            )
             for (pair, _, before), same in zip(changed, as_before, strict=True):
                 yield signs_of(pair, before if same else next(found), self.languages), number
 
@@ -116,7 +125,10 @@ class Judge:
             signs = torch.tensor([signs_of(*each, self.languages) for each in zip(usable, matrices, strict=True)])
             odds = PRIOR * _odds(self.network, signs).numpy()
         verdicts = map(self._verdict, usable, matrices, odds)
-        return [next(verdicts) if alignable(pair) else Verdict(0.0, ["too long" if all(pair) else "empty"]) for pair in pairs]
+        return [
+            next(verdicts) if alignable(pair) else Verdict(0.0, ["too long" if all(pair) else "empty"])
+            for pair in pairs
+        ]
 
     def _verdict(self, pair: SentencePair, matrix: np.ndarray, odds: np.ndarray) -> Verdict:
         best = matrix.max(1), matrix.max(0)

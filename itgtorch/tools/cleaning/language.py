@@ -85,11 +85,16 @@ class SideLanguage:
                 math.log((max(pairs[both] - own, 0) + 0.4) / (singles[both[0]] * singles[both[1]] / self._steps + 0.4))
                 for both in pairwise(chain)
             ]
-            found += [sum(lifts) / len(lifts), sum(min(lift, 0) for lift in lifts) / len(lifts) ** 0.5, lifts[0], lifts[-1]]
+            found += [
+                sum(lifts) / len(lifts),
+                sum(min(lift, 0) for lift in lifts) / len(lifts) ** 0.5,
+                lifts[0],
+                lifts[-1],
+            ]
         return found
 
     def nativeness(self, words: Words, other: "SideLanguage", beside: Words) -> list[float]:
-        """How strange the words look, in this language and in the other, apart from those that are `beside` them too."""
+        """How strange the words look, in this language and in the other. Those `beside` them too do not count."""
         shared = set(beside)
         lettered = _lettered([word for word in words if word not in shared])
         ordinary = [word for word in words if word not in shared and is_ordinary(word)]

@@ -45,8 +45,19 @@ def _of_text(words: Words, beside: Words, own: SideLanguage, other: SideLanguage
         run = run + 1 if word in shared else 0
         longest, left = max(longest, run), left + (run > 0 and own.needs_translating(word, other))
     return [
-        *(math.log(len(words)), math.log(sum(map(len, words))), math.log1p(longest), math.log1p(left), left / len(words)),
-        *(words[-1] in STOPS, words[-1][0].isalnum(), words[0][0].islower(), min(sum(w in STOPS for w in words[:-1]), 3)),
+        *(
+            math.log(len(words)),
+            math.log(sum(map(len, words))),
+            math.log1p(longest),
+            math.log1p(left),
+            left / len(words),
+        ),
+        *(
+            words[-1] in STOPS,
+            words[-1][0].isalnum(),
+            words[0][0].islower(),
+            min(sum(w in STOPS for w in words[:-1]), 3),
+        ),
         *own.fluency(words),
         *own.nativeness(words, other, beside),
     ]

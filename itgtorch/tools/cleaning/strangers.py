@@ -35,15 +35,21 @@ class Strangers:
         by_word = {word: [self.numbers.setdefault(f, len(self.numbers)) for f in _features(word)] for word in types}
         rows = [[number for word in words for number in by_word[word]] for words in ordinary]
         cells = np.fromiter((number for row in rows for number in row), np.int32)
-        counts = csr_array((np.ones(len(cells)), cells, np.cumsum([0, *map(len, rows)])), (len(rows), len(self.numbers)))
+        counts = csr_array(
+            (np.ones(len(cells)), cells, np.cumsum([0, *map(len, rows)])), (len(rows), len(self.numbers))
+        )
         counts.sum_duplicates()
         native, untried = np.ones(len(rows), bool), np.ones(len(rows), bool)
         for _ in range(MOST_LANGUAGES if len(rows) > 10 * FEWEST_SENTENCES else 0):
             usual = Counter(word for k in np.flatnonzero(native) for word in ordinary[k])
             common = {word for word, _ in usual.most_common(COMMONEST)}
             rate = sum(usual[word] for word in common) / usual.total()
-            lack = np.array([(sum(w in common for w in words) - rate * len(words)) / len(words) ** 0.5 for words in ordinary])
-            seeds = np.argsort(np.where(native & untried, lack, np.inf))[: max(round(SEED_SHARE * len(rows)), FEWEST_SENTENCES)]
+            lack = np.array(
+                [(sum(w in common for w in words) - rate * len(words)) / len(words) ** 0.5 for words in ordinary]
+            )
+            seeds = np.argsort(np.where(native & untried, lack, np.inf))[
+                : max(round(SEED_SHARE * len(rows)), FEWEST_SENTENCES)
+            ]
             members, lead = _cluster(counts, native, seeds)
             if _is_a_language([ordinary[k] for k in np.flatnonzero(members)], usual):
                 self.leads.append(lead)
@@ -54,13 +60,20 @@ class Strangers:
     def __contains__(self, words: Sequence[str]) -> bool:
         ordinary = list(filter(is_ordinary, words)) if self.leads else []
         known = [number for word in ordinary for number in self._known(word)]
-        return len(ordinary) >= FEWEST_WORDS - 1 and bool(known) and any(lead[known].mean() > LEAST_LEAD for lead in self.leads)
+        return (
+            len(ordinary) >= FEWEST_WORDS - 1
+            and bool(known)
+            and any(lead[known].mean() > LEAST_LEAD for lead in self.leads)
+        )
 
 
 def _cluster(counts: csr_array, among: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Its sentences, and each feature's log-odds. No sentence counts towards its own likelihood."""
     members, totals, sizes = np.isin(np.arange(len(among)), seeds), among @ counts, counts.sum(1)
-    prior, rows = SMOOTHING * (totals + 0.5) / (totals + 0.5).sum(), np.arange(len(among)).repeat(np.diff(counts.indptr))
+    prior, rows = (
+        SMOOTHING * (totals + 0.5) / (totals + 0.5).sum(),
+        np.arange(len(among)).repeat(np.diff(counts.indptr)),
+    )
     for _ in range(ROUNDS):
         leads, lead = np.zeros(len(among)), np.zeros(len(totals))
         for sign, group in ((1, members), (-1, among & ~members)):

@@ -41,8 +41,34 @@ BY_LENGTH = {
     "joins": 1.0,
     "endings": 1.0,
 }
-BY_LEXICON = {"shape": 1.02, "group": 0.32, "extra": -0.89, "alone": 1.34, "length": 1.66, "surprise": 0.29, "joins": 1.15, "endings": 1.47, "likelihood": 0.19, "words": -0.12, "sure": 0.37}
-BY_LINKS = {"shape": 0.52, "group": 0.41, "extra": -1.32, "alone": 1.08, "length": 1.7, "surprise": 0.17, "joins": 1.11, "endings": 1.3, "likelihood": 0.13, "words": -0.09, "linked": 0.4, "share": 0.57, "sure": 0.12}
+BY_LEXICON = {
+    "shape": 1.02,
+    "group": 0.32,
+    "extra": -0.89,
+    "alone": 1.34,
+    "length": 1.66,
+    "surprise": 0.29,
+    "joins": 1.15,
+    "endings": 1.47,
+    "likelihood": 0.19,
+    "words": -0.12,
+    "sure": 0.37,
+}
+BY_LINKS = {
+    "shape": 0.52,
+    "group": 0.41,
+    "extra": -1.32,
+    "alone": 1.08,
+    "length": 1.7,
+    "surprise": 0.17,
+    "joins": 1.11,
+    "endings": 1.3,
+    "likelihood": 0.13,
+    "words": -0.09,
+    "linked": 0.4,
+    "share": 0.57,
+    "sure": 0.12,
+}
 
 log = logging.getLogger("itgtorch")
 
@@ -212,7 +238,7 @@ def _checked(document: Iterable[Iterable[str]], number: int) -> list[list[str]]:
 def align_documents(
     documents: Iterable[tuple[Sequence[str], Sequence[str]]], *, aligner: Aligner | None = None
 ) -> list[list[Group]]:
-    """For each `(source_sentences, target_sentences)` of raw strings, the groups of sentences that translate each other.
+    """For each `(source_sentences, target_sentences)` of raw strings, the groups that translate each other.
 
     Every sentence is in exactly one group, which has up to four a side, or none on one side. Unless `aligner` has a
     lexicon, one is learned from all the documents, so give them all at once.

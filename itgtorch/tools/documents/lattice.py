@@ -30,7 +30,7 @@ class Band(NamedTuple):
 
     @classmethod
     def around(cls, rows: np.ndarray, columns: np.ndarray, reach: int, margin: int) -> "Band":
-        """Along nodes that rise from (0, 0) to the last. Between two, it strays up to `reach` from the straight line."""
+        """Along nodes that rise from (0, 0) to the last. Between two, it may stray `reach` from their line."""
         every = np.arange(rows[-1] + 1)
         before, after = (
             (rows.searchsorted(every) - 1).clip(0),

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from itgtorch.aligner.settings import Settings
 from itgtorch.corpus.alignment import Alignment
+from itgtorch.corpus.copies import is_copy
 from itgtorch.corpus.counts import pair_of
 from itgtorch.corpus.matrix import WeightedMatrix
 
 DICTIONARY_THRESHOLD = 0.9
 FILTER_THRESHOLD = 0.8
-FILTER_COVERAGE = 0.2
-WARY_FILTER_COVERAGE = 0.12  # with the `overall` features, unrelated sentences get few links
 
 
 class Entry(NamedTuple):
@@ -67,7 +67,10 @@ def coverage(links: Alignment | WeightedMatrix, threshold: float = FILTER_THRESH
 
 
 def is_translation(
-    links: Alignment | WeightedMatrix, min_coverage: float = FILTER_COVERAGE, threshold: float = FILTER_THRESHOLD
+    links: Alignment | WeightedMatrix, min_coverage: float = Settings.min_coverage, threshold: float = FILTER_THRESHOLD
 ) -> bool:
-    """Whether the coverage exceeds `min_coverage`. At 0 this is the paper's test: that any link survives."""
-    return coverage(links, threshold) > min_coverage
+    """Whether the coverage exceeds `min_coverage`, and one side is no copy of the other.
+
+    The default is the shipped models' limit. At 0 this is the paper's test: that any link survives.
+    """
+    return coverage(links, threshold) > min_coverage and not is_copy(*pair_of(links))

@@ -1,106 +1,190 @@
-"""The files of `itgtorch project` that are not plain lines: CoNLL with BIO labels, and JSON Lines with spans."""
+"""Each form of file that `itgtorch project` takes, from its source and its target to the lines of the answer."""
 
-import re
-from collections.abc import Iterator, Sequence
-from itertools import groupby
+import logging
+from collections.abc import Iterable, Sequence
 from typing import Any
 from unicodedata import normalize
 
-from itgtorch.corpus.jsonl import load_json
-from itgtorch.corpus.readers.conllu import conllu_sentences, is_conllu
-from itgtorch.corpus.readers.objects import JSON_LINE
-from itgtorch.corpus.readers.reader import most, sample
-from itgtorch.corpus.text import TextFile, is_blank, split_words
+from itgtorch.corpus.readers.columns import Wanted
+from itgtorch.corpus.readers.detect import detect_format, open_pairs
+from itgtorch.corpus.readers.po import Catalogue
+from itgtorch.corpus.readers.tmx import Tmx
+from itgtorch.corpus.readers.xliff import Xliff
+from itgtorch.corpus.text import TextFile, in_step, split_words
 from itgtorch.errors import InputError
-from itgtorch.tools.projection.projecting import Span
+from itgtorch.tools.projection import annotations, conll
+from itgtorch.tools.projection.annotations import JsonFile, label_key, questions, word_key
+from itgtorch.tools.projection.labels import LABEL, BioScheme, NumberedScheme
+from itgtorch.tools.projection.localisation import LocalisationFile
+from itgtorch.tools.projection.projecting import Projector, Span
 
-_LABELLED = re.compile(r"\s*\S.*[ \t](O|[BIESLU](?:-\S+)?)\s*")
-_COMMENT = re.compile(r"-DOCSTART-|# \w+.* = |# ?id\b")
+# A guess raises F1 only if its chance is over half the F1, and a word's label cannot show that it is doubtful.
+BIO_CONFIDENCE = 0.45
+
+log = logging.getLogger("itgtorch")
 
 
-def source_format(file: TextFile) -> str:
-    """ "json", "conll" or "tags"."""
-    head = [line for line in sample(file) if not _COMMENT.match(line)]
-    if most(JSON_LINE.match(line) and '"text"' in line for line in head):
+def form_of(source: TextFile, target: TextFile | None) -> str:
+    """ "localisation", "json", "conll" or "tags"."""
+    kind = detect_format(source)
+    if (kind in ("tmx", "xliff", "po")) == (target is not None):
+        advice = (
+            "holds its own targets; give it alone"
+            if target
+            else "is not XLIFF, TMX or PO; give its translation as TARGET"
+        )
+        raise InputError(f"{source.name} {advice}")
+    if target is None:
+        return "localisation"
+    if annotations.is_json(source):
         return "json"
-    widths = {len(split_words(line)) for line in head if _LABELLED.fullmatch(line)}
-    return "conll" if len(widths) < 3 and most(map(_LABELLED.fullmatch, head)) else "tags"
+    if conll.has_labels(source):
+        return "conll"
+    if conll.has_columns(source):
+        raise InputError(f"{source.name} has a word a line, but no column of labels such as O, B-PER and I-PER")
+    return "tags"
 
 
-def _blocks(file: TextFile) -> Iterator[list[tuple[int, str]]]:
-    for blank, block in groupby(enumerate(file, 1), key=lambda item: is_blank(item[1])):
-        rows = [(number, line) for number, line in block if not _COMMENT.match(line)]
-        if rows and not blank:
-            yield rows
+def _matched(source: str, ours: Iterable[Any], target: str, theirs: Iterable[Any]) -> tuple[list[Any], list[Any]]:
+    both = list(in_step((source, ours), (target, theirs)))
+    return [each for each, _ in both], [each for _, each in both]
 
 
-def _words(blocks: list[list[tuple[int, str]]]) -> list[list[str]]:
-    """The first column, or the second where the first only numbers the words."""
-    rows = [[line.strip().split("\t") if "\t" in line else split_words(line) for _, line in block] for block in blocks]
-    numbered = all(len(row) > 2 and row[0] == str(k) for block in rows for k, row in enumerate(block, 1))
-    return [[normalize("NFC", row[numbered]) for row in block] for block in rows]
+def _prepare(projector: Projector, name: str, unit: str, pairs: Sequence[Any]) -> None:
+    projector.name = f"{name}, {unit}"
+    if projector.links is not None:
+        projector.links = _matched("--links", projector.links, name, pairs)[0]
 
 
-def read_entities(file: TextFile) -> tuple[list[list[str]], list[list[Span]]]:
-    """Each sentence's words and entities. An I that follows no entity of its kind starts one, as in IOB1."""
-    blocks, entities = list(_blocks(file)), []
-    for block in blocks:
-        spans: list[Span] = []
-        is_open = False
-        for place, (number, line) in enumerate(block):
-            if not (match := _LABELLED.fullmatch(line)):
-                raise InputError(
-                    f"{file.name}, line {number}: expected a word, and last a label such as O, B-PER or I-PER"
-                )
-            mark, _, label = match[1].partition("-")
-            if mark in "IEL" and is_open and spans[-1].label == label:
-                spans[-1] = spans[-1]._replace(end=place + 1)
-            elif mark != "O":
-                spans.append(Span(place, place + 1, label))
-            is_open = mark in "BI"
-        entities.append(spans)
-    return _words(blocks), entities
+def project_lines(projector: Projector, source: TextFile, target: TextFile, _: float | None) -> list[str]:
+    sources, targets = _matched(source.name, source, target.name, target)
+    _prepare(projector, source.name, "line", sources)
+    return projector.tags(sources, targets)
 
 
-def read_tokenized(file: TextFile, expected: int) -> list[list[str]]:
-    """A sentence a line, or CoNLL. A file of one word a line is CoNLL if that gives the `expected` sentences."""
-    if is_conllu(sample(file)):
-        return [words for words, _ in conllu_sentences(file, file.name)]
-    lines, blocks = [split_words(normalize("NFC", line)) for line in file], list(_blocks(file))
-    is_columns = len({len(words) for words in lines if words}) == 1 and len(blocks) == expected < sum(map(bool, lines))
-    return _words(blocks) if is_columns or source_format(file) == "conll" else lines
+def project_localisation(projector: Projector, source: TextFile, languages: Wanted) -> str:
+    reader = open_pairs(source, None, languages)
+    assert isinstance(reader, Tmx | Xliff | Catalogue)
+    file = LocalisationFile(source, reader)
+    for note in reader.notes:
+        log.info("%s: %s", source.name, note)
+    if not file.segments:
+        raise InputError(f"{source.name} has no translated segment to put tags into")
+    if file.untranslated:
+        log.info("%s: %d segments have no translation, and stay as they are", source.name, file.untranslated)
+    sources, targets = [each.source for each in file.segments], [each.target for each in file.segments]
+    _prepare(projector, source.name, "translated segment", sources)
+    return file.with_targets(projector.tags(sources, targets, strict=False))
 
 
-def bio_lines(words: Sequence[str], entities: Sequence[Span | None]) -> Iterator[str]:
-    labels = ["O"] * len(words)
-    for start, end, label, _ in filter(None, entities):
-        labels[start:end] = [f"{'I' if k else 'B'}-{label}".rstrip("-") for k in range(end - start)]
-    yield from map("\t".join, zip(words, labels, strict=True))
-    yield ""
+def _labelled(
+    projector: Projector, sources: list[Any], targets: list[Any], entities: list[list[Span]], least: float | None
+) -> list[list[Span | None]]:
+    return projector.spans(
+        sources, targets, entities, BIO_CONFIDENCE * (projector.links is None) if least is None else least
+    )
 
 
-def read_json_spans(file: TextFile) -> list[dict[str, Any] | None]:
-    """Each line's object, whose spans are objects too; None for a blank line."""
-    records = []
-    for number, line in enumerate(file, 1):
+def project_conll(projector: Projector, source: TextFile, target: TextFile, least: float | None) -> Iterable[str]:
+    table = conll.Conll(source)
+    (scheme, entities), count = table.entities(), len(table.words)
+    targets, like = conll.read_tokenized(target, count)
+    if len(targets) < count or any(targets[count:]):
+        raise InputError(f"{source.name} has {count} sentences but {target.name} has {len(targets)}")
+    _prepare(projector, source.name, "sentence", table.words)
+    found = _labelled(projector, table.words, targets := targets[:count], entities, least)
+    return table.lines(
+        targets, [scheme.labels(len(words), own) for words, own in zip(targets, found, strict=True)], like
+    )
+
+
+def project_json(projector: Projector, source: TextFile, target: TextFile, least: float | None) -> Iterable[str]:
+    ours, theirs = JsonFile(source), JsonFile(target) if annotations.is_json(target) else None
+    if theirs and not (ours.is_lines and theirs.is_lines) and len(ours.records) != len(theirs.records):
+        raise InputError(f"{ours.name} has {len(ours.records)} texts but {theirs.name} has {len(theirs.records)}")
+    records, texts = _matched(source.name, ours.records, target.name, theirs.texts() if theirs else target)
+    del ours.records[len(records) :]
+    _prepare(projector, source.name, ours.unit, records)
+    if any(map(label_key, records)):
+        dropped = _project_labels(projector, ours, texts, least)
+    else:
+        dropped = _project_spans(projector, ours, texts, _with_questions(ours, theirs), least)
+    if dropped:
+        log.warning(
+            "%s: these keys describe the source's words, and are left out: %s", ours.name, ", ".join(sorted(dropped))
+        )
+    return ours.lines()
+
+
+def _project_labels(projector: Projector, file: JsonFile, texts: list[Any], least: float | None) -> set[str]:
+    keys = [(word_key(record) or "", label_key(record) or "") for record in file.records]
+    sources, labels = (
+        [each.get(own[side], []) for each, own in zip(file.records, keys, strict=True)] for side in (0, 1)
+    )
+    kinds = {type(label) for own in labels for label in own}
+    for number, (record, words, own) in enumerate(zip(file.records, sources, labels, strict=True), 1):
+        if len(words) != len(own) or (record and not keys[number - 1][1]):
+            raise file.fault(number, f"{len(own)} labels for {len(words)} tokens")
+        if bad := [label for label in own if kinds != {int} and not LABEL.fullmatch(str(label))]:
+            raise file.fault(number, f"{bad[0]!r} is not a label such as O, B-PER or I-PER")
+    scheme = NumberedScheme(labels) if kinds == {int} else BioScheme(labels)
+    if isinstance(scheme, NumberedScheme) and not scheme.is_bio:
+        log.warning("%s: the labels' numbers do not follow BIO, so each run of one number is an entity", file.name)
+    targets = [split_words(normalize("NFC", text)) if isinstance(text, str) else text for text in texts]
+    found = _labelled(projector, sources, targets, list(map(scheme.entities, labels)), least)
+    dropped = set()
+    for record, (words, tags), target, entities in zip(file.records, keys, targets, found, strict=True):
+        for key in [key for key, value in record.items() if isinstance(value, list) and key not in (words, tags)]:
+            dropped.add(key)
+            del record[key]
+        if place := annotations.text_place(record):
+            place[0][place[1]] = " ".join(target)
+        record |= {words: target, tags: scheme.labels(len(target), entities)} if record else {}
+    return dropped
+
+
+def _with_questions(ours: JsonFile, theirs: JsonFile | None) -> list[tuple[str, str]]:
+    """Give SQuAD's questions their translations, and return the pairs, which the lexicon can learn from."""
+    pairs, missing = [], 0
+    for record, other in zip(ours.records, theirs.records if theirs else [{}] * len(ours.records), strict=False):
+        asked, translated = questions(record), questions(other)
+        by_id = {each["id"]: each for each in translated if isinstance(each.get("id"), str | int)}
+        for place, each in enumerate(asked):
+            match = by_id.get(str(each.get("id")), translated[place] if len(asked) == len(translated) else {})
+            if isinstance(each.get("question"), str) and isinstance(match.get("question"), str):
+                pairs.append((each["question"], match["question"]))
+                each["question"] = match["question"]
+            else:
+                missing += "question" in each
+    if missing:
+        log.warning("%s: the target has no translation of %d questions, which stay as they are", ours.name, missing)
+    return pairs
+
+
+def _project_spans(
+    projector: Projector, file: JsonFile, texts: list[Any], more: list[tuple[str, str]], least: float | None
+) -> set[str]:
+    sources, spans = file.texts(), []
+    for number, (record, text, target) in enumerate(zip(file.records, sources, texts, strict=True), 1):
         try:
-            record = None if is_blank(line) else load_json(line)
-            if record is not None:
-                if not isinstance(record, dict) or not isinstance(record.get("text"), str):
-                    raise ValueError('expected an object with a string as its "text"')
-                record["spans"] = _span_objects(record.get("spans") or [])
-        except ValueError as cause:
-            raise InputError(f"{file.name}, line {number}: {cause}") from None
-        records.append(record)
-    return records
-
-
-def _span_objects(spans: Any) -> list[dict[str, Any]]:
-    if isinstance(spans, list):
-        spans = [
-            dict(zip(("start", "end", "label"), each, strict=False)) if isinstance(each, list) else each
-            for each in spans
-        ]
-        if all(isinstance(each, dict) and type(each.get("start")) is type(each.get("end")) is int for each in spans):
-            return spans
-    raise ValueError('"spans" must be a list of objects with whole numbers as "start" and "end"')
+            if not isinstance(text, str) or not isinstance(target, str):
+                raise ValueError(
+                    f'"tokens" need a list of labels beside them, under one of: {", ".join(annotations.LABEL_KEYS)}'
+                )
+            spans.append(annotations.spans_in(record))
+        except (ValueError, RecursionError) as cause:
+            raise file.fault(number, cause) from None
+        for start, end, quoted, _ in spans[-1]:
+            if isinstance(quoted, str) and quoted.strip() != text[start:end].strip() and end <= len(text):
+                log.warning(
+                    "%s", file.fault(number, f"the span {quoted!r:.60} has the offsets of {text[start:end]!r:.60}")
+                )
+    more = more if projector.links is None else []
+    has_answers = least is None and any(map(questions, file.records))
+    extended = [*sources, *(ours for ours, _ in more)], [*texts, *(theirs for _, theirs in more)]
+    found = projector.spans(*extended, spans + [[]] * len(more), least or 0.0, insist=has_answers)
+    mover = annotations.Mover()
+    for record, text, old, new in zip(file.records, texts, spans, found, strict=False):
+        record |= {} if record else {"text": "", "spans": []}
+        mover.move(record, text, old, new)
+    return mover.dropped

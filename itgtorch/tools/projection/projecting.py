@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,11 @@ from itgtorch.corpus.alignment import Alignment, Link, SentencePair
 from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.pairs import chunks
 from itgtorch.errors import InputError
-from itgtorch.tools.projection.markup import Element, parse_markup, write_markup
-from itgtorch.tools.projection.search import Found, Wanted, choose_boundary, choose_spans
-from itgtorch.tools.projection.sentence import Sentence
+from itgtorch.tools.projection.gaps import Usage
+from itgtorch.tools.projection.markup import Paired, Stripped, UnbalancedError, paired, stripped, write_markup
+from itgtorch.tools.projection.placing import AlignedPair, Placing
+from itgtorch.tools.projection.search import Wanted, choose_spans
+from itgtorch.tools.projection.sentence import Place, Sentence
 
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
@@ -22,8 +24,8 @@ if TYPE_CHECKING:
 Text = str | Sequence[str]
 
 PAIRS_AT_ONCE = 5000
-# A guess raises F1 only if its chance is over half the F1, and BIO labels cannot show that one is doubtful.
-BIO_CONFIDENCE = 0.45
+
+log = logging.getLogger("itgtorch")
 
 
 class Span(NamedTuple):
@@ -35,23 +37,34 @@ class Span(NamedTuple):
     confidence: float | None = None
 
 
+class _Texts(NamedTuple):
+    """A pair, with the places where the source's spans start and end, and those of tags that stay where they are."""
+
+    source: Text
+    target: Text
+    breaks: Sequence[int]
+    source_tags: Sequence[Place] = ()
+    target_tags: Sequence[Place] = ()
+    absent: Sequence[Place] = ()  # the source's placeholders that the target lacks, and that so have no links
+
+
 class Projector:
     """Projects through `links`, one set a pair, or else through `aligner`, which by default learns from the pairs.
 
     `links` number the words of `--tokenize` in the text without its tags, or with `at_spaces` those between its spaces.
-    `unplaced` counts the spans, of `total`, that have had no counterpart. Errors name a pair as `name`, then its
-    number.
+    If `at_spaces` is None, they number the latter where they fit. `unplaced` counts the spans, of `total`, that have
+    had no counterpart. Errors name a pair as `name`, then its number.
     """
 
     def __init__(
         self,
         aligner: Aligner | None = None,
         links: Sequence[Iterable[Link]] | None = None,
-        at_spaces: bool = False,
+        at_spaces: bool | None = False,
         name: str = "pair",
     ) -> None:
         self.aligner, self.links, self.at_spaces, self.name = aligner, links, at_spaces, name
-        self.total = self.unplaced = 0
+        self.total = self.unplaced = self.present = 0  # the last counts the tags that the targets had already
 
     def spans(
         self,
@@ -59,8 +72,12 @@ class Projector:
         targets: Sequence[Text],
         spans: Sequence[Iterable[Sequence[Any]]],
         min_confidence: float = 0.0,
+        insist: bool = False,
     ) -> list[list[Span | None]]:
-        """For each pair and each of its (start, end, label), the target's `Span`, or None if none is likely enough."""
+        """For each pair and each of its (start, end, label), the target's `Span`, or None if none is likely enough.
+
+        With `insist`, every span is known to have a counterpart.
+        """
         self._check_lengths(sources, targets, spans)
         given = [[Span(*span[:3]) for span in own] for own in spans]
         for number, (text, own) in enumerate(zip(sources, given, strict=True), 1):
@@ -70,132 +87,142 @@ class Projector:
                         f"{self.name} {number}: the span from {start} to {end} is outside its text, "
                         f"of length {len(text)}"
                     )
-        breaks = [[place for span in own for place in (span.start, span.end)] for own in given]
-        return [
-            self._spans(own, min_confidence, *aligned)
-            for own, aligned in zip(given, self._aligned(sources, targets, breaks), strict=True)
+        texts = [
+            _Texts(source, target, [place for span in own for place in (span.start, span.end)])
+            for source, target, own in zip(sources, targets, given, strict=True)
         ]
+        aligned = self._aligned(texts, self._sentences(texts))
+        return [self._spans(own, min_confidence, insist, pair) for own, pair in zip(given, aligned, strict=True)]
 
-    def tags(self, sources: Sequence[str], targets: Sequence[str]) -> list[str]:
-        """Each target with its source's inline tags. An element with no counterpart comes out empty."""
+    def tags(self, sources: Sequence[str], targets: Sequence[str], strict: bool = True) -> list[str]:
+        """Each target with the tags and placeholders of its source. An element with no counterpart comes out empty.
+
+        The pairs are the lines of a document. Unless `strict`, each stands alone, and an unbalanced tag is prose.
+        """
+        bare, own, texts = self.parsed(sources, targets, strict)
+        sentences = self._sentences(texts)
+        usage = usage_of(bare, [target for _, target in sentences])
+        results = []
+        for text, source, target, pair in zip(targets, bare, own, self._aligned(texts, sentences), strict=True):
+            placing = Placing(source.root, pair, target, usage)
+            results.append(write_markup(text, placing.root))
+            self.total += sum(1 for _ in source.root.walk())
+            self.unplaced, self.present = self.unplaced + placing.found.count(None), self.present + len(source.others)
+        return results
+
+    def parsed(
+        self, sources: Sequence[str], targets: Sequence[str], strict: bool
+    ) -> tuple[list[Stripped], list[Paired], list[_Texts]]:
         self._check_lengths(sources, targets)
-        parsed = []
-        for number, line in enumerate(sources, 1):
+        try:
+            ours = paired(sources, strict)
+        except UnbalancedError as fault:
+            raise InputError(f"{self.name} {fault.number}: {fault}") from None
+        try:
+            theirs = paired(targets, strict)
+        except UnbalancedError:
+            theirs = paired(targets, strict=False)
+        bare, texts = [], []
+        for number, (source, target) in enumerate(zip(ours, theirs, strict=True), 1):
             try:
-                parsed.append(parse_markup(line))
+                bare.append(own := stripped(source, target))
             except ValueError as cause:
                 raise InputError(f"{self.name} {number}: {cause}") from None
-        breaks = [[place for each in root.walk() for place in (each.start, each.end)] for _, root in parsed]
-        aligned = self._aligned([text for text, _ in parsed], targets, breaks)
-        return [
-            write_markup(text, self._elements(root, *each))
-            for text, (_, root), each in zip(targets, parsed, aligned, strict=True)
-        ]
+            if any(tag.is_piece for tag in source.tags) and not own.text.strip() and target.line.strip():
+                raise InputError(
+                    f"{self.name} {number}: this is code or part of a tag, so its target must be empty or the same"
+                )
+            # Links number the placeholders and marks that are written as text.
+            tags = [(tag.start, tag.end) for tag in target.tags if self.links is None or not tag.is_plain]
+            others = [place for place in own.others if self.links is None or own.text[place[0] :].startswith("<")]
+            breaks = [place for each in own.root.walk() for place in (each.start, each.end)]
+            absent = [(each.start, each.end) for each in own.root.walk() if each.is_word]
+            texts.append(_Texts(own.text, target.line, breaks, others, tags, absent))
+        return bare, theirs, texts
 
     def _check_lengths(self, *lists: Sequence[Any]) -> None:
         if any(isinstance(each, str) for each in lists):
             raise InputError("give lists with an item for each pair, as in project([source], [target])")
-        if (
-            len(
-                counts := {len(each) for each in (*lists, *[self.links] * (self.links is not None)) if each is not None}
-            )
-            > 1
-        ):
+        counts = {len(each) for each in (*lists, self.links) if each is not None}
+        if len(counts) > 1:
             raise InputError(f"the sources, targets, spans and links must be equally many, not {sorted(counts)}")
 
-    def _aligned(
-        self, sources: Sequence[Text], targets: Sequence[Text], breaks: list[list[int]]
-    ) -> Iterator[tuple[Sentence, Sentence, np.ndarray]]:
-        """Each pair's words and probabilities. Words are parted further, unless the user's links number them."""
-        sentences = [
-            (Sentence.of(source, own, self.at_spaces), Sentence.of(target, (), self.at_spaces))
-            if self.links is None
-            else (Sentence.of(source, None, self.at_spaces), Sentence.of(target, None, self.at_spaces))
-            for source, target, own in zip(sources, targets, breaks, strict=True)
-        ]
-        pairs = [SentencePair(source.words, target.words) for source, target in sentences]
-        matrices = self._from_aligner(pairs, breaks) if self.links is None else self._from_links(pairs, self.links)
-        return ((*both, matrix) for both, matrix in zip(sentences, matrices, strict=True))
+    def _sentences(self, texts: Sequence[_Texts]) -> list[tuple[Sentence, Sentence]]:
+        """Words are parted further, unless the user's links number them."""
 
-    def _from_aligner(self, pairs: list[SentencePair], breaks: list[list[int]]) -> Iterator[np.ndarray]:
+        def numbered(at_spaces: bool) -> list[tuple[Sentence, Sentence]]:
+            sides = (((each.source, each.source_tags), (each.target, each.target_tags)) for each in texts)
+            return [
+                (Sentence.numbered(a[0], at_spaces, a[1]), Sentence.numbered(b[0], at_spaces, b[1])) for a, b in sides
+            ]
+
+        if self.links is None:
+            sources = (Sentence.of(each.source, each.breaks, each.source_tags) for each in texts)
+            return [
+                (source.only(source.outside(each.absent)), Sentence.of(each.target, (), each.target_tags))
+                for source, each in zip(sources, texts, strict=True)
+            ]
+        found = numbered(self.at_spaces is not False)
+        sizes = (
+            (_weights(own), len(source.words), len(target.words))
+            for own, (source, target) in zip(self.links, found, strict=True)
+        )
+        if self.at_spaces is None and any(i >= n or j >= m for links, n, m in sizes for i, j in links):
+            log.info("the links do not fit the words between spaces, so they are read as with --tokenize")
+            return numbered(False)
+        return found
+
+    def _aligned(self, texts: Sequence[_Texts], sentences: list[tuple[Sentence, Sentence]]) -> Iterator[AlignedPair]:
+        pairs = [SentencePair(source.words, target.words) for source, target in sentences]
+        matrices = self._from_aligner(pairs, texts) if self.links is None else self._from_links(pairs, self.links)
+        for each, (source, target), matrix in zip(texts, sentences, matrices, strict=True):
+            kept = source.outside(each.absent)
+            yield AlignedPair(source.only(kept), target, matrix[kept])
+
+    def _from_aligner(self, pairs: list[SentencePair], texts: Sequence[_Texts]) -> Iterator[np.ndarray]:
         from itgtorch.aligner.aligner import Aligner
 
         aligner = self.aligner or Aligner.load()
-        aligner = Aligner(aligner.model).learn(pairs) if aligner.lexicon is None else aligner
-        needed = (pair if own else SentencePair([], []) for pair, own in zip(pairs, breaks, strict=True))
-        return (matrix for chunk in chunks(needed, PAIRS_AT_ONCE) for matrix in aligner.probabilities(chunk))
+        aligner = Aligner(aligner.model, compiled=aligner.compiled).learn(pairs) if aligner.lexicon is None else aligner
+        for some in chunks(zip(pairs, texts, strict=True), PAIRS_AT_ONCE):
+            found = iter(aligner.probabilities([pair for pair, each in some if each.breaks]))
+            yield from (next(found) if each.breaks else np.zeros([*map(len, pair)]) for pair, each in some)
 
     def _from_links(self, pairs: list[SentencePair], links: Sequence[Iterable[Link]]) -> Iterator[np.ndarray]:
         for number, (pair, own) in enumerate(zip(pairs, links, strict=True), 1):
-            weights = WeightedMatrix.from_alignment(own if isinstance(own, Alignment) else Alignment(own)).weights
-            for i, j in weights:
+            for i, j in (weights := _weights(own)):
                 if not (0 <= i < len(pair.source) and 0 <= j < len(pair.target)):
                     size = f"{len(pair.source)} source and {len(pair.target)} target words"
                     raise InputError(f"{self.name} {number}: link {i}-{j} is outside its {size}")
             yield WeightedMatrix(weights, pair).dense()
 
-    def _chosen(
-        self, wanted: list[Wanted], source: Sentence, target: Sentence, matrix: np.ndarray
-    ) -> list[Found | None]:
-        return choose_spans(matrix, wanted, source.words, target.words) if wanted else []
-
-    def _spans(
-        self, spans: list[Span], least: float, source: Sentence, target: Sentence, matrix: np.ndarray
-    ) -> list[Span | None]:
-        order = sorted(range(len(spans)), key=lambda k: spans[k].start - spans[k].end)  # the longest first
+    def _spans(self, spans: list[Span], least: float, insist: bool, pair: AlignedPair) -> list[Span | None]:
+        source, target, links = pair
+        places = sorted(dict.fromkeys((span.start, span.end) for span in spans), key=lambda place: place[0] - place[1])
         wanted = []
-        for place, (start, end, *_) in enumerate(spans[k] for k in order):
-            earlier = list(enumerate(spans[k] for k in order[:place]))
-            inside = frozenset(k for k, other in earlier if other.start <= start and end <= other.end)
-            apart = frozenset(k for k, other in earlier if other.end <= start or end <= other.start)
-            wanted.append(Wanted(source.words_in(start, end), inside, apart))
-        chosen = self._chosen(wanted, source, target, matrix)
-        found = {k: each if each and each.confidence >= least else None for k, each in zip(order, chosen, strict=True)}
-        self.total += len(spans)
-        self.unplaced += sum(each is None for each in found.values())
-        return [
-            (each := found[k]) and Span(*target.places_of(each.words), span.label, each.confidence)
-            for k, span in enumerate(spans)
+        for number, (start, end) in enumerate(places):  # the longest first
+            inside = frozenset(k for k, other in enumerate(places[:number]) if other[0] <= start and end <= other[1])
+            apart = frozenset(k for k, other in enumerate(places[:number]) if other[1] <= start or end <= other[0])
+            wanted.append(Wanted(source.words_in(start, end), inside, apart, insist))
+        found = dict(zip(places, choose_spans(links, wanted, source.words, target.words) if spans else (), strict=True))
+        results = [
+            Span(*target.places_of(each.words), span.label, each.confidence)
+            if each and each.confidence >= least
+            else None
+            for span in spans
+            for each in [found[span.start, span.end]]
         ]
+        self.total, self.unplaced = self.total + len(spans), self.unplaced + results.count(None)
+        return results
 
-    def _elements(self, root: Element, source: Sentence, target: Sentence, matrix: np.ndarray) -> Element:
-        """The same tree, with the target's places."""
-        wanted: list[Wanted] = []
-        numbers: dict[int, int] = {}
 
-        def want(element: Element, ancestors: frozenset[int]) -> None:
-            for child in element.children:
-                if words := source.words_in(child.start, child.end):
-                    numbers[id(child)] = len(wanted)
-                    wanted.append(Wanted(words, ancestors, frozenset(range(len(wanted))) - ancestors, insists=True))
-                    want(child, ancestors | {numbers[id(child)]})
+def _weights(links: Iterable[Link]) -> Mapping[Link, float]:
+    return WeightedMatrix.from_alignment(links if isinstance(links, Alignment) else Alignment(links)).weights
 
-        def place(element: Element, words: range, start: int, end: int) -> Element:
-            spans = {id(child): found[numbers[id(child)]] for child in element.children if id(child) in numbers}
-            taken = {boundary for each in spans.values() if each for boundary in each.words[1:]}
-            free = [boundary for boundary in range(words.start, words.stop + 1) if boundary not in taken]
-            outer, children = source.words_in(element.start, element.end), []
-            for child in element.children:
-                if each := spans.get(id(child)):
-                    children.append(place(child, each.words, *target.places_of(each.words)))
-                    continue
-                boundary = source.words_in(child.start, child.end).start
-                if boundary <= outer.start or not words:
-                    point = start
-                elif boundary >= outer.stop:
-                    point = end
-                else:  # it keeps to the word before it if it touches only that one
-                    chosen = choose_boundary(matrix, boundary, free)
-                    trails = source.ends[boundary - 1] == child.start < source.starts[boundary]
-                    is_after = chosen == words.stop or (trails and chosen > words.start)
-                    point = target.ends[chosen - 1] if is_after else target.starts[chosen]
-                children.append(place(child, range(0), point, point))
-            return Element(element.opening, start, end, element.closing, children)
 
-        want(root, frozenset())
-        found = self._chosen(wanted, source, target, matrix)
-        self.total, self.unplaced = self.total + len(found), self.unplaced + found.count(None)
-        return place(root, range(len(target.words)), 0, target.length)
+def usage_of(sources: Sequence[Stripped], targets: Sequence[Sentence]) -> Usage:
+    has_holes = (any(each.is_word for each in source.root.walk()) for source in sources)
+    return Usage(zip((target.words for target in targets), has_holes, strict=True))
 
 
 def project(
@@ -206,7 +233,7 @@ def project(
     aligner: Aligner | None = None,
     links: Sequence[Iterable[Link]] | None = None,
 ) -> list[Any]:
-    """Carry each source's `spans`, or without them its inline tags, over to its target.
+    """Carry each source's `spans`, or without them its inline tags and placeholders, over to its target.
 
     A sentence is raw text, whose spans count characters, or a list of words, whose spans count words. A span is
     (start, end) or (start, end, label), and comes back as a `Span` with a confidence, or as None if it has no
@@ -223,7 +250,7 @@ def project(
         raise InputError("inline tags need raw text; with lists of words, give spans")
     tagged = projector.tags(sources, targets)  # type: ignore[arg-type]
     if projector.unplaced:
-        logging.getLogger("itgtorch").warning(
-            "%d of %d elements have no counterpart, and are empty", projector.unplaced, projector.total
-        )
+        log.warning("%d of %d elements have no counterpart, and are empty", projector.unplaced, projector.total)
+    elif not projector.total + projector.present:
+        log.warning("the sources have no tags or placeholders to carry, and no spans were given")
     return tagged

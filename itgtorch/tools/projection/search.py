@@ -25,13 +25,21 @@ class Found(NamedTuple):
 
 
 def choose_spans(
-    probabilities: np.ndarray, spans: Sequence[Wanted], source: Sequence[str], target: Sequence[str]
+    probabilities: np.ndarray,
+    spans: Sequence[Wanted],
+    source: Sequence[str],
+    target: Sequence[str],
+    possible: np.ndarray | None = None,
 ) -> list[Found | None]:
-    """A beam search over the spans in turn. None is for a span that has no counterpart."""
+    """A beam search over the spans in turn. None is for a span that has no counterpart.
+
+    `possible` says which target spans [start, end] may be chosen at all.
+    """
     shapes = Shapes.of(source), Shapes.of(target)
     choices: list[tuple[float, list[Found | None]]] = [(0.0, [])]
     for span in spans:
         scores, nothing = _scores(probabilities, span.words, *shapes)
+        scores = scores if possible is None else np.where(possible, scores, -np.inf)
         nothing = LAST_RESORT if span.insists else max(nothing, LAST_RESORT)
         longer: list[tuple[float, list[Found | None]]] = []
         for total, chosen in choices:
@@ -70,13 +78,3 @@ def _allowed(scores: np.ndarray, span: Wanted, chosen: list[Found | None]) -> np
         if found := chosen[other]:
             scores[: found.words.stop, found.words.start + 1 :] = -np.inf
     return scores
-
-
-def choose_boundary(probabilities: np.ndarray, boundary: int, allowed: Sequence[int]) -> int:
-    """The target boundary that best parts the translations of the words on either side of a source boundary."""
-    n, m = probabilities.shape
-    offsets = np.arange(n) - boundary + 0.5
-    pull = (-np.sign(offsets) * 0.7 ** np.abs(offsets)) @ probabilities
-    nearness = -1e-3 * np.abs(np.arange(m + 1) - boundary * m / max(n, 1))
-    scores = np.concatenate([[0], pull.cumsum()]) + nearness
-    return max(allowed, key=scores.__getitem__)

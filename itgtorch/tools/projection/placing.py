@@ -1,0 +1,129 @@
+"""Moving a sentence's tree of elements onto its translation."""
+
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from itgtorch.tools.projection.gaps import Hole, Usage, choose_gaps, wants_spaces
+from itgtorch.tools.projection.markup import Element, Paired
+from itgtorch.tools.projection.search import Found, Wanted, choose_spans
+from itgtorch.tools.projection.sentence import Sentence
+
+
+class AlignedPair(NamedTuple):
+    source: Sentence
+    target: Sentence
+    links: np.ndarray
+
+
+def hole_of(element: Element, source: Sentence) -> Hole:
+    text = str(source.text)
+    return Hole(source.words_in(element.start, element.start).start, text[: element.start], text[element.end :])
+
+
+def _balanced(target: Sentence, own: Paired) -> np.ndarray | None:
+    """Which target spans [start, end] cross none of the elements that the target has already."""
+    if not own.partners:
+        return None
+    starts, ends = np.array([*target.starts, 0]), np.array([0, *target.ends])
+    possible = np.ones((len(starts), len(ends)), bool)
+    for opening, closing in own.partners.items():
+        first, last = own.tags[opening].end, own.tags[closing].start
+        possible &= ((first <= starts) & (starts <= last))[:, None] == ((first <= ends) & (ends <= last))
+    return possible
+
+
+def _is_word(element: Element) -> bool:
+    return element.is_word or any(map(_is_word, element.children))
+
+
+class Placing:
+    """`root` is the source's tree with the target's places. `found` has None for each element with no counterpart."""
+
+    def __init__(self, root: Element, pair: AlignedPair, own: Paired, usage: Usage) -> None:
+        (self.source, self.target, self.links), self.usage = pair, usage
+        self._wanted, self._numbers = list[Wanted](), dict[int, int]()
+        self._want(root, frozenset())
+        words, possible = (self.source.words, self.target.words), _balanced(self.target, own)
+        self.found = choose_spans(self.links, self._wanted, *words, possible) if self._wanted else []
+        self.root = self._place(root, range(len(self.target.words)), 0, len(self.target.text))
+
+    def _want(self, element: Element, ancestors: frozenset[int]) -> None:
+        for child in element.children:
+            if child.closing and (words := self.source.words_in(child.start, child.end)):
+                number = self._numbers[id(child)] = len(self._wanted)
+                self._wanted.append(Wanted(words, ancestors, frozenset(range(number)) - ancestors, insists=True))
+                self._want(child, ancestors | {number})
+
+    def _span(self, element: Element) -> Found | None:
+        return self.found[self._numbers[id(element)]] if id(element) in self._numbers else None
+
+    def _place(self, element: Element, words: range, start: int, end: int) -> Element:
+        placed, points, free = dict[int, Element](), list[Element](), np.zeros(len(self.target.words) + 1, bool)
+        free[words.start : words.stop + 1] = True
+        for child in element.children:
+            if span := self._span(child):
+                placed[id(child)] = self._place(child, span.words, *self.target.places_of(span.words))
+                free[span.words.start + 1 : span.words.stop] = False
+            elif not child.is_optional or child.children:
+                points.append(child)
+        gaps = self._gaps(points, element, words, free)
+        for gap, group in groupby(sorted(range(len(points)), key=gaps.__getitem__), gaps.__getitem__):
+            run = [points[k] for k in group]
+            low = self.target.ends[gap - 1] if gap > words.start else start
+            high = self.target.starts[gap] if gap < words.stop else end
+            placed |= zip(map(id, run), self._in_a_gap(run, range(low, high), range(start, end)), strict=True)
+        children = [placed[id(child)] for child in element.children if id(child) in placed]
+        return replace(element, start=start, end=end, children=children)
+
+    def _gaps(self, points: list[Element], parent: Element, words: range, free: np.ndarray) -> list[int]:
+        """A tag that is no word stays at the start or the end of its parent, if it stands there."""
+        if not (points and words):
+            return [words.start] * len(points)
+        outer, holes = self.source.words_in(parent.start, parent.end), [hole_of(each, self.source) for each in points]
+        allowed, gaps = np.tile(free, (len(points), 1)), np.arange(len(free))
+        lows, highs = np.array([0, *self.target.ends]), np.array([*self.target.starts, len(self.target.text)])
+        for own, point, hole in zip(allowed, points, holes, strict=True):
+            if not _is_word(point) and not outer.start < hole.boundary < outer.stop:
+                own &= gaps == (words.start if hole.boundary <= outer.start else words.stop)
+            elif (in_its_turn := own & (highs >= point.within[0]) & (lows <= point.within[1])).any():
+                own &= in_its_turn
+        in_turn = [point.keeps_its_turn for point in points]
+        chosen = choose_gaps(self.links, holes, allowed, in_turn, self.target, self.usage)
+        return [gap if free[gap] else words.start for gap in chosen]
+
+    def _in_a_gap(self, run: list[Element], gap: range, parent: range) -> list[Element]:
+        """Elements that follow one another among the target's characters `gap`, with the spaces that they lack."""
+        text, source = str(self.target.text), str(self.source.text)
+        left, space, right = text[parent.start : gap.start], text[gap.start : gap.stop], text[gap.stop : parent.stop]
+        holes = [hole_of(each, self.source) for each in run]
+        words = [k for k, each in enumerate(run) if _is_word(each)]
+        if words:
+            before, after = wants_spaces(holes[words[0]], holes[words[-1]], left, space, right)
+            if not left and not right:
+                place = gap.start + min(len(holes[0].before) - len(holes[0].before.rstrip()), len(gap))
+            elif before and after:
+                place = gap.start + (len(gap) + 1) // 2
+            else:
+                place = gap.stop if before or (not left and holes[0].before[-1:].isspace()) else gap.start
+                place = gap.stop if not (before or after) and left and not space.isspace() else place
+            places = [place] * len(run)
+        else:  # each keeps to the word before it if it touches only that one
+            trail = [
+                not right or (bool(left) and bool(hole.before[-1:].strip()) and not hole.after[:1].strip())
+                for hole in holes
+            ]
+            lead = [bool(left) or bool(hole.before) for hole in holes]
+            places = sorted(
+                (gap.stop if not right and not hole.after else gap.start) if trails or not leads else gap.stop
+                for hole, trails, leads in zip(holes, trail, lead, strict=True)
+            )
+        placed = [self._place(each, range(0), place, place) for each, place in zip(run, places, strict=True)]
+        for k in words[1:]:
+            placed[k].opening = " " * bool(source[run[k - 1].end : run[k].start]) + placed[k].opening
+        if words:
+            placed[0].opening = " " * (before and not text[: places[0]][-1:].isspace()) + placed[0].opening
+            placed[-1].closing += " " * (after and not text[places[0] :][:1].isspace())
+        return placed

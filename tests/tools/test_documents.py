@@ -1,0 +1,142 @@
+import itertools
+import json
+import math
+import random
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import itgtorch
+from itgtorch.cli.main import main
+from itgtorch.corpus.groups import Group, score_groups
+from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.text import TextFile
+from itgtorch.tools.documents import files, lattice
+
+
+def made_up(seed, sentences=160):
+    """A document, its translation with some sentences joined, and the true groups."""
+    words, rng = random.Random(0), random.Random(seed)
+    vocabulary = [
+        ["".join(words.choices(letters, k=words.randint(3, 8))) for letters in ("abcdefghi", "rstuvwxyz")]
+        for _ in range(400)
+    ]
+    vocabulary += [[str(number)] * 2 for number in rng.sample(range(10_000), 200)]
+    source, target, gold = [], [], []
+    for _ in range(sentences):
+        chosen = [rng.choice(vocabulary[: rng.choice([30, 600])]) for _ in range(rng.randint(4, 18))]
+        ours, theirs = (" ".join(side).capitalize() + "." for side in zip(*chosen, strict=True))
+        if gold and len(gold[-1].source) < 2 and rng.random() < 0.1:
+            target[-1] = f"{target[-1][:-1]}, {theirs.lower()}"
+            gold[-1].source.append(len(source))
+        else:
+            gold.append(Group([len(source)], [len(target)]))
+            target.append(theirs)
+        source.append(ours)
+    return source, target, gold
+
+
+def aligned(source, target):
+    [groups] = itgtorch.align_documents([(source, target)])
+    for side, sentences in enumerate((source, target)):
+        assert sorted(number for group in groups for number in group[side]) == list(range(len(sentences)))
+    assert all(max(map(len, group[:2])) <= 4 and 0 <= group.confidence <= 1 for group in groups)
+    return groups
+
+
+def test_parts_that_have_changed_places_and_a_missing_chapter():
+    source, target, gold = made_up(1, 240)
+    order = [*range(120, len(target)), *range(50), *range(80, 120)]
+    places = {old: new for new, old in enumerate(order)}
+    moved = [Group(own, [places[j]]) for own, [j], _ in gold if j in places]
+    moved += [Group([i], []) for own, [j], _ in gold if j not in places for i in own]
+    assert score_groups([(moved, aligned(source, [target[j] for j in order]))]).f1 > 95
+
+
+def test_unrelated_documents_give_a_warning_and_no_confident_group(caplog):
+    assert max(group.confidence for group in aligned(made_up(1)[0], made_up(2)[1])) < 0.5
+    assert "seem unrelated" in caplog.text
+
+
+@pytest.mark.parametrize(("source", "target"), [([], []), (["A."], []), (["", "Anna.", " "], ["Anna."] * 9)])
+def test_tiny_documents(source, target):
+    aligned(source, target)
+
+
+def test_the_probabilities_of_groups_are_those_of_all_paths():
+    rng, n, m = np.random.default_rng(0), 3, 4
+    band = lattice.Band.around(np.array([0, n]), np.array([0, m]), 9, 9)
+    spans, lengths = (tuple(rng.normal(size=(size, 4)) for size in (n, m)) for _ in range(2))
+    endings, evidence = (np.zeros(n, np.int64), np.zeros(m, np.int64)), rng.normal(size=(2, band.starts[-1], 4))
+    shapes, alone = rng.normal(size=(4, 4)), rng.normal(size=(2, 2))
+    scores = lattice.GroupScores(
+        shapes, alone, spans, lengths, np.ones((n, 4)), 0.0, endings, np.zeros((1, 1)), evidence.astype(np.float32)
+    )
+
+    def paths(i, j, last):
+        if (i, j) == (n, m):
+            yield 0.0, []
+        for a, b in itertools.product(range(n - i + 1), range(m - j + 1)):
+            if a and b:
+                step, score = 0, shapes[a - 1, b - 1] + spans[0][i, a - 1] + spans[1][j, b - 1]
+                score += sum(evidence[0, (i + k) * (m + 1) + j, b - 1] for k in range(a))
+                score += sum(evidence[1, i * (m + 1) + j + k, a - 1] for k in range(b))
+            elif a + b == 1:
+                step = 1 if a else 2
+                score = alone[step - 1, int(last == step)] - 5.0 * (last > step)
+            else:
+                continue
+            yield from ((score + rest, [(i, j, a, b), *groups]) for rest, groups in paths(i + a, j + b, step))
+
+    every = list(paths(0, 0, 0))
+    total, likely = sum(math.exp(score) for score, _ in every), lattice.likely_groups(band, scores)[0]
+    assert len(likely.i) > 10
+    for *group, probability in zip(*likely, strict=True):
+        assert probability == pytest.approx(
+            sum(math.exp(s) for s, own in every if tuple(group) in own) / total, abs=1e-5
+        )
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Dr. Lee came. He left\r\nat 3.5 km/h.\r\n\r\nA title", ["Dr. Lee came.", "He left at 3.5 km/h.", "A title"]),
+        ("\ufeff😀 Hut bzw. Mütze. Gut.\nNeu.", ["😀 Hut bzw. Mütze.", "Gut.", "Neu."]),
+        ("你好。我很好！はい。", ["你好。", "我很好！", "はい。"]),
+    ],
+)
+def test_running_text_is_split_and_keeps_its_offsets(text, expected):
+    found = files.read_document(TextFile.of_bytes([text.encode()], "text"), split=True)
+    assert found.sentences == expected == [" ".join(text.lstrip("\ufeff")[a:b].split()) for a, b in found.spans]
+
+
+def test_the_command_on_folders_in_every_format(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    documents = {"a": made_up(1, 60), "b": made_up(2, 60)}
+    for side, language in enumerate(("en", "de")):
+        Path(language).mkdir()
+        for name, document in documents.items():
+            Path(f"{language}/{name}.{language}.txt").write_text(" ".join(document[side]) + " A & <B>\x0b.\n")
+    Path("en/alone.en.txt").write_text("Alone.")
+    Path("gold").write_text(
+        "".join(f"# {name}\n" + "".join(f"{g}\n" for g in own[2]) for name, own in documents.items())
+    )
+    for name, options in {"pairs": "", "m.tmx": "", "g.jsonl": "", "groups": "--format groups"}.items():
+        assert main(f"sentences en de --split -o {name} {options}".split()) == 0
+    assert "en/alone.en.txt" in capsys.readouterr().err
+    records = [json.loads(line) for line in Path("g.jsonl").read_text().split("\n")[:-1]]
+    texts = [(each["source_text"].split(), each["target_text"].split()) for each in records if each["links"]]
+    assert (
+        [tuple(pair) for pair in Corpus("m.tmx")][:40] == texts[:40] == [tuple(pair) for pair in Corpus("pairs")][:40]
+    )
+    assert ElementTree.parse("m.tmx").find("header").get("srclang") == "en"
+    (start, end), *_ = records[5]["source_spans"]
+    assert records[5]["source_text"].startswith(Path("en/a.en.txt").read_text()[start:end])
+    for name in ("groups", "g.jsonl"):
+        assert main(["eval", "gold", name, "--json"]) == 0 and json.loads(capsys.readouterr().out)["f1"] > 90
+    assert main(["view", "g.jsonl", "--gold", "gold"]) == 0
+    assert (page := capsys.readouterr().out).count("<tr") == len(records) and "A &amp; &lt;B&gt;" in page
+    assert main(["sentences", "en/a.en.txt", "de/a.de.txt"]) == 0 and "--split" in capsys.readouterr().err
+    assert main(["align", "gold", "pairs"]) == 1 and "itgtorch sentences" in capsys.readouterr().err
