@@ -1,6 +1,9 @@
 """Infix to postfix, with the order learned from the output tokens alone (Wang, Lapata and Titov, 2021).
 
-An LSTM scores the spans, `Reordering` gives the expected permutation, and each input token is translated on its own.
+`Reordering` gives the expected permutation, and each input token is translated on its own. A span is scored from the
+tokens at its ends, and from how far some learned counters move and dip within it. Unlike the paper's LSTM, those
+counters work at any depth.
+
 The figure is the share of expressions that come out exactly. `deeper` nests further than any training expression.
 """
 
@@ -10,33 +13,34 @@ from statistics import median
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_sequence
+from torch.nn.utils.rnn import pad_sequence
 
 from benchmarks.common import argument_parser, print_table
 from itgtorch import Reordering
 
 SYMBOLS = " 0123456789+-*/()"  # the first is the padding
-BATCH = 32
+BATCH = 16
 
 
 class Transducer(nn.Module):
-    def __init__(self, width: int = 32) -> None:
+    def __init__(self, width: int = 32, counters: int = 8) -> None:
         super().__init__()
-        self.embedding, self.translation = nn.Embedding(len(SYMBOLS), width), nn.Embedding(len(SYMBOLS), len(SYMBOLS))
+        self.embedding = nn.Sequential(nn.Embedding(len(SYMBOLS), width), nn.Dropout(0.3))
+        self.translation, self.steps = nn.Embedding(len(SYMBOLS), len(SYMBOLS)), nn.Embedding(len(SYMBOLS), counters)
         nn.init.zeros_(self.translation.weight)
-        self.reader = nn.LSTM(width, width, batch_first=True, bidirectional=True)
-        self.spans = nn.Linear(2 * width, 2 * width)
-        self.scores = nn.Linear(2 * width, 6)  # for each orientation: as the parent, the left child and the right one
+        nn.init.normal_(self.steps.weight, std=0.3)
+        self.ends, self.contents = nn.Conv1d(width, 2 * width, 2, padding=1), nn.Linear(3 * counters, width, bias=False)
+        self.scores = nn.Linear(width, 6)  # for each orientation: as the parent, the left child and the right one
 
     def order(self, tokens: Tensor) -> Reordering:
-        lengths = (tokens > 0).sum(1)
-        packed = pack_padded_sequence(self.embedding(tokens), lengths, batch_first=True, enforce_sorted=False)
-        ahead, back = pad_packed_sequence(self.reader(packed)[0], batch_first=True)[0].chunk(2, -1)
-        fences = torch.cat([nn.functional.pad(ahead, (0, 0, 1, 0)), nn.functional.pad(back, (0, 0, 0, 1))], -1)
-        fences = fences @ self.spans.weight.T
-        spans = self.scores((fences[:, None] - fences[:, :, None] + self.spans.bias).relu())
+        start, end = self.ends((self.embedding(tokens) * (tokens > 0)[..., None]).mT).mT.chunk(2, -1)
+        counts = nn.functional.pad(self.steps(tokens), (0, 0, 1, 0)).cumsum(1)
+        change = (counts[:, None] - counts[:, :, None]) * torch.ones(counts.shape[1], counts.shape[1]).triu()[..., None]
+        lowest = change.cummin(2).values
+        contents = self.contents(torch.cat([change.abs(), lowest, change - lowest], -1).tanh())
+        spans = self.scores((start[:, :, None] + end[:, None] + contents).relu())
         parent, left, right = spans.movedim(-1, 0).unflatten(0, (3, 2))
-        return Reordering(*(parent[:, :, :, None] + left[..., None] + right[:, :, None]), lengths)
+        return Reordering(*(parent[:, :, :, None] + left[..., None] + right[:, :, None]), (tokens > 0).sum(1))
 
     def forward(self, tokens: Tensor) -> Tensor:
         """The probability of each symbol at each place of the output."""
@@ -65,7 +69,8 @@ def exact_match(model: Transducer, examples: list[list[Tensor]]) -> float:
 def train(examples: list[list[Tensor]], steps: int, seed: int) -> Transducer:
     torch.manual_seed(seed)
     model = Transducer()
-    optimizer = torch.optim.Adam(model.parameters(), 1e-2)
+    order = [weight for name, weight in model.named_parameters() if not name.startswith("translation")]
+    optimizer = torch.optim.Adam([{"params": order}, {"params": model.translation.parameters(), "lr": 0.2}], 1e-2)
     for _ in range(steps):
         infix, postfix = padded([examples[index] for index in torch.randint(len(examples), (BATCH,))])
         loss = -model(infix).gather(2, postfix[..., None])[postfix > 0].clamp(min=1e-9).log().mean()
@@ -78,7 +83,7 @@ def train(examples: list[list[Tensor]], steps: int, seed: int) -> Transducer:
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--splits", nargs="+", default=["test", "deeper"])
     args = parser.parse_args()

@@ -87,11 +87,16 @@ def test_docstring_examples_hold(source):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run(path, toy_gold, tmp_path, monkeypatch):
+def test_notebooks_run_and_are_stored_with_their_outputs(path, toy_gold, toy_file, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("agg")
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("KFTT", str(tmp_path))
+    monkeypatch.setenv("GOLD", str(toy_file))
     for side, language in enumerate(("en", "ja")):
         text = "".join(" ".join(tuple(gold.pair)[side]) + "\n" for gold in toy_gold)
         (tmp_path / f"train.{language}.bz2").write_bytes(bz2.compress(text.encode()))
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    notebook = nbclient.execute(nbformat.read(path, 4), cwd=str(tmp_path), timeout=600, kernel_name="python3")
-    assert any(cell.get("outputs") for cell in notebook.cells)
+    cells, names = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"], {}
+    for cell in cells:
+        exec(compile("".join(cell["source"]), str(path), "exec"), names)
+    assert all(cell["execution_count"] for cell in cells) and any(cell["outputs"] for cell in cells)

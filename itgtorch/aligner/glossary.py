@@ -55,7 +55,7 @@ def _find(keys: list[str], words: Sequence[str]) -> dict[str, list[Place]]:
 
 class Glossary:
     def __init__(self, entries: Entries) -> None:
-        self.pairs = [SentencePair(*map(split_words, entry)) for entry in entries]
+        self.pairs = [SentencePair(split_words(source), split_words(target)) for source, target in entries]
         self._targets: dict[str, set[str]] = defaultdict(set)
         for source, target in entries:
             self._targets[_key(source)].add(_key(target))
@@ -80,7 +80,8 @@ class Glossary:
             chosen = sorted(zip(*linear_sum_assignment(-support), strict=True), key=lambda place: -support[place])
             for rank, (row, column) in enumerate(chosen):
                 if rank == 0 or not is_taken[row, column]:
-                    _link_box(probabilities, forced, *boxes[row][column], threshold)
+                    own_rows, own_columns = boxes[row][column]
+                    _link_box(probabilities, forced, own_rows, own_columns, threshold)
         return forced
 
 

@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
     languages = args.languages or [files.language_in_name(*inputs[:2][::step]) for step in (1, -1)]
     if form == "tmx" and not all(languages):
         log.warning("the languages are written as x-source and x-target; --languages names them")
-    texts = {}
+    texts: dict[str, list[files.SplitText]] = {}
     for name, both in paths.items():
         texts[name] = []
         for file, language in zip((TextFile(path, args.encoding) for path in both), languages, strict=True):
@@ -85,6 +85,8 @@ def run(args: argparse.Namespace) -> None:
     with open_output(args.output, inputs) as output:
         output.writelines(f"{line}\n" for line in lines)
     paired = [group for each in results for group in each.paired()]
-    totals = sum(len(each.source) for each in documents), sum(len(each.target) for each in documents)
-    alone = (total - sum(len(group[side]) for group in paired) for side, total in enumerate(totals))  # type: ignore[arg-type]
+    alone = (
+        sum(len(each.source) for each in documents) - sum(len(group.source) for group in paired),
+        sum(len(each.target) for each in documents) - sum(len(group.target) for group in paired),
+    )
     log.info("paired %d groups; %d source and %d target sentences are in none of them", len(paired), *alone)

@@ -1,7 +1,9 @@
 """Telling a side that was copied, and not translated, from a line that is rightly the same in both languages."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+
+from itgtorch.corpus.alignment import SentencePair
 
 SAME = 0.85  # of the words of each side
 
@@ -11,11 +13,9 @@ def is_ordinary(word: str) -> bool:
     return word[:1].isalpha() and not any(letter.isupper() or letter.isdigit() or letter in "/_@." for letter in word)
 
 
-def is_copy(
-    source: Sequence[str], target: Sequence[str], needs_translating: Callable[[str], bool] = is_ordinary
-) -> bool:
+def is_copy(pair: SentencePair, needs_translating: Callable[[str], bool] = is_ordinary) -> bool:
     """Whether the sides have nearly the same words, of which enough are of a kind that a translator would change."""
-    ours, theirs = ([word for word in side if any(map(str.isalnum, word))] for side in (source, target))
+    ours, theirs = ([word for word in side if any(map(str.isalnum, word))] for side in pair)
     shared = Counter(map(str.casefold, ours)) & Counter(map(str.casefold, theirs))
     if shared.total() < SAME * max(len(ours), len(theirs), 1):
         return False

@@ -107,7 +107,8 @@ def _chunks(path: PathLike, name: str) -> Iterator[bytes]:
             while chunk := stream.read(CHUNK):
                 yield chunk
         except (EOFError, OSError, zlib.error, LZMAError, zipfile.BadZipFile) as error:
-            raise InputError(f"{name}: the file is damaged or cut short ({error})") from None
+            kind = "zip archive" if head.startswith(_ZIP) else "file"
+            raise InputError(f"{name}: the {kind} is damaged or cut short ({error})") from None
         except RuntimeError as error:  # a password, or a method that Python lacks
             raise InputError(f"{name}: this zip archive cannot be opened ({error})") from None
 

@@ -37,7 +37,7 @@ def test_an_update_is_like_learning_from_both_and_counts_once(toy_gold):
     updated, both, old = (Aligner.load().learn(own) for own in (pairs[:10], pairs, pairs[:10]))
     assert updated.update(pairs[10:]) is updated and len(updated.lexicon) == len(both.lexicon)
     errors = [score_alignments(toy_gold, each.align(pairs)).aer for each in (updated, both, old)]
-    assert errors[0] < errors[1] + 3 and errors[0] < errors[2] - 5
+    assert errors[0] < errors[1] + 1.5 < errors[2]
     before = updated.probabilities(pairs)
     assert all(map(np.array_equal, before, updated.update(pairs[10:]).probabilities(pairs)))
 

@@ -152,7 +152,7 @@ def test_the_back_end_changes_no_link_and_the_beam_decides_what_is_exact(align, 
 
 
 def test_triton_aligns_a_whole_pair_and_a_cut_one(align, quick_interpreter, monkeypatch):
-    monkeypatch.setattr("itgtorch.chart.pruning.pruned.QUICKEST_CUT", 15_000)
+    monkeypatch.setattr("itgtorch.chart.pruning.cuts.QUICKEST_CUT", 15_000)
     Path("two").write_text("the house ||| das Haus\nthe hotel in Berlin is old . ||| das Hotel in Berlin ist alt .\n")
     device = ["--device", "cuda"] * (os.environ.get("TRITON_INTERPRET") != "1")
     ours, theirs = (

@@ -47,10 +47,10 @@ def test_the_filter_and_the_dictionary():
     assert ["and", "und"] in [line.split("\t")[:2] for line in words]
 
 
-@pytest.mark.parametrize(("features", "is_kept"), [(("hmm", "overall"), True), (("hmm",), False)])
-def test_the_filter_asks_more_of_a_model_that_does_not_doubt_unrelated_pairs(features, is_kept, monkeypatch):
-    monkeypatch.setattr(byproducts, "coverage", lambda _links: 0.15)
-    Aligner(Model(Settings(features))).save("model")
+@pytest.mark.parametrize(("limit", "is_kept"), [(0.1, True), (0.2, False)])
+def test_the_filters_limit_is_stored_with_the_model(limit, is_kept, monkeypatch):
+    monkeypatch.setattr(byproducts, "coverage", lambda *_: 0.15)
+    Aligner(Model(Settings(("hmm",), min_coverage=limit))).save("model")
     assert main(["align", "corpus", "--model", "model", "-o", "links", "--filter", "kept"]) == 0
     assert bool(Path("kept").read_bytes()) == is_kept
 

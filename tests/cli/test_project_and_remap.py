@@ -47,7 +47,7 @@ def test_conll(run):
 
 
 def test_doubtful_spans_are_left_out_and_counted(run, monkeypatch):
-    monkeypatch.setattr("itgtorch.tools.projection.projecting.BIO_CONFIDENCE", 1.1)
+    monkeypatch.setattr("itgtorch.tools.projection.files.BIO_CONFIDENCE", 1.1)
     assert "B-" not in run("project conll two") and "3 of 3 spans have no counterpart" in run.errors
     assert "B-LOC" in run("project conll two --min-confidence 0")
     assert "B-LOC" in run("project conll two --links two.links")

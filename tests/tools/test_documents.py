@@ -27,7 +27,7 @@ def made_up(seed, sentences=160):
     source, target, gold = [], [], []
     for _ in range(sentences):
         chosen = [rng.choice(vocabulary[: rng.choice([30, 600])]) for _ in range(rng.randint(4, 18))]
-        ours, theirs = (" ".join(side).capitalize() + "." for side in zip(*chosen, strict=True))
+        ours, theirs = (" ".join(side).capitalize() + "!" for side in zip(*chosen, strict=True))
         if gold and len(gold[-1].source) < 2 and rng.random() < 0.1:
             target[-1] = f"{target[-1][:-1]}, {theirs.lower()}"
             gold[-1].source.append(len(source))
@@ -118,7 +118,7 @@ def test_the_command_on_folders_in_every_format(tmp_path, monkeypatch, capsys):
     for side, language in enumerate(("en", "de")):
         Path(language).mkdir()
         for name, document in documents.items():
-            Path(f"{language}/{name}.{language}.txt").write_text(" ".join(document[side]) + " A & <B>\x0b.\n")
+            Path(f"{language}/{name}.{language}.txt").write_text(" ".join(document[side]) + " A & <B>\x0b!\n")
     Path("en/alone.en.txt").write_text("Alone.")
     Path("gold").write_text(
         "".join(f"# {name}\n" + "".join(f"{g}\n" for g in own[2]) for name, own in documents.items())

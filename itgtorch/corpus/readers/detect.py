@@ -1,15 +1,16 @@
 """The one place that tells the formats of sentence pairs apart. It goes by a file's contents, and never by its name."""
 
-import re
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 
 from itgtorch.corpus.giza import A3_HEADER
+from itgtorch.corpus.jsonl import load_json
 from itgtorch.corpus.readers import numbering
 from itgtorch.corpus.readers.a3 import A3
 from itgtorch.corpus.readers.columns import Wanted
 from itgtorch.corpus.readers.conllu import is_conllu
-from itgtorch.corpus.readers.json_documents import document_items
+from itgtorch.corpus.readers.json_documents import document_items, pair_lists
 from itgtorch.corpus.readers.objects import (
     JSON_DOCUMENT,
     JSON_LINE,
@@ -63,7 +64,8 @@ def _is_one_document(head: list[str], text: str) -> bool:
     if not JSON_DOCUMENT.match(text):
         return False
     if len(head) == 1:
-        return text.lstrip().startswith("[") or bool(re.search(r":\s*[\[{]", head[0]))
+        with suppress(ValueError):
+            return text.lstrip().startswith("[") or bool(pair_lists(load_json(head[0])))
     return not is_json_array_line(head[0]) and (text.lstrip().startswith("[") or head[0].rstrip()[-1] in "[{")
 
 

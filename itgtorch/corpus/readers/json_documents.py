@@ -82,25 +82,30 @@ def _lists(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list[An
                 yield from _lists(inner, f"{path}.{key}".lstrip("."), depth + 1)
 
 
-def document_items(file: TextFile) -> tuple[list[tuple[str, Any]], str | None]:
-    """Each item after its place, and what to tell the user.
+def pair_lists(document: Any) -> dict[str, list[Any]]:
+    """The lists of pairs in a value, by their paths. A value that is itself a pair has none.
 
-    Of several lists of pairs, all are read that have the keys of the likeliest.
+    A list is given as empty unless it has the keys of the likeliest.
     """
-    values = json_values(file)
-    if len(values) != 1:
-        return [(f"line {line}", value) for line, value in values], None
-    [(line, document)] = values
     lists = {"": document} if isinstance(document, list) else dict(_lists(document, ""))
     ranks = {path: (max(map(_rank, rows[:SAMPLE_LINES]), default=0), len(rows)) for path, rows in lists.items()}
     if "" not in lists and max(ranks.values(), default=(-1,))[0] < _rank(document):
-        return [(f"line {line}", document)], None
-    keys = {path: {key for row in rows[:SAMPLE_LINES] for key in _texts(row)} for path, rows in lists.items()}
+        return {}
     best = max(ranks, key=ranks.__getitem__)
-    read = [path for path in lists if path == best or len(keys[path] & keys[best]) > 1]
-    places = {path: f' of "{path}"' * (len(read) > 1) for path in read}
-    items = [(f"item {number}{places[path]}", row) for path in read for number, row in enumerate(lists[path], 1)]
-    left = "".join(f', but not "{path}"' for path in lists if path not in read)
-    return items, "the pairs are those in " + ", then ".join(f'"{path}"' for path in read) + left if len(
-        lists
-    ) > 1 else None
+    keys = {path: {key for row in rows[:SAMPLE_LINES] for key in _texts(row)} for path, rows in lists.items()}
+    return {path: rows if path == best or len(keys[path] & keys[best]) > 1 else [] for path, rows in lists.items()}
+
+
+def document_items(file: TextFile) -> tuple[list[tuple[str, Any]], str | None]:
+    """Each item after its place, and what to tell the user."""
+    values = json_values(file)
+    lists = pair_lists(values[0][1]) if len(values) == 1 else {}
+    if not lists:
+        return [(f"line {line}", value) for line, value in values], None
+    places = {path: f' of "{path}"' * (len(lists) > 1) for path in lists}
+    items = [
+        (f"item {number}{places[path]}", row) for path, rows in lists.items() for number, row in enumerate(rows, 1)
+    ]
+    read = ", then ".join(f'"{path}"' for path, rows in lists.items() if rows)
+    left = "".join(f', but not "{path}"' for path, rows in lists.items() if not rows)
+    return items, f"the pairs are those in {read}{left}" if len(lists) > 1 else None

@@ -101,7 +101,7 @@ class Judge:
         """The signs of the pairs as they are, as kind 0, and of their spoiled forms, as the kinds of SPOILERS."""
         matrices = self.aligner.probabilities(pairs)
         yield from ((signs_of(*each, self.languages), 0) for each in zip(pairs, matrices, strict=True))
-        bases = [each for each in zip(pairs, matrices, strict=True) if not is_copy(*each[0], bool)]
+        bases = [each for each in zip(pairs, matrices, strict=True) if not is_copy(each[0], bool)]
         for number, reason in enumerate(SPOILERS, 1):
             changed = [(spoiled(reason, pair, rng.choice(pairs), rng), pair, matrix) for pair, matrix in bases]
             changed = [
@@ -134,9 +134,9 @@ class Judge:
         best = matrix.max(1), matrix.max(0)
         coverage, score = tuple(float(side.mean()) for side in best), float(1 / (1 + odds.sum()))
         reasons = [[*SPOILERS][k] for k in np.argsort(-odds) if score <= 0.5 and odds[k] >= odds.max() / 3]
-        if is_copy(*pair, bool):
+        if is_copy(pair, bool):
             needs = partial(self.languages[0].needs_translating, other=self.languages[1])
-            score, reasons = (0.0, ["copy"]) if is_copy(*pair, needs if self.network else is_ordinary) else (1.0, [])
+            score, reasons = (0.0, ["copy"]) if is_copy(pair, needs if self.network else is_ordinary) else (1.0, [])
         elif self._is_foreign(pair):
             score, reasons = 0.0, ["wrong language"]
         elif self.network is None:

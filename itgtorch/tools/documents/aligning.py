@@ -135,7 +135,8 @@ class DocumentPair:
             counts[0] += self.features["linked"][side, nodes, others - 1] * (k < own)
             counts[1] += self.features["words"][side, nodes, 0] * (k < own)
         linked, words = uniform_filter1d(counts, NEARBY_GROUPS, mode="reflect")
-        return expit((linked / words - self.chance - LEAST_LINKED) / 0.012)
+        trust = expit((linked / words - self.chance - LEAST_LINKED) / 0.012)
+        return trust * ((trust > 0.5).sum() >= min(NEARBY_GROUPS, len(trust) / 2))  # a short stretch is a fluke
 
     def is_related(self) -> bool:
         return bool((self.trust(self.likely.best()) > 0.5).any())

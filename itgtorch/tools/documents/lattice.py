@@ -185,7 +185,7 @@ def _best_sequence(i: np.ndarray, j: np.ndarray, a: np.ndarray, b: np.ndarray, p
             if follows and totals[own] > totals[before[group]]:
                 before[group] = own
         totals[group] = totals[before[group]] + probability[group] - 0.1
-    chosen, group = np.zeros(len(i), np.bool_), totals.argmax() if totals.max() > 0 else -1
+    chosen, group = np.zeros(len(i), np.bool_), int(totals.argmax()) if totals.max() > 0 else -1
     while group >= 0:
         chosen[group], group = True, before[group]
     return chosen

@@ -73,4 +73,4 @@ def is_translation(
 
     The default is the shipped models' limit. At 0 this is the paper's test: that any link survives.
     """
-    return coverage(links, threshold) > min_coverage and not is_copy(*pair_of(links))
+    return coverage(links, threshold) > min_coverage and not is_copy(pair_of(links))

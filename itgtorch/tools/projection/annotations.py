@@ -19,8 +19,8 @@ from itgtorch.tools.projection.projecting import Span
 
 TEXT_KEYS = ("text", "context", "data", "content", "sentence")
 WORD_KEYS, LABEL_KEYS = ("tokens", "words"), ("ner_tags", "ner", "tags", "labels", "label")
-_ENDS = (("start", "end"), ("start_offset", "end_offset"), ("startOffset", "endOffset"), ("begin", "end"))
-_ENDS += (("start_char", "end_char"), ("char_start", "char_end"))
+_ENDS = [("start", "end"), ("start_offset", "end_offset"), ("startOffset", "endOffset"), ("begin", "end")]
+_ENDS += [("start_char", "end_char"), ("char_start", "char_end")]
 _QUOTES = ("text", "word", "value", "mention", "surface")  # a span's copy of its text
 _COUNTS_IN_THE_SOURCE = re.compile(
     r"(?i:offset|position|tokens?\b|token_|_start$|_end$)|^(start|end|begin|head|child)(_|$)"
@@ -195,7 +195,7 @@ class Mover:
         if isinstance(item, list):
             return [span.start, span.end, *item[2:]]
         start, end = next((keys for keys in _ENDS if set(keys) <= item.keys()), ("answer_start", ""))
-        own = {start: span.start, end: span.end}
+        own: dict[str, Any] = {start: span.start, end: span.end}
         own |= {
             key: self._text[span.start : span.end]
             for key in _QUOTES

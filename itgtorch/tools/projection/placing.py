@@ -98,32 +98,30 @@ class Placing:
         """Elements that follow one another among the target's characters `gap`, with the spaces that they lack."""
         text, source = str(self.target.text), str(self.source.text)
         left, space, right = text[parent.start : gap.start], text[gap.start : gap.stop], text[gap.stop : parent.stop]
-        holes = [hole_of(each, self.source) for each in run]
-        words = [k for k, each in enumerate(run) if _is_word(each)]
-        if words:
-            before, after = wants_spaces(holes[words[0]], holes[words[-1]], left, space, right)
-            if not left and not right:
-                place = gap.start + min(len(holes[0].before) - len(holes[0].before.rstrip()), len(gap))
-            elif before and after:
-                place = gap.start + (len(gap) + 1) // 2
-            else:
-                place = gap.stop if before or (not left and holes[0].before[-1:].isspace()) else gap.start
-                place = gap.stop if not (before or after) and left and not space.isspace() else place
-            places = [place] * len(run)
-        else:  # each keeps to the word before it if it touches only that one
-            trail = [
-                not right or (bool(left) and bool(hole.before[-1:].strip()) and not hole.after[:1].strip())
-                for hole in holes
-            ]
-            lead = [bool(left) or bool(hole.before) for hole in holes]
-            places = sorted(
-                (gap.stop if not right and not hole.after else gap.start) if trails or not leads else gap.stop
-                for hole, trails, leads in zip(holes, trail, lead, strict=True)
-            )
-        placed = [self._place(each, range(0), place, place) for each, place in zip(run, places, strict=True)]
+        holes, words = [hole_of(each, self.source) for each in run], [k for k, each in enumerate(run) if _is_word(each)]
+        if not words:
+            places = sorted(gap.start if _clings_to_the_left(hole, left, right) else gap.stop for hole in holes)
+            return [self._place(each, range(0), place, place) for each, place in zip(run, places, strict=True)]
+        first, last = holes[words[0]], holes[words[-1]]
+        before, after = wants_spaces(first, last, left, space, right)
+        if not right:  # the target may end in a line break, as the source does
+            place = gap.start + (before and space.startswith(" "))
+        elif not left:
+            place = gap.stop - (after and space.endswith(" "))
+        elif "\n" in space:
+            place = gap.start + space.index("\n") if last.after.lstrip(" ").startswith("\n") else gap.stop
+        else:
+            place = gap.start + (len(gap) + 1) // 2 if before and after else gap.stop if before else gap.start
+        placed = [self._place(each, range(0), place, place) for each in run]
         for k in words[1:]:
             placed[k].opening = " " * bool(source[run[k - 1].end : run[k].start]) + placed[k].opening
-        if words:
-            placed[0].opening = " " * (before and not text[: places[0]][-1:].isspace()) + placed[0].opening
-            placed[-1].closing += " " * (after and not text[places[0] :][:1].isspace())
+        placed[0].opening = " " * (before and not text[:place][-1:].isspace()) + placed[0].opening
+        placed[-1].closing += " " * (after and not text[place:][:1].isspace())
         return placed
+
+
+def _clings_to_the_left(hole: Hole, left: str, right: str) -> bool:
+    """Whether a tag goes before the spaces of its gap, as it does if it touches only the word before it."""
+    if not (left and right):
+        return not hole.before if not left else bool(hole.after)
+    return bool(hole.before[-1:].strip()) and not hole.after[:1].strip()

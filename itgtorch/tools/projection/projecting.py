@@ -122,6 +122,7 @@ class Projector:
             theirs = paired(targets, strict)
         except UnbalancedError:
             theirs = paired(targets, strict=False)
+        theirs = [source if source.line == target.line else target for source, target in zip(ours, theirs, strict=True)]
         bare, texts = [], []
         for number, (source, target) in enumerate(zip(ours, theirs, strict=True), 1):
             try:

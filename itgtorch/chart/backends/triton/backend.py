@@ -40,8 +40,11 @@ class TritonBackend:
 
         (weights, taken), dtype = _lifted(scores), scores.terminals.dtype
         both_passes = outside or self._is_unbounded(scores)
-        attempts = self._attempts(parse, partial(Sums.blank, outside=outside), 0, dtype, both_passes)
-        sums: Sums = in_range([*attempts, partial(self.fallback.sums, outside=outside)], weights)
+        attempts: list[Callable[..., Sums]] = self._attempts(
+            parse, partial(Sums.blank, outside=outside), 0, dtype, both_passes
+        )
+        attempts.append(partial(self.fallback.sums, outside=outside))
+        sums: Sums = in_range(attempts, weights)
         return Sums(sums.log_partition + taken, sums.counts and sums.counts.mapped(lambda count: count.to(dtype)))
 
     def covariance(self, scores: Scores, direction: Counts) -> Counts:
@@ -71,10 +74,11 @@ class TritonBackend:
             return Draws(log_partition[None], chart.draw(log_partition, draws))
 
         weights, taken = _lifted(scores)
-        attempts = self._attempts(
+        attempts: list[Callable[..., Draws]] = self._attempts(
             parse, partial(Draws.blank, draws=draws), 1, torch.float64, self._is_unbounded(scores)
         )
-        drawn: Draws = in_range([*attempts, partial(self.fallback.sample, draws=draws)], weights, batch_dim=1)
+        attempts.append(partial(self.fallback.sample, draws=draws))
+        drawn: Draws = in_range(attempts, weights, batch_dim=1)
         return Draws(drawn.log_partition + taken, drawn.terminals.to(scores.terminals.dtype))
 
     def _is_unbounded(self, scores: Scores) -> bool:
