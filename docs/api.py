@@ -9,10 +9,10 @@ import pdoc
 import itgtorch
 
 MODULES = """
-    itgtorch itgtorch.semirings itgtorch.chart.tree itgtorch.aligner.features
+    itgtorch itgtorch.losses itgtorch.semirings itgtorch.chart.tree itgtorch.aligner.features
     itgtorch.corpus.gold itgtorch.corpus.links itgtorch.corpus.metrics itgtorch.corpus.pairs
     itgtorch.tools.combination itgtorch.tools.ensemble itgtorch.tools.granularity itgtorch.tools.invwer
-    itgtorch.tools.projection itgtorch.tools.remap
+    itgtorch.tools.documents itgtorch.tools.projection itgtorch.tools.remap
     itgtorch.tools.phrases itgtorch.tools.redundant itgtorch.tools.symmetrize itgtorch.tools.view
 """.split()
 

@@ -6,6 +6,7 @@ import importlib
 import json
 import re
 import shlex
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from itgtorch.cli.main import guarded, main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(path for path in ROOT.glob("itgtorch/**/*.py") if ">>> " in path.read_text("utf-8"))
+OUTPUTS = ("-o", "--target-output", "--filter", "--rejected", "--dictionary", "--realigned")
 
 
 def blocks(page):
@@ -41,19 +43,20 @@ def test_command_examples_run(page, toy_gold, toy_file, tiny_encoder, tmp_path, 
     monkeypatch.chdir(tmp_path)
     sources = [" ".join(gold.pair.source) for gold in toy_gold]
     contents = {
-        r"\.tsv$": toy_file.read_text().splitlines(),
+        r"(gold|dev|test)\.tsv$": toy_file.read_text().splitlines(),
         r"\.txt$": [
             f"{source} ||| {' '.join(gold.pair.target)}" for source, gold in zip(sources, toy_gold, strict=True)
         ],
         r"\.(links|gold|forward|reverse)$": list(map(str, toy_gold)),
         r"\.(en|tr)$": sources,
         r"\.(de|es|fr)$": [" ".join(gold.pair.target) for gold in toy_gold],
-        r"\.html$": [f"<b>{source}</b>" for source in sources],
+        r"\.csv$": ["source,target", "the,um"],
+        r"page.*\.html$": [f"<b>{source}</b>" for source in sources],
         r"\.conll$": ["".join(f"{word} B-X\n" for word in source.split()) for source in sources],
         r"spans.*\.jsonl$": [json.dumps({"text": source, "spans": [{"start": 0, "end": 1}]}) for source in sources],
     }
     for words in commands(page):
-        for path in map(Path, words):
+        for path in (Path(word) for option, word in pairwise(words) if option not in OUTPUTS):
             lines = next((lines for pattern, lines in contents.items() if re.search(pattern, str(path))), None)
             if lines and not path.exists():
                 path.parent.mkdir(exist_ok=True)

@@ -80,7 +80,8 @@ def test_a_spreadsheet_reads_every_cell_as_text(command):
 
 def test_a_short_write_is_an_error(tmp_path):
     code = "from itgtorch.cli.main import guarded\nfrom itgtorch.corpus.output import open_output\n"
-    code += "def write(_):\n with open_output(None) as out: out.write('0-0\\n' * 5000)\nraise SystemExit(guarded(write, []))"
+    code += "def write(_):\n with open_output(None) as out: out.write('0-0\\n' * 5000)\n"
+    code += "raise SystemExit(guarded(write, []))"
     with (tmp_path / "out").open("w") as out:
         result = subprocess.run(
             [sys.executable, "-u", "-B", "-c", code],

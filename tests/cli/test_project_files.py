@@ -1,4 +1,5 @@
 """`project` on localisation and annotation files."""
+# ruff: noqa: E501
 
 import json
 from pathlib import Path

@@ -43,7 +43,7 @@ LAYOUTS = {
     "wrapped twice": json.dumps({"source": "en", "target": "de", "set": {"rows": ROWS}}, indent=1),
     "indented lines": "\n".join(json.dumps(row, indent=2) for row in ROWS),
     "splits": json.dumps({"train": ROWS[:1], "test": ROWS[1:]}),
-    "segments": "<xliff><trans-unit><source/><seg-source>{}</seg-source><target>{}</target></trans-unit></xliff>".format(
+    "segments": "<xliff><trans-unit><seg-source>{}</seg-source><target>{}</target></trans-unit></xliff>".format(
         *SEGMENTS
     ),
     "no seg": tmx(row.items() for row in ROWS),
