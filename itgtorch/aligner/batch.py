@@ -32,7 +32,7 @@ class Words:
     traits: Float[Tensor, "trait batch word"]
     ideographic: Float[Tensor, "batch word"]
     sounds: Int[Tensor, "batch word"]  # a set of 64 bits
-    company: Float[Tensor, "plane batch word"]  # this and the next two are the lexicon's habits
+    company: Float[Tensor, "habit batch word"]  # this and the next two are the lexicon's habits
     roles: Int[Tensor, "batch word"]
     classes: Int[Tensor, "2 batch word"]
     frequent: Int[Tensor, "batch word"]  # place among the model's frequent words, from 1; 0 for any other

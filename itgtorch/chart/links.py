@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 from torch import Tensor
 
 from itgtorch.chart.scores import Counts, Scores
@@ -24,8 +24,8 @@ def spread(
 
 
 def by_terminal(
-    links: Float[Tensor, "batch source target"], shapes: Sequence[tuple[int, int]]
-) -> Float[Tensor, "batch shape source target"]:
+    links: Real[Tensor, "batch source target"], shapes: Sequence[tuple[int, int]]
+) -> Real[Tensor, "batch shape source target"]:
     """`spread` transposed: for each terminal, the sum over the links inside it."""
     n, m = links.shape[-2:]
     padded = torch.nn.functional.pad(links, (0, 2, 0, 2))

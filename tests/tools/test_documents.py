@@ -27,7 +27,9 @@ def made_up(seed, sentences=160):
     source, target, gold = [], [], []
     for _ in range(sentences):
         chosen = [rng.choice(vocabulary[: rng.choice([30, 600])]) for _ in range(rng.randint(4, 18))]
-        ours, theirs = (" ".join(side).capitalize() + "!" for side in zip(*chosen, strict=True))
+        ours, theirs = (
+            " ".join(side).capitalize() + "!" for side in zip(rng.choice(vocabulary[:400]), *chosen, strict=True)
+        )
         if gold and len(gold[-1].source) < 2 and rng.random() < 0.1:
             target[-1] = f"{target[-1][:-1]}, {theirs.lower()}"
             gold[-1].source.append(len(source))
@@ -139,4 +141,4 @@ def test_the_command_on_folders_in_every_format(tmp_path, monkeypatch, capsys):
     assert main(["view", "g.jsonl", "--gold", "gold"]) == 0
     assert (page := capsys.readouterr().out).count("<tr") == len(records) and "A &amp; &lt;B&gt;" in page
     assert main(["sentences", "en/a.en.txt", "de/a.de.txt"]) == 0 and "--split" in capsys.readouterr().err
-    assert main(["align", "gold", "pairs"]) == 1 and "itgtorch sentences" in capsys.readouterr().err
+    assert main(["align", "en/alone.en.txt", "pairs"]) == 1 and "itgtorch sentences" in capsys.readouterr().err

@@ -19,7 +19,7 @@ _COMMENT = re.compile(r"-DOCSTART-|# \w+.* = |# ?id\b|# new(doc|par)\b|#\t?https
 _CHUNK = re.compile(r".-(NP|VP|PP|ADVP|ADJP|SBAR)")
 
 
-class Block(NamedTuple):
+class ConllBlock(NamedTuple):
     comments: list[str]
     lines: list[int]
     rows: list[list[str]]
@@ -29,12 +29,12 @@ def _cells(line: str) -> list[str]:
     return [cell.strip(" ") for cell in line.strip().split("\t")] if "\t" in line.strip() else split_words(line)
 
 
-def _blocks(file: TextFile) -> Iterator[Block]:
+def _blocks(file: TextFile) -> Iterator[ConllBlock]:
     for blank, block in groupby(enumerate(file, 1), key=lambda item: is_blank(item[1])):
         lines = dict(block)
         rows = {number: _cells(line) for number, line in lines.items() if not _COMMENT.match(line)}
         if rows and not blank:
-            yield Block([line for number, line in lines.items() if number not in rows], [*rows], [*rows.values()])
+            yield ConllBlock([line for number, line in lines.items() if number not in rows], [*rows], [*rows.values()])
 
 
 def _label_columns(rows: Sequence[list[str]]) -> list[int]:

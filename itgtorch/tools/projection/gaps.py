@@ -102,7 +102,7 @@ def _kind(letter: str) -> str:
     return '"' if letter and letter in QUOTES else "a" if letter and category(letter)[0] in "LMN" else letter
 
 
-class Usage:
+class WordPairs:
     """Which words follow which in the targets. A placeholder likelier stood between two that seldom meet."""
 
     def __init__(self, sentences: Iterable[tuple[Sequence[str], bool]]) -> None:
@@ -131,7 +131,7 @@ class Usage:
         }
 
 
-def gap_features(links: np.ndarray, hole: Hole, target: Sentence, usage: Usage) -> dict[str, np.ndarray]:
+def gap_features(links: np.ndarray, hole: Hole, target: Sentence, usage: WordPairs) -> dict[str, np.ndarray]:
     """A value of each for each of the target's gaps, from before its first word to after its last."""
     (n, m), k, text = links.shape, hole.boundary, str(target.text)
     near = np.pad(links, 2)
@@ -230,7 +230,7 @@ def choose_gaps(
     allowed: np.ndarray,
     in_turn: Sequence[bool],
     target: Sentence,
-    usage: Usage,
+    usage: WordPairs,
 ) -> list[int]:
     """The best gap for each hole, of those `allowed` [hole, gap]. The holes that are `in_turn` keep their order."""
     totals, pointers, gaps = np.zeros(allowed.shape[1]), [], allowed.shape[1]

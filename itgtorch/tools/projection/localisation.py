@@ -18,7 +18,7 @@ _START_TAG = re.compile(rb"""<(?:[^"'>]++|"[^"]*+"|'[^']*+')*+>""")
 _CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
 
 
-class Segment(NamedTuple):
+class Translated(NamedTuple):
     """The bytes from `start` to `end` hold the target, in the `notation` "xml", "escaped", "cdata" or "po"."""
 
     source: str
@@ -37,7 +37,7 @@ class LocalisationFile:
         self.segments = [each for each in found if each and each.target.strip()]
         self.untranslated = len(found) - len(self.segments)
 
-    def _of_xml(self, reader: Tmx | Xliff) -> Iterator[Segment | None]:
+    def _of_xml(self, reader: Tmx | Xliff) -> Iterator[Translated | None]:
         for source, target in reader.segments():
             if isinstance(fault := record_of((source, target)), BadRecord):
                 raise InputError(f"{self.name}, {fault}")
@@ -48,9 +48,9 @@ class LocalisationFile:
             raw = [self._bytes[slice(*each)].decode() for each in (self._inside(source), place)]
             if len(source) or len(target) or not ("<" in (source.text or "") or "<" in raw[1]):
                 texts = (_CDATA.sub(lambda match: escape(match[1]), each) for each in raw)
-                yield Segment(next(texts), next(texts), *place, "xml")
+                yield Translated(next(texts), next(texts), *place, "xml")
             else:  # any tags are HTML within the text
-                yield Segment(
+                yield Translated(
                     source.text or "", target.text or "", *place, "cdata" if _CDATA.search(raw[1]) else "escaped"
                 )
 
@@ -59,7 +59,7 @@ class LocalisationFile:
         assert tag is not None
         return tag.end(), tag.end() if tag[0].endswith(b"/>") else element.closes
 
-    def _of_catalogue(self, reader: Catalogue) -> Iterator[Segment]:
+    def _of_catalogue(self, reader: Catalogue) -> Iterator[Translated]:
         starts = [
             0,
             *(match.end() for match in re.finditer(rb"\n" if b"\n" in self._bytes else rb"\r", self._bytes)),
@@ -70,7 +70,7 @@ class LocalisationFile:
             # A form of a plural may say "one file" where the others have the number.
             has_tags = [bool(find_tags([each])[0]) for each in (target, *forms)]
             source = source if has_tags[0] or not any(has_tags) else target
-            yield Segment(
+            yield Translated(
                 source, target, self._bytes.index(b'"', start), self._bytes.rindex(b'"', start, end) + 1, "po"
             )
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from itgtorch.tools.projection.tags import Role, Tag, find_tags
+from itgtorch.tools.projection.tags import Tag, TagRole, find_tags
 
 DEEPEST = 200
 # HTML lets some of these stay open, and a part of a page may hold only one end of any.
@@ -58,9 +58,9 @@ class UnbalancedError(ValueError):
 
 
 def _closes(tag: Tag, other: Tag) -> bool:
-    if tag.role is Role.CLOSES:
-        return other.role is Role.OPENS and other.name == tag.name
-    return other.role is Role.STARTS and other.name == tag.name and bool(tag.ids & other.ids)
+    if tag.role is TagRole.CLOSES:
+        return other.role is TagRole.OPENS and other.name == tag.name
+    return other.role is TagRole.STARTS and other.name == tag.name and bool(tag.ids & other.ids)
 
 
 def paired(lines: Sequence[str], strict: bool = True) -> list[Paired]:
@@ -71,10 +71,10 @@ def paired(lines: Sequence[str], strict: bool = True) -> list[Paired]:
 
     def give_up(number: int, place: int, fault: str) -> None:
         tag = found[number][place]
-        if tag.role is Role.OPENS and tag.name.isdigit():
-            found[number][place] = tag._replace(role=Role.WORD)
-        elif tag.role in (Role.STARTS, Role.ENDS) or tag.is_void or (strict and tag.name in _BLOCKS):
-            found[number][place] = tag._replace(role=Role.POINT) if tag.is_void else tag
+        if tag.role is TagRole.OPENS and tag.name.isdigit():
+            found[number][place] = tag._replace(role=TagRole.WORD)
+        elif tag.role in (TagRole.STARTS, TagRole.ENDS) or tag.is_void or (strict and tag.name in _BLOCKS):
+            found[number][place] = tag._replace(role=TagRole.POINT) if tag.is_void else tag
         elif tag.may_be_prose or tag.is_plain or not strict:
             prose.add((number, place))
         else:
@@ -82,11 +82,11 @@ def paired(lines: Sequence[str], strict: bool = True) -> list[Paired]:
 
     for number, tags in enumerate(found):
         for place, tag in enumerate(tags):
-            if tag.role in (Role.OPENS, Role.STARTS):
+            if tag.role in (TagRole.OPENS, TagRole.STARTS):
                 unclosed.append((number, place))
-            elif tag.role in (Role.CLOSES, Role.ENDS):
+            elif tag.role in (TagRole.CLOSES, TagRole.ENDS):
                 # The two ends of a span, and Markdown's marks, may cross other tags. Then they are no pair.
-                reach = reversed(unclosed if tag.role is Role.CLOSES and not tag.is_plain else unclosed[-1:])
+                reach = reversed(unclosed if tag.role is TagRole.CLOSES and not tag.is_plain else unclosed[-1:])
                 opener = next((other for other in reach if _closes(tag, found[other[0]][other[1]])), None)
                 while opener is not None and (inner := unclosed.pop()) != opener:
                     give_up(*inner, "is not closed")
@@ -109,7 +109,7 @@ def _present(source: Paired, target: Paired) -> dict[int, Tag]:
         lambda tag: tag.text,
         lambda tag: (match := _TMX_MATCH.match(tag.text)) and (tag.name, match[1]),
         lambda tag: tag.name and (tag.name, tag.ids, tag.role, tag.is_plain and tag.text[-1]),
-        lambda tag: tag.is_plain and tag.role is Role.WORD and tag.name,
+        lambda tag: tag.is_plain and tag.role is TagRole.WORD and tag.name,
     ]
     present: dict[int, Tag] = {}
     closers, theirs = set(source.partners.values()), set(target.partners.values())
@@ -134,7 +134,9 @@ class Stripped(NamedTuple):
 
 
 def _takes_turns(tag: Tag) -> bool:
-    return bool(_UNNUMBERED.match(tag.text)) if tag.role is Role.WORD else tag.role is not Role.POINT or tag.is_piece
+    return (
+        bool(_UNNUMBERED.match(tag.text)) if tag.role is TagRole.WORD else tag.role is not TagRole.POINT or tag.is_piece
+    )
 
 
 def stripped(source: Paired, target: Paired | None = None) -> Stripped:
@@ -142,7 +144,9 @@ def stripped(source: Paired, target: Paired | None = None) -> Stripped:
     line, tags, partners = source
     present, text, read, others = _present(source, target) if target else {}, "", 0, []
     turns = [
-        (place, theirs) for place, theirs in present.items() if tags[place].role is Role.WORD and _takes_turns(theirs)
+        (place, theirs)
+        for place, theirs in present.items()
+        if tags[place].role is TagRole.WORD and _takes_turns(theirs)
     ]
     root = Element("", 0, 0)
     stack: list[tuple[Element, int | None]] = [(root, None)]
@@ -150,7 +154,7 @@ def stripped(source: Paired, target: Paired | None = None) -> Stripped:
         if tag.start < read:
             continue
         text, read = text + line[read : tag.start], tag.end
-        element = Element(tag.text, len(text), len(text), is_word=tag.role is Role.WORD)
+        element = Element(tag.text, len(text), len(text), is_word=tag.role is TagRole.WORD)
         if place in present:
             others.append((len(text), len(text := text + tag.text)))
             continue

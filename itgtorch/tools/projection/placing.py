@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.tools.projection.gaps import Hole, Usage, choose_gaps, wants_spaces
+from itgtorch.tools.projection.gaps import Hole, WordPairs, choose_gaps, wants_spaces
 from itgtorch.tools.projection.markup import Element, Paired
 from itgtorch.tools.projection.search import Found, Wanted, choose_spans
 from itgtorch.tools.projection.sentence import Sentence
@@ -42,7 +42,7 @@ def _is_word(element: Element) -> bool:
 class Placing:
     """`root` is the source's tree with the target's places. `found` has None for each element with no counterpart."""
 
-    def __init__(self, root: Element, pair: AlignedPair, own: Paired, usage: Usage) -> None:
+    def __init__(self, root: Element, pair: AlignedPair, own: Paired, usage: WordPairs) -> None:
         (self.source, self.target, self.links), self.usage = pair, usage
         self._wanted, self._numbers = list[Wanted](), dict[int, int]()
         self._want(root, frozenset())

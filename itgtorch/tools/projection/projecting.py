@@ -12,7 +12,7 @@ from itgtorch.corpus.alignment import Alignment, Link, SentencePair
 from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.pairs import chunks
 from itgtorch.errors import InputError
-from itgtorch.tools.projection.gaps import Usage
+from itgtorch.tools.projection.gaps import WordPairs
 from itgtorch.tools.projection.markup import Paired, Stripped, UnbalancedError, paired, stripped, write_markup
 from itgtorch.tools.projection.placing import AlignedPair, Placing
 from itgtorch.tools.projection.search import Wanted, choose_spans
@@ -221,9 +221,9 @@ def _weights(links: Iterable[Link]) -> Mapping[Link, float]:
     return WeightedMatrix.from_alignment(links if isinstance(links, Alignment) else Alignment(links)).weights
 
 
-def usage_of(sources: Sequence[Stripped], targets: Sequence[Sentence]) -> Usage:
+def usage_of(sources: Sequence[Stripped], targets: Sequence[Sentence]) -> WordPairs:
     has_holes = (any(each.is_word for each in source.root.walk()) for source in sources)
-    return Usage(zip((target.words for target in targets), has_holes, strict=True))
+    return WordPairs(zip((target.words for target in targets), has_holes, strict=True))
 
 
 def project(

@@ -41,7 +41,7 @@ _ANGULAR_END = re.compile(r"(START|CLOSE)_(\w+?)(_\d+)?")
 _FILLER = "\ue000"
 
 
-class Role(Enum):
+class TagRole(Enum):
     OPENS = auto()
     CLOSES = auto()
     STARTS = auto()  # an empty element that stands for the start of a span, and that may lack its end
@@ -56,7 +56,7 @@ class Tag(NamedTuple):
     text: str
     start: int
     end: int
-    role: Role
+    role: TagRole
     name: str = ""
     ids: frozenset[str] = frozenset()
     may_be_prose: bool = False  # as the words between a lone < and a later > are
@@ -72,15 +72,15 @@ def _tag(match: re.Match[str]) -> Tag:
     name, ids = (match["name"] or match["holder"] or "").lower(), frozenset(_ID.findall(match[0].partition(">")[0]))
     stands_alone = bool(match["empty"] or match["holder"])
     if match["closes"]:
-        role = Role.CLOSES
+        role = TagRole.CLOSES
     elif stands_alone and (name in _ENDS or name in _ENDS.values()):
-        role, name = Role.ENDS if name in _ENDS else Role.STARTS, _ENDS.get(name, name)
+        role, name = TagRole.ENDS if name in _ENDS else TagRole.STARTS, _ENDS.get(name, name)
     elif stands_alone and name in _WORDS and (end := _ANGULAR_END.fullmatch(min(ids, default=""))):
-        role, ids = Role.STARTS if end[1] == "START" else Role.ENDS, frozenset([end[2]])
+        role, ids = TagRole.STARTS if end[1] == "START" else TagRole.ENDS, frozenset([end[2]])
     elif stands_alone and (name in _WORDS or name.isdigit()):
-        role = Role.WORD
+        role = TagRole.WORD
     else:
-        role = Role.POINT if stands_alone or not name else Role.OPENS
+        role = TagRole.POINT if stands_alone or not name else TagRole.OPENS
     attributes = (match["attributes"] or "").strip()
     return Tag(match[0], *match.span(), role, name, ids, bool(attributes) and "=" not in attributes)
 
@@ -88,7 +88,7 @@ def _tag(match: re.Match[str]) -> Tag:
 def _markdown(masked: str, line: str, start: int, end: int) -> Iterator[Tag]:
     for match in _MARKDOWN.finditer(masked, start, end):
         kind = next(name for name in ("code", "link", "stars", "lines") if match[name])
-        for group, role in ((kind, Role.OPENS), (f"{kind}_end", Role.CLOSES)):
+        for group, role in ((kind, TagRole.OPENS), (f"{kind}_end", TagRole.CLOSES)):
             yield Tag(line[slice(*match.span(group))], *match.span(group), role, match[kind], is_plain=True)
         if kind != "code":
             yield from _markdown(masked, line, match.end(kind), match.start(f"{kind}_end"))
@@ -105,7 +105,9 @@ def _with_plain_marks(line: str, tags: list[Tag]) -> list[Tag]:
     tags = tags + list(_markdown(_masked(line, tags), line, 0, len(line)))
     for match in _PLACEHOLDER.finditer(_masked(line, tags)):
         if not match["text"] and _FILLER not in match[0]:
-            tags.append(Tag(match[0], *match.span(), Role.WORD, "{" if "{" in match[0] else match[0][0], is_plain=True))
+            tags.append(
+                Tag(match[0], *match.span(), TagRole.WORD, "{" if "{" in match[0] else match[0][0], is_plain=True)
+            )
     tags.sort(key=lambda tag: tag.start)
     ends = accumulate((tag.end for tag in tags), max, initial=0)  # a link's address may hold what looks like a tag
     return [tag for tag, end in zip(tags, ends, strict=False) if tag.start >= end]
@@ -121,7 +123,7 @@ def find_tags(lines: Sequence[str]) -> list[list[Tag]]:
             continue
         for number in range(first, last + 1):
             start, end = max(tag.start - starts[number], 0), min(tag.end - starts[number], len(lines[number]))
-            role = tag.role if number == last and (first == last or tag.role is Role.OPENS) else Role.POINT
+            role = tag.role if number == last and (first == last or tag.role is TagRole.OPENS) else TagRole.POINT
             found[number].append(
                 tag._replace(text=lines[number][start:end], start=start, end=end, role=role, is_piece=first < last)
             )
