@@ -42,8 +42,8 @@ RECIPES = {
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
 }
 # These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets.
-CALIBRATIONS = {"statistical": (1.0, 0.0), "mbert": (1.0, 0.0), "any-encoder": (1.0, 0.0)}
-THRESHOLDS = {"statistical": 0.5, "mbert": 0.5, "any-encoder": 0.5}
+CALIBRATIONS = {"statistical": (0.87, -0.56), "mbert": (0.86, -0.37), "any-encoder": (0.87, -0.41)}
+THRESHOLDS = {"statistical": 0.43, "mbert": 0.47, "any-encoder": 0.5}
 SETTINGS = {  # before that calibration
     "statistical": {"second_pass": 10_000, "gate": -2.5},
     "mbert": {"threshold": 0.57},
@@ -223,7 +223,7 @@ class ViewsModule(AlignerModule):
 def train(data: Path, name: str, labelled: dict[str, list[Alignment]]) -> Aligner:
     seed_everything(0, verbose=False)
     options, pairs, epochs = RECIPES[name]
-    module = ViewsModule(init=None, frequent_words=30, learning_rate=1e-2, beam=8.0, gate=-3.5, **options)
+    module = ViewsModule(init=None, learning_rate=1e-2, beam=8.0, gate=-3.5, **{"frequent_words": 30} | options)
     if options.get("encoder") == "mbert":
         module.adapter = train_adapter(ALIASES["mbert"], ADAPTER_RANK, adapter_examples(data))
     seed_everything(0, verbose=False)

@@ -1,7 +1,9 @@
 import dataclasses
 import os
 import random
+import re
 import string
+from itertools import compress
 from pathlib import Path
 
 import pytest
@@ -16,11 +18,25 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores, and spinn
 QUICK = ("test_exactness", "test_gradients", "test_semirings", "test_tree", "test_aligner", "test_format", "corpus/")
 
 
+# Triton's interpreter is far slower than any back end. Of the cases that all back ends share, it takes
+# these in every run, and the others with `-m thorough`.
+ALWAYS_INTERPRETED = re.compile(
+    r"equals_enumeration\[triton-cpu-(\w+-[01]-|lgfn-3-[014]-|liug)|equal_those_of_enumeration.*-1-0.25"
+    r"|samples_follow_the.*1|no_gap_between.*-(95|1000)\]|second_derivatives_survive|any_back_end_parses"
+    r"|padded_batch.*nan|can_be_forbidden|no_pairs|ties_give|too_large|test_spans"
+)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if not torch.cuda.is_available():
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("cuda")])
-        items[:] = [item for item in items if not item.get_closest_marker("cuda")]
+    for item in items:
+        if "triton-cpu" in item.name and not ALWAYS_INTERPRETED.search(item.nodeid):
+            item.add_marker("thorough")
+    left_out = set() if torch.cuda.is_available() else {"cuda"}
+    left_out |= set() if "thorough" in config.option.markexpr else {"thorough"}
+    is_wanted = [left_out.isdisjoint(mark.name for mark in item.iter_markers()) for item in items]
+    config.hook.pytest_deselected(items=[item for item, wanted in zip(items, is_wanted, strict=True) if not wanted])
+    items[:] = compress(items, is_wanted)
     for item in items:
         if any(name in item.nodeid for name in QUICK) and not any(
             slow in item.name for slow in ("triton", "reference")

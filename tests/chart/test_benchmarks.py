@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from benchmarks import ambiguity, baseline, chart
@@ -18,6 +19,7 @@ def test_the_chart_benchmark_measures_or_says_why_not(capsys, device):
     assert ["skipped: time" in row for row in rows] == [False, True] * len(chart.QUERIES)
 
 
+@pytest.mark.thorough
 def test_the_ambiguity_benchmark(capsys):
     ambiguity.main(["--alignments", "2", "--timed", "1", "--listed", "2"])
     output = capsys.readouterr().out

@@ -132,7 +132,7 @@ print(sum("hsaco" in compiled(kernel, dtype, constants, target).asm for kernel, 
     assert run.stdout == "11\n", run.stderr
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize("architecture", [80, pytest.param(90, marks=pytest.mark.thorough)])
 def test_every_kernel_compiles_without_spills_or_tf32(architecture):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     run = subprocess.run(

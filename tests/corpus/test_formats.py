@@ -53,7 +53,9 @@ def xliff(pairs):
 def parquet(pairs):
     pyarrow, stream = pytest.importorskip("pyarrow"), io.BytesIO()
     rows = [{"id": number, "translation": {"en": a, "de": b}} for number, (a, b) in enumerate(pairs)]
-    pytest.importorskip("pyarrow.parquet").write_table(pyarrow.Table.from_pylist(rows), stream)
+    text = pyarrow.string()
+    schema = pyarrow.schema({"id": pyarrow.int64(), "translation": pyarrow.struct({"en": text, "de": text})})
+    pytest.importorskip("pyarrow.parquet").write_table(pyarrow.Table.from_pylist(rows, schema), stream)
     return stream.getvalue(), 0
 
 
