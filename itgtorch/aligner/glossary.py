@@ -20,11 +20,11 @@ NEIGHBOURS_DECAY = 0.6  # for each word between a link and the term whose copy i
 
 
 def checked_entries(given: Iterable[Any]) -> Entries:
-    """A term is a string, or a list of words. An entry with no term at all is passed over."""
+    """A term is a string, or a list of words. No-break spaces part words too. An empty entry is passed over."""
     entries = []
     for index, entry in enumerate(given.items() if isinstance(given, dict) else given):
         try:
-            source, target = (" ".join(split_words(term) if isinstance(term, str) else term) for term in entry)
+            source, target = (" ".join(term.split() if isinstance(term, str) else term) for term in entry)
         except (TypeError, ValueError):
             source, target = "?", ""
         if isinstance(entry, str) or bool(source) != bool(target):

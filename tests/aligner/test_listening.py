@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from itgtorch import Aligner, InputError
+from itgtorch.aligner.glossary import checked_entries
 from itgtorch.cli.main import main
 from itgtorch.corpus.metrics import score_alignments
 
@@ -24,6 +25,10 @@ def test_a_term_that_is_there_twice_goes_to_the_right_copy():
     pair = "Anna file 1990 , Berlin file 2024".split(), "Berlin qqq 2024 , Anna qqq 1990".split()
     links = Aligner.load().align([pair], glossary=[("file", "qqq")])[0]
     assert {link for link in links if link[0] in (1, 5)} == {(1, 5), (5, 1)}
+
+
+def test_no_break_spaces_part_the_words_of_a_term():
+    assert checked_entries([("working\xa0tree", "der\u202fBaum")]) == (("working tree", "der Baum"),)
 
 
 @pytest.mark.parametrize("glossary", [["ab"], [("a", "")], [("a", "b", "c")], [(1, 2)]])

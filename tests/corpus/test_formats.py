@@ -141,6 +141,7 @@ def test_any_bytes_give_pairs_or_one_clear_error(tmp_path_factory, contents):
         ("Target (de);Source (en);Status\n", "{b};{a};needs review"),
         ("Export of 3 May\n\nen\tde\n", "{a}\t{b}"),
         ("sep=;\nGlossary;;\nNr;Vorlage;Ziel\n", "{n};{a};{b}"),
+        ("sep=;\n", "{a};{b}"),
         ("Exported:,2024-05-03\ntext_en,text_de\n", "{a},{b}"),
         ("", '{{"source": "web crawl", "src": "{a}", "tgt": "{b}"}}'),
         ("", '{{"source": "news", "translation": {{"en": "{a}", "de": "{b}"}}}}'),

@@ -30,6 +30,8 @@ class Table(Reader):
         header = None if separator == "|||" else _find_header(rows, wanted, separator != "\t")
         self.header = None if header is None else rows[header]
         self.header_rows, rows = (0, rows) if header is None else (head[header][0] + 1, rows[header + 1 :])
+        if header is None and self.is_csv and next(iter(sample(lines)), "").strip() == f"sep={separator}":  # Excel's
+            self.header_rows, rows = 1, rows[1:]
         self.width = len(self.header) if self.header else _usual_width(rows)
         names: Sequence[str | None] = self.header or [None] * self.width
         columns = [

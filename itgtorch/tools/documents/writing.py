@@ -40,7 +40,7 @@ def pair_lines(documents: Sequence[Grouped]) -> Iterator[str]:
                 message = "%s, sentence %d: its '|||' is written '| | |'; --format jsonl would keep it"
                 logging.getLogger("itgtorch").warning(message, document.name, group.source[0] + 1)
             yield " ||| ".join(
-                re.sub(r"\|{3,}", lambda bars: " ".join(bars[0]), text).replace("\t", " ") for text in texts
+                re.sub(r"\|{3,}", lambda bars: " ".join(bars[0]), text).replace("\t", " ").strip() for text in texts
             )
 
 
