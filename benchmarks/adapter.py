@@ -11,7 +11,7 @@ from benchmarks.distant import Example
 from itgtorch.aligner.encoder import Encoder
 from itgtorch.training.losses import GoldLinks
 
-BATCH_SIZE, STEPS, LEARNING_RATE = 6, 300, 1.5e-3
+BATCH_SIZE, LEARNING_RATE = 6, 1.5e-3
 SHARPNESS = 20
 FLOOR = 0.02  # added to a word's chance of picking a linked one, so that a loose link does not steer the weights
 
@@ -32,11 +32,11 @@ def _loss(encoder: Encoder, group: list[Example]) -> torch.Tensor:
     return -sum(((scores.softmax(dim) * sure).sum(dim) + FLOOR).log()[sure.any(dim)].sum() for dim in (1, 2))
 
 
-def train_adapter(name: str, rank: int, examples: list[Example]) -> dict[str, torch.Tensor]:
+def train_adapter(name: str, rank: int, examples: list[Example], steps: int) -> dict[str, torch.Tensor]:
     encoder = Encoder(name, adapter=rank)
     optimizer = torch.optim.AdamW(encoder.adapter.requires_grad_().parameters(), LEARNING_RATE, foreach=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 15, 1 - step / STEPS))
-    for group in islice(_batches(examples, random.Random(0)), STEPS):
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 15, 1 - step / steps))
+    for group in islice(_batches(examples, random.Random(0)), steps):
         optimizer.zero_grad()
         _loss(encoder, group).backward()
         optimizer.step()

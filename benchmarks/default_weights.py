@@ -1,10 +1,10 @@
 """Train the shipped weights from nothing, and write them into the package.
 
-1. The two models with an encoder learn from the free gold.
-2. The one with mBERT labels `tico`, a text in real distant languages. Those links are model-labelled.
-3. The model with no encoder learns from the free gold and from those links. None sees other links or text.
+1. A teacher with mBERT learns from the free gold, and so does the model for any encoder.
+2. The teacher labels `tico`, a text in real distant languages. Those links are model-labelled.
+3. The adapter of the mBERT model, and the model with no encoder, learn from the free gold and from those links.
 
-With --work, each finished step is kept in that folder, so that an interrupted run goes on from there.
+None sees other links or text. With --work, finished steps are kept in that folder, and a later run goes on from there.
 """
 
 import random
@@ -37,17 +37,17 @@ from itgtorch.training.module import AlignerModule
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
     "statistical": ({"hidden": 20}, 1100, 3),
+    "teacher": ({"encoder": "mbert", "int8": True}, 200, 1),
     "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
 }
 # These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets.
-CALIBRATIONS = {"statistical": (0.87, -0.56), "mbert": (0.86, -0.37), "any-encoder": (0.87, -0.41)}
-THRESHOLDS = {"statistical": 0.43, "mbert": 0.47, "any-encoder": 0.5}
+CALIBRATIONS = {"statistical": (0.87, -0.56), "mbert": (0.84, -0.31), "any-encoder": (0.91, -0.38)}
+THRESHOLDS = {"statistical": 0.43, "mbert": 0.47, "any-encoder": 0.48}
 SETTINGS = {  # before that calibration
     "statistical": {"second_pass": 10_000, "gate": -2.5},
-    "mbert": {"threshold": 0.57},
-    "any-encoder": {},
+    "teacher": {"threshold": 0.57},
 }
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
 LANGUAGES = [
@@ -58,8 +58,10 @@ LANGUAGES = [
         dropped=0.4, particles=0.1, moved=0.3, head_final=0.25, split=0.1, script="ideographs", unknown=0.1, attached=0
     ),
     Language(dropped=0.4, particles=0.4, head_final=0.9, split=0.45, script="ideographs", unknown=0.3, attached=0.5),
+    Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05, attached=0),
 ]
 ADAPTER_RANK = 4
+ADAPTER_STEPS = {"teacher": 300, "mbert": 400}
 ADAPTER_LANGUAGES = [
     Language(),
     Language(dropped=0.2, moved=0.3, head_final=0.3),
@@ -132,13 +134,14 @@ def free_gold(data: Path, name: str) -> list[Alignment]:
     return list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
 
 
-def adapter_examples(data: Path) -> list[Example]:
-    """Every second pair. The scorers take the others first, which are as new to the adapter as a user's."""
+def adapter_examples(data: Path, labelled: dict[str, list[Alignment]]) -> list[Example]:
+    """Every second pair of the gold. The scorers take the others first, which are as new to the adapter as a user's."""
     examples = []
     for name in SETS:
         for number, language in enumerate(ADAPTER_LANGUAGES):
             gold = [each if number % 2 else each.transposed() for each in free_gold(data, name)[1::2]]
             examples += replace(language, seed=number).translate(gold)[number :: len(ADAPTER_LANGUAGES)]
+    examples += [Example(each, each.pair) for links in labelled.values() for each in links[::3]]
     return [each for each in examples if max(map(len, each.meant)) <= 35]
 
 
@@ -224,11 +227,12 @@ def train(data: Path, name: str, labelled: dict[str, list[Alignment]]) -> Aligne
     seed_everything(0, verbose=False)
     options, pairs, epochs = RECIPES[name]
     module = ViewsModule(init=None, learning_rate=1e-2, beam=8.0, gate=-3.5, **{"frequent_words": 30} | options)
-    if options.get("encoder") == "mbert":
-        module.adapter = train_adapter(ALIASES["mbert"], ADAPTER_RANK, adapter_examples(data))
+    if name in ADAPTER_STEPS:
+        examples = adapter_examples(data, labelled)
+        module.adapter = train_adapter(ALIASES["mbert"], ADAPTER_RANK, examples, ADAPTER_STEPS[name])
     seed_everything(0, verbose=False)
-    aligner = run(module, Views(data, pairs, "encoder" in options, labelled), epochs)
-    aligner.model.settings = replace(aligner.model.settings, **SETTINGS[name])
+    aligner = run(module, Views(data, pairs, "encoder" in options, {} if "encoder" in options else labelled), epochs)
+    aligner.model.settings = replace(aligner.model.settings, **SETTINGS.get(name, {}))
     return aligner
 
 
@@ -248,7 +252,7 @@ def main() -> None:
 
         def trained(name: str) -> Aligner:
             def make() -> Aligner:
-                labelled = label_tico(args.data, trained("mbert"), work) if name == "statistical" else {}
+                labelled = label_tico(args.data, trained("teacher"), work) if name in ("statistical", "mbert") else {}
                 return train(args.data, name, labelled)
 
             return kept(work / name, make)
