@@ -36,15 +36,15 @@ from itgtorch.training.module import AlignerModule
 
 # The options of the model, how many pairs of each view it sees, and for how many epochs. An encoder is slow.
 RECIPES = {
-    "statistical": ({"hidden": 20}, 1100, 3),
+    "statistical": ({"hidden": 20, "frequent_words": 150}, 1100, 3),
     "teacher": ({"encoder": "mbert", "int8": True}, 200, 1),
     "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
 }
 # These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets.
-CALIBRATIONS = {"statistical": (0.87, -0.56), "mbert": (0.84, -0.31), "any-encoder": (0.91, -0.38)}
-THRESHOLDS = {"statistical": 0.43, "mbert": 0.47, "any-encoder": 0.48}
+CALIBRATIONS = {"statistical": (0.85, -0.53), "mbert": (0.84, -0.31), "any-encoder": (0.91, -0.38)}
+THRESHOLDS = {"statistical": 0.45, "mbert": 0.47, "any-encoder": 0.48}
 SETTINGS = {  # before that calibration
     "statistical": {"second_pass": 10_000, "gate": -2.5},
     "teacher": {"threshold": 0.57},
