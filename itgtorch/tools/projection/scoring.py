@@ -11,38 +11,38 @@ from typing import NamedTuple
 import numpy as np
 
 WORD_WEIGHTS = {
-    "inside": -0.06,
-    "outside": -1.37,
+    "inside": 0.49,
+    "outside": -1.51,
     "log_inside": -0.1,
-    "log_outside": -0.17,
-    "best": 0.73,
-    "word": 0.65,
-    "doubt": -2.3,
+    "log_outside": -0.23,
+    "best": 0.97,
+    "word": 0.45,
+    "doubt": -2.57,
 }
 EDGE_WEIGHTS = {
-    "inside": -0.66,
-    "log_inside": 0.82,
-    "best": -0.75,
-    "edge_to_edge": -0.32,
-    "stray_punctuation": -1.76,
-    "punctuation": -0.02,
-    "stray_short_word": -3.91,
-    "short_word": 0.75,
-    "capital": -0.02,
-    "cuts_a_run": -0.91,
-    "outside": -0.03,
-    "log_outside": 0.05,
-    "any_capital": -0.14,
-    "lost_capital": -0.44,
+    "inside": -1.07,
+    "log_inside": 0.85,
+    "best": -0.4,
+    "edge_to_edge": -0.38,
+    "stray_punctuation": -1.59,
+    "punctuation": 0.03,
+    "stray_short_word": -3.88,
+    "short_word": 0.85,
+    "capital": -0.09,
+    "cuts_a_run": -0.75,
+    "outside": -0.24,
+    "log_outside": 0.13,
+    "any_capital": -0.15,
+    "lost_capital": -0.53,
     "cuts_a_name": -1.36,
-    "inside_beyond": -0.48,
-    "doubt": -1.42,
-    "likeliest": -0.22,
-    "beside_a_sure_word": -0.33,
-    "beside_a_capital": -0.71,
+    "inside_beyond": -0.68,
+    "doubt": -1.24,
+    "likeliest": -0.31,
+    "beside_a_sure_word": -0.93,
+    "beside_a_capital": -0.79,
 }
-LENGTH_WEIGHTS = {"letter_ratio": -1.42, "word_ratio": -1.36, "equally_many": -0.11}
-NOTHING_WEIGHTS = {"bias": 2.03, "best": 0.34, "log_best": -0.41, "several_words": -0.71}
+LENGTH_WEIGHTS = {"letter_ratio": -1.33, "word_ratio": -0.86, "equally_many": 0.05}
+NOTHING_WEIGHTS = {"bias": 1.8, "best": 0.39, "log_best": -0.73, "several_words": -0.69}
 SHORT_WORD = 3  # letters, in a script that has lower case
 _FAINT = 0.01
 
