@@ -27,7 +27,7 @@ from itgtorch.tools.cleaning.strangers import Strangers
 
 FEWEST, SAMPLE, ENCODER_SAMPLE, LANGUAGE_SAMPLE = 100, 1500, 400, 30_000  # pairs
 FOLDS = 5  # the most. A lexicon that has learned from a pair would know its spoiled forms too well.
-PRIOR = 0.2  # the odds of each kind of fault: a pair is kept unless the faults together are likelier than not
+PRIOR = 0.14  # the odds of each kind of fault: a pair is kept unless the faults together are likelier than not
 UNITS, STEPS, BATCH = 64, 500, 256
 LINKED, LEAST_GAP = 0.4, 2.0  # a word counts as 1 in a gap if it has no link, and against it from that probability on
 

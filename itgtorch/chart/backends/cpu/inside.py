@@ -18,7 +18,6 @@ from itgtorch.chart.backends.cpu.matrices import (
     add_up,
     fill_matrices,
     in_plane,
-    note,
     part_at,
     scratch,
     set_term,
@@ -91,19 +90,6 @@ def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
                     weigh_cells(semiring, chart, weighing, join_row(program, part), s, t, part_at(chart, part, s, t))
             for part in range(joins, chart.room.parts):
                 fill_leaf(semiring, chart, strips, weights, rates, part - joins, s, t)
-            for part in range(chart.room.parts if semiring.zero == 0 else 0):  # with its share of the operands
-                weight, rate = (
-                    matrix_weight(semiring, chart, weighing, join_row(program, part), s, t)
-                    if part < joins
-                    else (1.0, 0.0)
-                )
-                note(
-                    semiring,
-                    chart,
-                    part_at(chart, part, s, t),
-                    mask,
-                    1 + chart.room.operands * weight * (1 + abs(rate)),
-                )
             for operand in range(chart.room.operands):
                 terms = row_length(program.members, operand)
                 for term in range(terms):

@@ -88,8 +88,8 @@ def count_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair
     """`fill_strips` backwards. The strips and their gradients are noted here, once each."""
     cells, step, m = chart.cells, chart.room.components * chart.size, chart.m
     for strip in range(in_column(chart, 0, 0), _leaf(chart, 0, 0), step):
-        note(semiring, chart, strip, scratch(chart, MASK), 1.0)
-        note(semiring, chart, _gradient_of(chart, strip), scratch(chart, MASK), 1.0)
+        note(semiring, chart, strip)
+        note(semiring, chart, _gradient_of(chart, strip))
     for profile in range(len(strips.profiles)):
         for k in range(len(weights.shapes)):
             height, width = weights.shapes[k, 0], weights.shapes[k, 1]
@@ -206,7 +206,7 @@ def count_leaf(
     """`fill_leaf` backwards. Returns the mass of the weights that were rounded up to the floor."""
     doubtful, gradient = 0.0, _gradient_of(chart, _leaf(chart, leaf, s))
     add_transposed(semiring, chart, from_operands, gradient)
-    note(semiring, chart, gradient, scratch(chart, MASK), 1.0)
+    note(semiring, chart, gradient)
     if strips.carries[leaf] and s + 1 < t:
         shorter, weight, rate = _leaf(chart, leaf, s + 1), weights.source_run[s, s + 1], rates.source_run[s, s + 1]
         own = pass_down(semiring, chart, gradient, shorter, _gradient_of(chart, shorter), weight, rate)

@@ -141,37 +141,45 @@ def set_term(chart: TiledChart, term: int, matrix: int, weight: float, rate: flo
 
 @helper(allocates=False, inline=True)
 def add_up(semiring: Any, chart: TiledChart, out: int, terms: int, mask: int) -> None:
-    """Set the matrix `out` to the floor plus the first so many terms, inside the matrix `mask`."""
-    _add_up(semiring, chart.cells, chart.offsets, chart.size, out, terms, mask, 0)
-    if chart.room.components > 1:
-        _add_up(semiring, chart.cells, chart.offsets, chart.size, out, terms, mask, chart.size)
+    """Set the matrix `out` to the floor plus the first so many terms, inside the matrix `mask`.
+
+    In probabilities, it also adds the sizes of the terms and of their sum to `seen`, while it has them in registers.
+    """
+    for component in range(chart.room.components):
+        _add_up(semiring, chart.cells, chart.offsets, chart.size, out, terms, mask, component * chart.size, seen(chart))
 
 
 @helper(allocates=False)
 def _add_up(
-    semiring: Any, cells: Any, offsets: Any, size: int, out: int, terms: int, mask: int, component: int
+    semiring: Any, cells: Any, offsets: Any, size: int, out: int, terms: int, mask: int, component: int, sizes: Any
 ) -> None:
+    one, zero, is_sum = filled_tile(cells, 1.0), filled_tile(cells, semiring.zero), semiring.zero == 0
     for tile in range(0, size, TILE):
-        total = filled_tile(cells, semiring.floor)
+        total, own = filled_tile(cells, semiring.floor), zero
         for term in range(terms):
             values = load_tile(advanced(cells, offsets[term] + component + tile))
             total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term]), values, total)
+            if is_sum:
+                own = multiply_add_tiles(semiring, one, magnitudes(values), own)
         for term in range(terms if component else 0):
             values = load_tile(advanced(cells, offsets[term] + tile))
             total = multiply_add_tiles(semiring, filled_tile(cells, cells[2 * term + 1]), values, total)
-        kept, zero = load_tile(advanced(cells, mask + tile)), filled_tile(cells, semiring.zero)
+        kept = load_tile(advanced(cells, mask + tile))
         store_tile(advanced(cells, out + component + tile), multiply_add_tiles(semiring, kept, total, zero))
+        if is_sum:
+            own = multiply_add_tiles(semiring, one, magnitudes(total), own)
+            store_tile(sizes, multiply_add_tiles(semiring, kept, own, load_tile(sizes)))
 
 
 @helper(allocates=False, inline=True)
-def note(semiring: Any, chart: TiledChart, matrix: int, mask: int, times: float) -> None:
-    """Add the sizes of a matrix inside `mask` to `seen`, so many `times`."""
-    cells, sizes = chart.cells, filled_tile(chart.cells, 0.0)
+def note(semiring: Any, chart: TiledChart, matrix: int) -> None:
+    """Add the sizes of a matrix that is laid out as values are to `seen`."""
+    cells, mask, sizes = chart.cells, scratch(chart, MASK), load_tile(seen(chart))
     for component in range(matrix, matrix + chart.room.components * chart.size, chart.size):
         for tile in range(0, chart.size, TILE):
             values = magnitudes(load_tile(advanced(cells, component + tile)))
             sizes = multiply_add_tiles(semiring, load_tile(advanced(cells, mask + tile)), values, sizes)
-    store_tile(seen(chart), multiply_add_tiles(semiring, filled_tile(cells, times), sizes, load_tile(seen(chart))))
+    store_tile(seen(chart), sizes)
 
 
 @helper(allocates=False, inline=True)

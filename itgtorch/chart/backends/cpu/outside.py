@@ -19,7 +19,6 @@ from itgtorch.chart.backends.cpu.matrices import (
     in_plane,
     lower_columns,
     mass_of,
-    note,
     part_at,
     scratch,
     set_term,
@@ -105,8 +104,6 @@ def outside(
         for s in range(t):
             if chart.stop[0]:
                 return np.nan
-            for operand in range(room.operands):
-                note(semiring, chart, gradient_at(chart, operand, planes[operand], s, t), mask, 1.0)
             for part in range(room.parts):
                 join, gradient = join_row(program, part), scratch(chart, PARTS + part)
                 weight, rate = matrix_weight(semiring, chart, weighing, join, s, t) if part < joins else (1.0, 0.0)
@@ -120,7 +117,6 @@ def outside(
                         semiring, chart, strips, weights, rates, part - joins, s, t, gradient, masses
                     )
                 elif t - s > 1:
-                    note(semiring, chart, gradient, mask, 1.0)
                     rule, sums = rule_for(weighing.scores, join), part_at(chart, part, s, t)
                     if rule.v_step:
                         counts = rule_for(out, join)
