@@ -25,7 +25,7 @@ from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.text import TextFile
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.tools.projection import Projector, Span, scoring
-from itgtorch.tools.projection.annotations import JsonFile, spans_in
+from itgtorch.tools.projection.annotations import JsonFile, questions, spans_in
 from itgtorch.tools.projection.conll import Conll
 from itgtorch.tools.projection.files import BIO_CONFIDENCE
 from itgtorch.tools.projection.markup import paired, stripped
@@ -72,13 +72,17 @@ def entities(data: Path, language: str) -> Task:
     return Task(source.words, target.words, source.entities()[1], target.entities()[1])
 
 
-def answers(data: Path, language: str) -> Task:
-    """XQuAD's paragraphs without their questions. Each answer has its number as its label."""
-    files = [JsonFile(TextFile(data / f"xquad/{each}.json.xz")) for each in ("en", language)]
+def answers(data: Path, language: str, with_questions: bool) -> Task:
+    """XQuAD's paragraphs. Each answer has its number as its label. The questions are more text for the lexicon."""
+    files = [JsonFile(TextFile(data / f"xquad/xquad.{each}.json.xz")) for each in ("en", language)]
     spans = [
         [[Span(*each[:2], k) for k, each in enumerate(spans_in(record))] for record in file.records] for file in files
     ]
-    return Task(files[0].texts(), files[1].texts(), *spans, is_answers=True)
+    task = Task(files[0].texts(), files[1].texts(), *spans, is_answers=True)
+    asked = ([each["question"] for record in file.records for each in questions(record)] for file in files)
+    for pair in zip(*asked, strict=True) if with_questions else ():
+        task.add(*pair, [], [])
+    return task
 
 
 def unspaced(task: Task) -> Task:
@@ -150,7 +154,9 @@ def single_words_or_names(dataset: Dataset, names: bool, text: int) -> Task:
 def tasks(data: Path, split: str) -> dict[str, Task]:
     if split == "test":
         found = {"test-glossary": markup(data, "test-glossary", "de"), "help": markup(data, "help", "zh")}
-        found |= {f"xquad {language}": answers(data, language) for language in ("de", "zh", "th")}
+        for language in ("de", "zh", "th"):
+            found[f"xquad {language}"] = answers(data, language, True)
+            found[f"xquad {language}, without questions"] = answers(data, language, False)
         return found | {f"ner {language}": entities(data, language) for language in ("de", "es")}
     found = {name: markup(data, name, "de") for name in ("dev-glossary", "dev-eurlex")}
     found |= {name: from_gold_links(load(data, name), False) for name in ("es", "hu")}
@@ -209,9 +215,8 @@ def methods(task: Task, aligner: Aligner, baselines: bool) -> Iterator[float]:
     if task.tagged:
         yield score(task, [_elements(line)[1] for line in projector.tags(task.tagged, task.targets)])
     else:
-        yield score(
-            task, projector.spans(task.sources, task.targets, task.spans, BIO_CONFIDENCE * (not task.is_answers))
-        )
+        least = BIO_CONFIDENCE * (not task.is_answers)
+        yield score(task, projector.spans(task.sources, task.targets, task.spans, least, insist=task.is_answers))
 
 
 WEIGHTS = ("WORD_WEIGHTS", "EDGE_WEIGHTS", "LENGTH_WEIGHTS", "NOTHING_WEIGHTS")
