@@ -1,6 +1,6 @@
 """What `clean` rejects, in per cent, where a fifth of the pairs have had their target spoiled, equally in seven ways.
 
-dev    `tico`, the free gold, and 20,000 later Hansards pairs
+dev    `tico`, the free gold, and 100,000 later Hansards pairs
 test   Hansards, `kftt`, and the 1,300 pairs of each of two XL-WA languages
 
 A pair in a wrong language is taken whole from a corpus of the source with a third language, where there is one.
@@ -55,7 +55,7 @@ def corpora(data: Path, split: str) -> Iterator[tuple[str, Text, Text]]:
         for language, third in (("id", "tl"), ("zh", "hi")):
             yield f"tico {language}", tico_text(data, language), tico_text(data, third)
         yield "Danish-Italian", free("cdt-da-it"), free("cdt-da-es")
-        yield "later Hansards", datasets.hansards_text(data, 220_000)[200_000:], tico_text(data, "id")
+        yield "later Hansards", datasets.hansards_text(data, 300_000)[200_000:], tico_text(data, "id")
         return
     for language, third in (("es", "it"), ("hu", "et")):
         yield f"XL-WA {language}", xl_wa(language)[:1300], xl_wa(third)

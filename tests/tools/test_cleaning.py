@@ -4,10 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.cleaning import KINDS, with_noise
 from itgtorch import Aligner, SentencePair
 from itgtorch.cli.main import main
+from itgtorch.tools.cleaning import judge
 from itgtorch.tools.cleaning.judge import Judge, gaps_in
 
 
@@ -77,3 +79,13 @@ def test_two_files_and_the_spans_with_no_counterpart(tmp_path, monkeypatch, caps
     [gap] = longer["target_unmatched"]
     assert longer["target"][gap["start"] : gap["end"]] == gap["text"] and "schon seit vielen" in gap["text"]
     assert longer["source_coverage"] > longer["target_coverage"] and not longer["source_unmatched"]
+
+
+def test_bad_pairs_that_are_all_alike_do_not_pass_for_good_ones():
+    torch.manual_seed(0)
+    kinds = torch.arange(7).repeat_interleave(600)
+    signs, spoiled = torch.randn(len(kinds), 6), kinds > 0
+    signs[spoiled, kinds[spoiled] - 1] = (5 + 20 * torch.rand(3600)) * (2 * torch.randint(2, [3600]) - 1)
+    signs[:30, 0] = 10  # a twentieth of the corpus has one fault, always of the same size
+    rejected = judge.PRIOR * judge._odds(judge._trained(signs, kinds), signs[:600]).sum(1) > 1
+    assert rejected[:30].sum() >= 27 and rejected[30:].sum() <= 17

@@ -27,7 +27,8 @@ from itgtorch.tools.cleaning.strangers import Strangers
 
 FEWEST, SAMPLE, ENCODER_SAMPLE, LANGUAGE_SAMPLE = 100, 1500, 400, 30_000  # pairs
 FOLDS = 5  # the most. A lexicon that has learned from a pair would know its spoiled forms too well.
-PRIOR = 0.14  # the odds of each kind of fault: a pair is kept unless the faults together are likelier than not
+PRIOR = 0.04  # the odds of each kind of fault: a pair is kept unless the faults together are likelier than not
+SUSPICIONS = 1.0, 0.5  # the same, in each round of finding the bad pairs within the sample
 UNITS, STEPS, BATCH = 64, 500, 256
 LINKED, LEAST_GAP = 0.4, 2.0  # a word counts as 1 in a gap if it has no link, and against it from that probability on
 
@@ -156,13 +157,16 @@ class _Standardised(nn.Module):
 
 
 def _trained(signs: torch.Tensor, kinds: torch.Tensor) -> nn.Module:
-    """The corpus has bad pairs of its own among those of kind 0. So each network says which those are, for the next."""
+    """The corpus has bad pairs of its own among those of kind 0. So each network says which those are, for the next.
+
+    Bad pairs that are much alike pass for a usual sort of pair and get low odds, so these rounds are quick to suspect.
+    """
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(0)
         network = _fitted(signs, kinds, UNITS // 3, noise=0.4)
-        for _ in range(2):
+        for suspicion in SUSPICIONS:
             odds = _odds(network, signs)
-            mended = torch.where((kinds == 0) & (PRIOR * odds.sum(1) > 1), 1 + odds.argmax(1), kinds)
+            mended = torch.where((kinds == 0) & (suspicion * odds.sum(1) > 1), 1 + odds.argmax(1), kinds)
             network = _fitted(signs, mended, UNITS, noise=0.25)
     return network
 
