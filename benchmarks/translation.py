@@ -176,14 +176,14 @@ def sizes(data: Direction) -> None:
         }
         return [name, unaligned(corpus), f"{len(distinct):,}"]
 
-    rows = (row(f"--threshold {limit}", over(limit, data.matrices)) for limit in (0.5, 0.3, 0.2, 0.1))
+    rows = (row(f"--threshold {limit}", over(limit, data.matrices)) for limit in (0.45, 0.35, 0.25, 0.15))
     print_table(["", "unaligned, %", "phrase pairs"], [row("eflomal", data.eflomal()), *rows])
 
 
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("run", choices=("peers", "papers", "sizes"))
-    parser.add_argument("--moses", type=Path, required=True, help="the folder of a Moses build")
+    parser.add_argument("--moses", type=Path, default="moses", help="the folder of a Moses build (%(default)s)")
     parser.add_argument("--fast-align", default="fast_align", help="the program (%(default)s)")
     parser.add_argument("--systems", nargs="+", choices=PEERS | PAPERS, help="only these, with the baseline first")
     parser.add_argument("--work", type=Path, help="a folder to keep the systems in")
