@@ -22,15 +22,17 @@ QUICK = ("test_exactness", "test_gradients", "test_semirings", "test_tree", "tes
 # these in every run, and the others with `-m thorough`.
 ALWAYS_INTERPRETED = re.compile(
     r"equals_enumeration\[triton-cpu-(\w+-[01]-|lgfn-3-[014]-|liug)|equal_those_of_enumeration.*-1-0.25"
-    r"|samples_follow_the.*1|no_gap_between.*-(95|1000)\]|second_derivatives_survive|any_back_end_parses"
-    r"|padded_batch.*nan|can_be_forbidden|no_pairs|ties_give|too_large|test_spans"
+    r"|samples_follow_the.*1|no_gap_between.*-(95|1000)\]|second_derivatives_survive"
+    r"|can_be_forbidden|no_pairs|ties_give|too_large|test_spans"
 )
+# These take 20 s or more each, most of them to compile from nothing or to start processes.
+SLOW = re.compile(r"two_first_runs|the_run_that_compiles|twice_the_batch\[mira|triton_equals_the_reference.*cpu-2")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if "triton-cpu" in item.name and not ALWAYS_INTERPRETED.search(item.nodeid):
+        if SLOW.search(item.name) or ("triton-cpu" in item.name and not ALWAYS_INTERPRETED.search(item.nodeid)):
             item.add_marker("thorough")
     left_out = set() if torch.cuda.is_available() else {"cuda"}
     left_out |= set() if "thorough" in config.option.markexpr else {"thorough"}

@@ -43,13 +43,16 @@ def checkpoint(version=0, name="*"):
     return str(next(Path(f"lightning_logs/version_{version}/checkpoints").glob(f"{name}.ckpt")))
 
 
+LONGER = "--trainer.max_epochs=6"
+
+
 @pytest.mark.parametrize(
     ("config", "options", "bound"),
     [
         ("statistical", [], 5),
         ("statistical", ["--model.init=null", "--model.learning_rate=0.02"], 5),
-        ("statistical", ["--model.loss=hinge", "--model.kbest=3", "--model.decode=viterbi"], 8),
-        ("statistical", ["--model.grammar=null", "--model.learning_rate=0.02"], 8),
+        ("statistical", ["--model.loss=hinge", "--model.kbest=3", "--model.decode=viterbi", LONGER], 8),
+        ("statistical", ["--model.grammar=null", "--model.learning_rate=0.02", LONGER], 8),
         ("statistical", ["--model.loss=mira", "--model.kbest=2"], 5),
         ("paper", ["--model.kbest=5"], 15),  # one-to-one, so "the" costs it
     ],
