@@ -16,8 +16,8 @@ PAIR = "Anna cleans the Working Tree of Berlin".split(), "Anna säubert Berlins 
 @pytest.mark.parametrize("options", [{}, {"trees": True}, {"decode": "viterbi"}])
 def test_a_term_of_several_words_is_linked_whatever_its_case(options):
     aligner = Aligner.load()
-    assert not {(3, 5), (4, 5)} <= aligner.align([PAIR], **options)[0]
-    assert {(3, 5), (4, 5)} <= aligner.align([PAIR], glossary=[("working tree", "GANZ")], **options)[0]
+    assert not {(3, 1), (4, 1)} & aligner.align([PAIR], **options)[0]
+    assert {(3, 1), (4, 1)} <= aligner.align([PAIR], glossary=[("working tree", "SÄUBERT")], **options)[0]
     assert not aligner.model.settings.glossary
 
 
@@ -39,12 +39,12 @@ def test_a_bad_entry(glossary):
 
 def test_an_update_is_like_learning_from_both_and_counts_once(toy_gold):
     pairs = [each.pair for each in toy_gold]
-    updated, both, old = (Aligner.load().learn(own) for own in (pairs[:10], pairs, pairs[:10]))
-    assert updated.update(pairs[10:]) is updated and len(updated.lexicon) == len(both.lexicon)
+    updated, both, old = (Aligner.load().learn(own) for own in (pairs[:2], pairs, pairs[:2]))
+    assert updated.update(pairs[2:]) is updated and len(updated.lexicon) == len(both.lexicon)
     errors = [score_alignments(toy_gold, each.align(pairs)).aer for each in (updated, both, old)]
-    assert errors[0] < min(errors[1] + 1.5, errors[2])
+    assert errors[0] < errors[1] + 1.5 and errors[0] < errors[2] - 5
     before = updated.probabilities(pairs)
-    assert all(map(np.array_equal, before, updated.update(pairs[10:]).probabilities(pairs)))
+    assert all(map(np.array_equal, before, updated.update(pairs[2:]).probabilities(pairs)))
 
 
 def test_the_command_stores_the_glossary_and_the_update(tmp_path, monkeypatch, capsys):
