@@ -11,6 +11,7 @@ import argparse
 from itgtorch.cli import options
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import check_output, open_output
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.errors import InputError
 
 
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from itgtorch.tools.selfcheck import Report
 
+    choose_format(args.output, "markdown")
     check_output(args.output, [])
     report = Report(args.device, args.backends, args.sizes, args.pairs)
     with open_output(args.output) as stream:

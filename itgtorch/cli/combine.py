@@ -18,6 +18,8 @@ from itgtorch.cli.segments import add_effort_argument, read_parallel
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.moses import with_advice
 from itgtorch.corpus.output import check_outputs, open_output
+from itgtorch.corpus.staging import outputs_together
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.errors import InputError
 from itgtorch.tools.combination import ConfusionNetwork, Weights, bleu_oracle, invwer_oracle, probability_within
 from itgtorch.tools.combination.aligners import ALIGNERS
@@ -132,6 +134,10 @@ def run(args: argparse.Namespace) -> None:
     penalties = {key: value for key in ("word_penalty", "null_penalty") if (value := getattr(args, key)) is not None}
     if args.tune and penalties:
         raise InputError("--tune chooses the penalties itself")
+    choose_format(args.output, "text")
+    choose_format(args.plf, "plf")
+    choose_format(args.oracles, "jsonl")
+    choose_format(args.save_weights, "json")
     names = [os.path.basename(path) for path in args.hypotheses]
     skeleton = _skeleton(args.skeleton, args.hypotheses)
     weights = replace(_given_weights(args.weights, names, args.encoding), **penalties)
@@ -148,6 +154,7 @@ def run(args: argparse.Namespace) -> None:
     segments = segments_of(systems, skeleton, args.aligner, args.effort)
     if args.tune:
         weights = tune_segments(segments, files[len(names) :][: len(args.tune)], skeleton, args.tokenize)
-    if args.save_weights:
-        replace(weights, names=names).save(args.save_weights)
-    _write(build(segments, weights, skeleton), references, args)
+    with outputs_together():
+        if args.save_weights:
+            replace(weights, names=names).save(args.save_weights)
+        _write(build(segments, weights, skeleton), references, args)

@@ -20,6 +20,7 @@ from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.output import open_output
 from itgtorch.corpus.pairs import Corpus, chunks
 from itgtorch.corpus.parallel import read_side_by_side, shared_text
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import check_one_standard_input
 from itgtorch.errors import InputError
 from itgtorch.tools.ensemble.members import MEMBERS, METHODS, ensemble
@@ -111,7 +112,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--quorum is for weighted voting, and --threshold for weighted voting or the average")
     inputs = [args.input, args.target, *(args.links or ())]
     check_one_standard_input(inputs)
+    as_json = choose_format(args.output, "pharaoh", "jsonl", asked=args.format) == "jsonl"
     corpus = options.corpus_from(args) if args.input else None
     with open_output(args.output, inputs) as output:
         for alignment in (_vote if args.links else _train)(args, corpus):
-            print(format_json(alignment) if args.format == "jsonl" else alignment, file=output)
+            print(format_json(alignment) if as_json else alignment, file=output)

@@ -15,6 +15,8 @@ from itgtorch.corpus.jsonl import format_pair
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import as_text_cell, check_outputs, open_output
 from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.staging import outputs_together
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.errors import InputError
 from itgtorch.tools.granularity import Dictionary, MultiGranularity, Stemmer, byproducts
 from itgtorch.tools.granularity.aligner import MATRICES
@@ -87,6 +89,8 @@ class Extras:
         self.needs_every_pair = any(paths)
         if self.needs_every_pair and args.kbest:
             raise InputError("--dictionary, --filter and --rejected do not go with --kbest")
+        choose_format(args.dictionary, "tsv")
+        choose_format(args.rejected, "tsv")
         check_outputs(
             [args.output or "-", *paths],
             [*corpus.paths, args.source_stems, args.target_stems, args.tune, args.glossary],
@@ -98,7 +102,7 @@ class Extras:
         self._dictionary, self._files = Dictionary(), dict[str, TextIO]()
         self._lines = self._kept = 0
         self._min_coverage = args.min_coverage
-        self._as_json = bool(args.filter or args.rejected) and corpus.needs_json(args.filter or args.rejected)
+        self._format = corpus.format_for(args.filter) if args.filter or args.rejected else "pairs"
 
     def prepare(self, aligner: Aligner, plain: Align) -> Align:
         """Once `aligner` has its lexicon: what to use in place of `plain`."""
@@ -121,19 +125,20 @@ class Extras:
             self._lines += 1
             if "dictionary" in self._files:
                 self._dictionary.add(alignment)
-            is_kept, text = byproducts.is_translation(alignment, self._min_coverage), format_pair(pair, self._as_json)
+            is_kept = byproducts.is_translation(alignment, self._min_coverage)
             self._kept += is_kept
             if is_kept and "filter" in self._files:
-                print(text, file=self._files["filter"])
+                print(format_pair(pair, self._format), file=self._files["filter"])
             elif not is_kept and "rejected" in self._files:
+                text = format_pair(pair, "jsonl" if self._format == "jsonl" else "pairs")
                 row = f"{self._lines}\t{byproducts.coverage(alignment):.3f}\t{as_text_cell(text)}"
                 print(row, file=self._files["rejected"])
         return alignments
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Around the whole run: the by-products' files appear when it ends well."""
-        with ExitStack() as stack:
+        """Around the whole run: the links and the by-products appear together, when it ends well."""
+        with outputs_together(), ExitStack() as stack:
             names = [name for name in ("dictionary", "filter", "rejected") if getattr(self._args, name)]
             self._files = {name: stack.enter_context(open_output(getattr(self._args, name))) for name in names}
             yield

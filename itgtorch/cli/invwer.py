@@ -19,6 +19,7 @@ from itgtorch.cli.options import add_encoding_argument, add_output_argument
 from itgtorch.cli.segments import add_effort_argument, read_parallel
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import open_output
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.tools.invwer import TOKENIZERS, CorpusInvWER, InvWER, corpus_invwer
 
 log = logging.getLogger("itgtorch")
@@ -41,6 +42,7 @@ def _record(result: InvWER | CorpusInvWER) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> None:
+    choose_format(args.output, "jsonl")
     paths, by_segment = [*args.references, args.hypothesis], args.segments or args.script
     *references, hypotheses = read_parallel(paths, args.encoding)
     with (

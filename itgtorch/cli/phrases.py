@@ -27,6 +27,8 @@ from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.moses import escape
 from itgtorch.corpus.output import check_output, check_outputs, open_output
 from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.staging import outputs_together
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import read_lines, split_words
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.errors import InputError
@@ -56,6 +58,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--moses takes the place of -o")
     if (args.test or args.lm) and not args.moses:
         raise InputError("--test and --lm need --moses")
+    choose_format(args.output, "a phrase table")
     corpus, links = options.aligned_corpus_from(args)
     file = links or options.links_from(args, corpus.file)
     if links is None and (args.target or file.corpus is None or not file.holds_links):
@@ -70,7 +73,8 @@ def run(args: argparse.Namespace) -> None:
         return (replace(matrix, pair=stemmer(pair_of(matrix))) for matrix in found) if stems else found
 
     if args.moses:
-        _write_system(args, corpus, stemmer, matrices, inputs)
+        with outputs_together():
+            _write_system(args, corpus, stemmer, matrices, inputs)
     else:
         check_output(args.output, inputs)
         _write(args.output, phrase_table(matrices(bool(args.source_stems)), args.max_length, args.threshold))

@@ -23,6 +23,8 @@ from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.moses import with_advice
 from itgtorch.corpus.output import check_output, check_outputs, open_output
 from itgtorch.corpus.pairs import Corpus, chunks
+from itgtorch.corpus.staging import outputs_together
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import check_one_standard_input, read_lines, split_words
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.errors import InputError
@@ -75,6 +77,9 @@ def _check(args: argparse.Namespace) -> None:
     rank([], args.weights or WEIGHTS)
     inputs = [args.input, args.target, args.links, args.tune, args.reduced_links, args.test]
     check_one_standard_input(inputs)
+    choose_format(args.output, "tsv")
+    choose_format(args.realigned, "pharaoh")
+    choose_format(args.lattices, "plf")
     check_output(args.output, inputs)
     check_outputs([args.output or "-", args.reduced, args.realigned, args.lattices], inputs)
 
@@ -107,6 +112,7 @@ def _realigned(args: argparse.Namespace, corpus: Corpus, remover: Remover) -> It
 def run(args: argparse.Namespace) -> None:
     _check(args)
     corpus, links = options.aligned_corpus_from(args)
+    reduced_format = corpus.format_for(args.reduced) if args.reduced else "pairs"
     gold = read_gold(args.tune, encoding=args.encoding) if args.tune else None
     test = list(read_lines(args.test, args.encoding)) if args.test else []
     candidates = find_candidates(links.read(corpus) if links else _aligner(args.model)(corpus))
@@ -126,12 +132,12 @@ def run(args: argparse.Namespace) -> None:
         with open_output(path) as output:
             output.writelines(f"{line}\n" for line in lines)
 
-    if args.reduced:
-        as_json = corpus.needs_json(args.reduced)
-        write(args.reduced, (format_pair(remover.reduce(pair), as_json) for pair in corpus))
-    if args.realigned:
-        write(args.realigned, _realigned(args, corpus, remover))
-    if args.lattices:
-        sentences = (tokenize(line)[0] if args.tokenize else split_words(line) for line in test)
-        write(args.lattices, with_advice((plf_lattice(words, rates) for words in sentences), args.lattices))
-    write(args.output, _table(words, weights, rates))
+    with outputs_together():
+        if args.reduced:
+            write(args.reduced, (format_pair(remover.reduce(pair), reduced_format) for pair in corpus))
+        if args.realigned:
+            write(args.realigned, _realigned(args, corpus, remover))
+        if args.lattices:
+            sentences = (tokenize(line)[0] if args.tokenize else split_words(line) for line in test)
+            write(args.lattices, with_advice((plf_lattice(words, rates) for words in sentences), args.lattices))
+        write(args.output, _table(words, weights, rates))

@@ -16,6 +16,7 @@ from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import check_output, open_output
 from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import check_one_standard_input, in_step
 from itgtorch.errors import InputError
 from itgtorch.tools.remap import remap
@@ -46,6 +47,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--from and --to each take one file of pairs, or a source and a target file")
     inputs = [args.links, *args.old, *args.new]
     check_one_standard_input(inputs)
+    choose_format(args.output, "pharaoh")
     check_output(args.output, inputs)
     old, new = (
         Corpus(*paths, encoding=args.encoding, columns=args.columns if len(paths) == 1 else None, tokenize=raw)

@@ -14,6 +14,7 @@ from itgtorch.cli import options
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import open_output
 from itgtorch.corpus.parallel import read_side_by_side
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import check_one_standard_input
 from itgtorch.errors import InputError
 from itgtorch.tools.symmetrize import METHODS, symmetrize
@@ -35,6 +36,7 @@ def run(args: argparse.Namespace) -> None:
     if len(paths) != 2:
         raise InputError(f"give two files of links, FORWARD and REVERSE, not {len(paths)}")
     check_one_standard_input(paths)
+    choose_format(args.output, "pharaoh")
     with open_output(args.output, paths) as output:
         files = [options.links_from(args, path) for path in paths]
         if args.swap_reverse:

@@ -28,6 +28,7 @@ from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.readers.columns import LINKS_CELL
 from itgtorch.corpus.readers.reader import sample
 from itgtorch.corpus.streams import display_name
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import TextFile, check_one_standard_input, is_blank, read_lines
 from itgtorch.errors import InputError
 from itgtorch.tools.view import LIMIT, Row, documents_page, html_page
@@ -120,6 +121,7 @@ def _rows(args: argparse.Namespace, first: TextFile, file: TextFile) -> dict[str
 def run(args: argparse.Namespace) -> None:
     inputs = [args.input, args.target, args.links, args.gold, args.source_tags, args.target_tags, *(args.text or ())]
     check_one_standard_input(inputs)
+    choose_format(args.output, "html")
     check_output(args.output, inputs)
     first = TextFile(args.input, args.encoding)
     groups = TextFile(args.links, args.encoding) if args.links and os.path.isfile(args.links) else first

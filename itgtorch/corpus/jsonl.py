@@ -82,7 +82,8 @@ def fits_a_line(pair: SentencePair) -> bool:
     return all(word and not _SEPARATOR.search(word) for side in pair for word in side)
 
 
-def format_pair(pair: SentencePair, as_json: bool) -> str:
-    if as_json:
+def format_pair(pair: SentencePair, format: str) -> str:
+    """One line in a format that `Corpus.format_for` chose."""
+    if format == "jsonl":
         return one_line(json.dumps({"source": list(pair.source), "target": list(pair.target)}, ensure_ascii=False))
-    return " ||| ".join(map(" ".join, pair))
+    return ("\t" if format == "tsv" else " ||| ").join(map(" ".join, pair))

@@ -7,16 +7,17 @@ import re
 import stat
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import IO, TextIO
+from typing import IO, Any, TextIO
 
 from itgtorch.corpus.kinds import Kind, kind_of
+from itgtorch.corpus.staging import can_rename_to, errors_named, staged
 from itgtorch.corpus.streams import PathLike
+from itgtorch.corpus.suffixes import check_suffix, named_compression, named_format
 from itgtorch.errors import InputError
 
-_COMPRESSIONS = {".gz": "gzip", ".xz": "lzma", ".bz2": "bz2"}
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 MANIFEST = "model.json"
 MODEL_PART = re.compile(r"(weights|lexicon|encoder)-[0-9a-f]{8}(\.safetensors)?")
@@ -61,9 +62,7 @@ def _is_stream(path: PathLike) -> bool:
 
 def appears_whole(path: PathLike | None) -> bool:
     """Whether `open_output` writes beside `path` and then renames, as it does for a regular file if it may."""
-    if path is None or _is_standard(path) or _is_stream(path):
-        return False
-    return os.access(os.path.dirname(os.path.realpath(path)), os.W_OK)
+    return path is not None and not _is_standard(path) and not _is_stream(path) and can_rename_to(path)
 
 
 def _check_replaceable(path: PathLike) -> None:
@@ -75,6 +74,8 @@ def _check_replaceable(path: PathLike) -> None:
             raise InputError(f"{path} belongs to the model in {part.parent}, and will not be overwritten")
     is_readable = real.is_file() and not _is_stream(path) and os.access(real, os.R_OK)
     if isinstance(path, OutputPath) and is_readable and (kind := kind_of(path)) and kind not in path.kinds:
+        if kind is Kind.TABLE and Kind.PAIRS in path.kinds and named_format(path) == "tsv":
+            return  # sentence pairs are written there as a table
         raise InputError(
             f"{path} holds {kind.words}, which is not what would be written there; "
             "choose another name, or remove the file first"
@@ -91,6 +92,7 @@ def check_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) 
         return
     if os.path.isdir(path) or not os.path.basename(path):
         raise InputError(f"{path}: the output must be a file, not a folder")
+    check_suffix(path)
     folder = os.path.dirname(os.path.realpath(path))
     if not _is_stream(path) and not os.path.isdir(folder):
         raise InputError(f"{path}: the folder {os.path.dirname(path)} does not exist")
@@ -125,10 +127,27 @@ def _standard_output() -> Iterator[TextIO]:
     stream.flush()
 
 
+class _NamedFile(io.FileIO):
+    """A file whose errors name the output, also where several outputs are open at once."""
+
+    def __init__(self, path: PathLike, mode: str, output: PathLike) -> None:
+        self._output = output
+        with errors_named(output):
+            super().__init__(path, mode)
+
+    def write(self, data: Any) -> int:
+        with errors_named(self._output):
+            return super().write(data)
+
+    def close(self) -> None:
+        with errors_named(self._output):
+            super().close()
+
+
 @contextmanager
-def _open_text(path: str, mode: str, named: PathLike) -> Iterator[TextIO]:
-    with open(path, mode) as raw:
-        module = _COMPRESSIONS.get(os.path.splitext(named)[1].lower())
+def _open_text(path: PathLike, mode: str, output: PathLike) -> Iterator[TextIO]:
+    with io.BufferedWriter(_NamedFile(path, mode, output)) as raw:
+        module = named_compression(output)
         if module == "gzip":  # without a name or a time, so that equal contents give equal bytes
             stream = import_module(module).GzipFile("", "wb", compresslevel=6, fileobj=raw, mtime=0)
         else:
@@ -141,36 +160,21 @@ def _open_text(path: str, mode: str, named: PathLike) -> Iterator[TextIO]:
 def open_output(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) -> Iterator[TextIO]:
     """Standard output for None or "-"; otherwise a file, compressed if its name ends in .gz, .xz or .bz2.
 
-    A regular file appears, or replaces the old one, only when the block ends without an error.
+    A regular file appears, or replaces the old one, only when the block ends without an error. Within
+    `outputs_together`, it waits for the end of that block.
     """
     check_output(path, inputs)
-    try:
-        with _opened(path) as stream:
-            yield stream
-    except OSError as error:
-        if error.errno in _NO_ROOM and not error.filename:
-            error.filename = "standard output" if _is_standard(path) else path
-        raise
-
-
-@contextmanager
-def _opened(path: PathLike | None) -> Iterator[TextIO]:
     if path is None or _is_standard(path):
-        with _standard_output() as stream:
+        try:
+            with _standard_output() as stream:
+                yield stream
+        except OSError as error:
+            if error.errno in _NO_ROOM and not error.filename:
+                error.filename = "standard output"
+            raise
+    elif _is_stream(path):
+        with _open_text(path, "ab", path) as stream:
             yield stream
-        return
-    if not appears_whole(path):
-        with _open_text(os.fspath(path), "ab" if _is_stream(path) else "wb", path) as stream:
+    else:
+        with staged(path) as temporary, _open_text(temporary, "xb", path) as stream:
             yield stream
-        return
-    final = os.path.realpath(path)
-    partial = os.path.join(os.path.dirname(final), f".{os.path.basename(final)[:50]}.{os.urandom(4).hex()}.partial")
-    try:
-        with _open_text(partial, "xb", path) as stream:
-            yield stream
-        if os.path.exists(final):
-            os.chmod(partial, stat.S_IMODE(os.stat(final).st_mode))
-        os.replace(partial, final)
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(partial)

@@ -14,6 +14,7 @@ from itgtorch.corpus.jsonl import fits_a_line
 from itgtorch.corpus.readers.detect import open_pairs
 from itgtorch.corpus.readers.reader import SAMPLE_LINES, BadRecord, Record, empty_record
 from itgtorch.corpus.streams import PathLike
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import TextFile, check_one_standard_input, in_step, split_words
 from itgtorch.errors import InputError
 
@@ -99,12 +100,14 @@ class Corpus:
             return any(isinstance(each, dict) and (each["source"] or each["target"]) for each in self.reader)
         return False
 
-    def needs_json(self, output: str) -> bool:
-        """Whether some word holds a separator, so that the pairs cannot be written to `output` as plain lines."""
+    def format_for(self, output: str | None) -> str:
+        """The format in which to write the pairs to `output`: "pairs", "tsv" or "jsonl", by its name and the words."""
+        named = choose_format(output, "pairs", "tsv", "jsonl")
         number = next((number for number, pair in enumerate(self, 1) if not fits_a_line(pair)), None)
-        if number:
-            log.info("%s, line %d: a word holds a separator, so %s is written as JSON Lines", self.name, number, output)
-        return bool(number)
+        if number is None or named == "jsonl":
+            return named
+        log.info("%s, line %d: a word holds a separator, so the pairs are written as JSON Lines", self.name, number)
+        return choose_format(output, "jsonl")
 
     def records(self) -> Iterator[Record]:
         """Each line's fields before they are split into words: source, target, and whatever else the line holds."""

@@ -1,6 +1,7 @@
 """No output destroys anything, stops short unnoticed, or leaves anything behind."""
 
 import csv
+import json
 import os
 import resource
 import signal
@@ -109,3 +110,48 @@ def test_a_damaged_chunk_is_done_again(tmp_path):
         journal.append(text)
     os.truncate(journal.folder / "chunk-1", 2)
     assert list(Journal(str(tmp_path / "out"), "job").read()) == ["a\nb\n"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"align pairs {option}" for option in ("--dictionary", "--filter", "--rejected")),
+        *(f"redundant pairs --links links {option}" for option in ("-o", "--reduced", "--realigned")),
+        "redundant pairs --links links --test pairs --lattices",
+        *(f"combine pairs pairs {option}" for option in ("-o", "--plf", "--save-weights")),
+        "combine pairs pairs --reference pairs --oracles",
+        "phrases pairs --links links -o",
+        "symmetrize links links -o",
+        "ensemble --links links links -o",
+        "remap links --from pairs --to pairs -o",
+        "view pairs links -o",
+        "invwer pairs pairs -o",
+        "check -o",
+    ],
+)
+@pytest.mark.parametrize("name", ["out.zst", "out.tmx"])
+def test_a_name_that_says_another_format_is_refused(command, line, name):
+    command(f"{line} {name}", 1, pairs=PAIRS, links="0-0 1-1\n0-0\n")
+    assert f"error: {name}: " in command.errors and sorted(os.listdir()) == ["links", "pairs"]
+
+
+def test_an_output_has_the_format_that_its_name_says(command):
+    command("ensemble --links links links -o out.jsonl", links="0-0 1-1\n0-0\n")
+    assert json.loads(Path("out.jsonl").read_text().splitlines()[1])["links"] == [[0, 0]]
+    for _ in range(2):
+        command("redundant pairs --links links --reduced out.tsv", pairs=PAIRS)
+    assert Path("out.tsv").read_text() == PAIRS.replace(" ||| ", "\t")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "align pairs -o first --filter /dev/full --min-coverage 0",
+        "redundant pairs --links links --reduced first -o /dev/full",
+        "combine pairs pairs --save-weights first --plf second -o /dev/full",
+    ],
+)
+def test_a_command_replaces_all_its_outputs_or_none(command, line):
+    command(line, 1, pairs=PAIRS, links="0-0 1-1\n0-0\n", first="")
+    assert "/dev/full: No space left" in command.errors
+    assert Path("first").read_text() == "" and sorted(os.listdir()) == ["first", "links", "pairs"]
