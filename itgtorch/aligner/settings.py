@@ -38,7 +38,7 @@ class Settings:
     encoder_digest: str | None = None  # of the published encoder that the weights were trained with
     layers: tuple[int, ...] = ()  # of the encoder, that features read; chosen by its depth if empty
     adapter: int = 0  # rank of a change to each of the encoder's layers, which is stored with the weights
-    int8: bool = False  # whether a frozen encoder on a CPU runs in 8-bit integers
+    int8: bool = False  # whether a frozen encoder runs in 8-bit integers on a CPU, and in half precision on CUDA
     vectors: bool = False  # whether the scorers read the encoder's word vectors, which ties them to that encoder
     words: tuple[str, ...] = ()  # frequent words of either language, which have weights of their own
     tags: tuple[str, ...] = ()
