@@ -45,8 +45,9 @@ def default_model(encoder: str | None) -> Model:
     """The shipped weights for an encoder, or for none."""
     if encoder is None:
         return storage.load(WEIGHTS / "statistical")[0]
-    if full_name(encoder) == ALIASES["mbert"]:
-        return storage.load(WEIGHTS / "mbert")[0]
+    for alias, name in ALIASES.items():
+        if name == full_name(encoder) and (WEIGHTS / alias).is_dir():
+            return storage.load(WEIGHTS / alias)[0]
     return storage.load(WEIGHTS / "any-encoder", full_name(encoder))[0]
 
 
@@ -102,10 +103,10 @@ class Aligner:
         beam: float | None = None,
         compiled: bool = True,
     ) -> "Aligner":
-        """Open a model folder, or the shipped weights: "default" (no encoder), "mbert" or "xlmr".
+        """Open a model folder, or the shipped weights: "default" (no encoder), "labse", "mbert" or "xlmr".
 
-        `encoder` is one of those two, a Hugging Face name or a folder. With "default" it chooses the encoder; with a
-        model folder it says where that model's encoder is now. `backend` is that of `ITG`. `beam` takes the place
+        `encoder` is one of those three, a Hugging Face name or a folder. With "default" it chooses the encoder; with
+        a model folder it says where that model's encoder is now. `backend` is that of `ITG`. `beam` takes the place
         of the model's own, and `math.inf` parses every pair whole. Without `compiled`, the scorers always run as
         torch modules.
         """

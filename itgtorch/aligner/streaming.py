@@ -50,7 +50,7 @@ def _chunk_size(aligner: Aligner) -> int:
 def _hint(aligner: Aligner, total: int) -> None:
     if aligner.lexicon is None and aligner.model.encoder is None and 0 < total < FEW_PAIRS:
         log.info(
-            "%d pairs are few to learn a lexicon from; --encoder mbert or a --model would align them better", total
+            "%d pairs are few to learn a lexicon from; --encoder labse or a --model would align them better", total
         )
     elif aligner.lexicon is not None and total > max(10 * len(aligner.lexicon), FEW_PAIRS):
         log.info(
@@ -97,11 +97,13 @@ def align_corpus(
     prepare: Callable[[], Render],
     job: object = None,
     shards: Shards = ALONE,
+    on_written: Callable[[str], None] = lambda text: None,
 ) -> None:
     """Write one line for each of the corpus's, after learning a lexicon if the aligner has none.
 
     `prepare` is called once the lexicon is there, and returns what turns pairs into lines. `job` is whatever else
-    the lines depend on, as JSON data; without it, the run cannot be resumed.
+    the lines depend on, as JSON data; without it, the run cannot be resumed. In the first process, `on_written` gets
+    the text of each chunk in order, also of those that an earlier run aligned.
     """
     total, leads, size = len(corpus), shards.rank == 0, _chunk_size(aligner)
     progress = leads and (total > size or (sys.stderr.isatty() and aligner.model.encoder is not None))
@@ -137,7 +139,9 @@ def align_corpus(
                 journal.append(text)
     if leads:
         with open_output(output, corpus.paths) as stream:
-            stream.writelines(journal.read() if journal else texts())
+            for text in journal.read() if journal else texts():
+                stream.write(text)
+                on_written(text)
     if journal:
         journal.discard()
 
