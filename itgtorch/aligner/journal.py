@@ -12,7 +12,7 @@ import safetensors.numpy
 
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
-from itgtorch.aligner.storage import FORMAT_VERSION
+from itgtorch.aligner.storage import FORMAT_VERSION, naming_in_errors, write_durably
 from itgtorch.errors import InputError
 
 
@@ -25,33 +25,35 @@ class Journal:
 
     def __init__(self, output: str, job: object) -> None:
         self.folder = Path(f"{os.path.realpath(output) if os.path.islink(output) else output}.resume")
-        description = json.dumps({"format_version": FORMAT_VERSION, "job": job}, sort_keys=True).encode()
+        self._description = json.dumps({"format_version": FORMAT_VERSION, "job": job}, sort_keys=True).encode()
         record = self.folder / "job.json"
-        if record.is_file() and record.read_bytes() != description:
+        if record.is_file() and record.read_bytes() != self._description:
             logging.getLogger("itgtorch").info("%s is from other input or options; starting afresh", self.folder)
             self.discard()
         if not record.is_file():
             if self.folder.exists() and any(path.name != "writing" for path in self.folder.iterdir()):
                 raise InputError(f"{self.folder} is in the way: align keeps its unfinished work under that name")
             self.folder.mkdir(exist_ok=True)
-            self._write(record.name, description)
+            self._write(record.name, self._description)
         self.chunks = 0
         while self._checked(f"chunk-{self.chunks}") is not None:
             self.chunks += 1
 
     def _write(self, name: str, contents: bytes) -> None:
-        with (self.folder / "writing").open("wb") as stream:
-            stream.write(contents)
-            stream.flush()
-            os.fsync(stream.fileno())
-        (self.folder / "writing").replace(self.folder / name)
+        with naming_in_errors(self.folder / name):
+            write_durably(self.folder / "writing", contents)
+            (self.folder / "writing").replace(self.folder / name)
+
+    def _checksum(self, name: str, contents: bytes) -> bytes:
+        """It covers the job and the name too, so that a run with the same output cannot pass off its own chunks."""
+        return zlib.crc32(contents, zlib.crc32(self._description + name.encode())).to_bytes(4)
 
     def _keep(self, name: str, contents: bytes) -> None:
-        self._write(name, contents + zlib.crc32(contents).to_bytes(4))
+        self._write(name, contents + self._checksum(name, contents))
 
     def _checked(self, name: str) -> bytes | None:
         stored = (self.folder / name).read_bytes() if (self.folder / name).exists() else b""
-        return stored[:-4] if zlib.crc32(stored[:-4]).to_bytes(4) == stored[-4:] else None
+        return stored[:-4] if self._checksum(name, stored[:-4]) == stored[-4:] else None
 
     def lexicon(self) -> Lexicon | None:
         stored = self._checked("lexicon")
@@ -67,7 +69,7 @@ class Journal:
     def read(self) -> Iterator[str]:
         for chunk in range(self.chunks):
             if (stored := self._checked(f"chunk-{chunk}")) is None:
-                raise InputError(f"{self.folder} was damaged during the run; run the command again to mend it")
+                raise InputError(f"{self.folder} was damaged, or used by another run; run the command again")
             yield stored.decode()
 
     def discard(self) -> None:

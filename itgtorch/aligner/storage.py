@@ -1,15 +1,19 @@
 """Model folders: `model.json`, which names the rest, and safetensors files. Nothing in them is a pickle.
 
 Each part has its checksum in its name. So a new model's parts can be moved in beside an old one's, and replacing
-`model.json` switches from one to the other at a stroke.
+`model.json` switches from one to the other in one step. Writers take turns under a lock. A reader takes none, and
+starts again if the model was switched while it read.
 """
 
+import errno
 import json
 import os
 import shutil
 import sys
 import tempfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +26,7 @@ from itgtorch.aligner.encoder import Encoder
 from itgtorch.aligner.features import BUILT_IN
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
+from itgtorch.aligner.locking import locked
 from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.users_classes import path_of
@@ -29,6 +34,7 @@ from itgtorch.corpus.output import MANIFEST, MODEL_PART
 from itgtorch.errors import InputError
 
 FORMAT_VERSION = 3  # of model folders and checkpoints; it also stands for what each feature means
+STAGING_PREFIX = ".saving-"
 
 
 def check_version(version: object, where: object) -> None:
@@ -73,22 +79,52 @@ def check_destination(folder: Path) -> None:
         raise InputError(f"{folder / MANIFEST} is not an itgtorch model, and will not be overwritten")
 
 
-def _write(staging: Path, model: Model, lexicon: Lexicon | None) -> list[str]:
-    weights = {name: weight.cpu().contiguous().clone() for name, weight in own_weights(model).items()}
-    (staging / "weights.safetensors").write_bytes(safetensors.torch.save(weights))
-    if lexicon is not None:
-        (staging / "lexicon.safetensors").write_bytes(safetensors.numpy.save(to_arrays(lexicon)))
-    if model.encoder is not None and model.encoder.tuned:
-        model.encoder.save(staging / "encoder")
+@contextmanager
+def naming_in_errors(path: Path) -> Iterator[None]:
+    """A failed write names no file, or a temporary one. Name `path` instead."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def write_durably(path: Path, contents: bytes) -> None:
+    with path.open("wb") as stream:
+        stream.write(contents)
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def _write_encoder(path: Path, encoder: Encoder) -> None:
+    try:
+        encoder.save(path)
+    except safetensors.SafetensorError as error:  # its form of an OSError
+        raise OSError(errno.EIO, str(error)) from error
+    for file in filter(Path.is_file, path.rglob("*")):
+        with file.open("rb+") as stream:
+            os.fsync(stream.fileno())
+
+
+def _write(staging: Path, folder: Path, model: Model, lexicon: Lexicon | None) -> list[str]:
+    """Write the files of `folder` in `staging`, and return the names of the parts."""
     parts = {}
-    for path in sorted(staging.iterdir()):
-        parts[path.stem] = path.rename(staging / f"{path.stem}-{checksum(path)}{path.suffix}").name
+
+    def write_part(part: str, contents: bytes) -> None:
+        name = parts[part] = f"{part}-{zlib.crc32(contents):08x}.safetensors"
+        with naming_in_errors(folder / name):
+            write_durably(staging / name, contents)
+
+    if model.encoder is not None and model.encoder.tuned:
+        with naming_in_errors(folder / "encoder"):
+            _write_encoder(staging / "encoder", model.encoder)
+        parts["encoder"] = (staging / "encoder").rename(staging / f"encoder-{checksum(staging / 'encoder')}").name
+    if lexicon is not None:
+        write_part("lexicon", safetensors.numpy.save(to_arrays(lexicon)))
+    weights = {name: weight.cpu().contiguous().clone() for name, weight in own_weights(model).items()}
+    write_part("weights", safetensors.torch.save(weights))
     manifest = {"format_version": FORMAT_VERSION, "parts": parts, "settings": asdict(model.settings)}
-    (staging / MANIFEST).write_text(json.dumps(manifest, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
-    for path in staging.rglob("*"):
-        if path.is_file():
-            with path.open("rb+") as stream:
-                os.fsync(stream.fileno())
+    with naming_in_errors(folder / MANIFEST):
+        write_durably(staging / MANIFEST, (json.dumps(manifest, indent=1, ensure_ascii=False) + "\n").encode())
     return list(parts.values())
 
 
@@ -99,26 +135,32 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
+@contextmanager
+def saving(folder: Path, model: Model, lexicon: Lexicon | None) -> Iterator[None]:
+    """Write the model at once, and let it replace the one in `folder` if the block ends without an error."""
+    check_destination(folder)
+    with locked(folder):
+        for abandoned in folder.glob(f"{STAGING_PREFIX}*"):  # by a save that was killed, since the lock is ours
+            shutil.rmtree(abandoned, ignore_errors=True)
+        with tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=folder) as scratch:
+            staging = Path(scratch)
+            parts = _write(staging, folder, model, lexicon)
+            yield
+            for name in (*parts, MANIFEST):
+                if (folder / name).is_dir():  # an encoder of the same name, whose files are mended one by one
+                    for file in (staging / name).iterdir():
+                        file.replace(folder / name / file.name)
+                else:
+                    (staging / name).replace(folder / name)
+        for path in folder.iterdir():
+            if MODEL_PART.fullmatch(path.name) and path.name not in parts:
+                _remove(path)
+
+
 def save(folder: Path, model: Model, lexicon: Lexicon | None) -> None:
     """Write the model whole or not at all. Other files in the folder stay."""
-    check_destination(folder)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".saving-", dir=folder if folder.exists() else folder.parent) as scratch:
-        staging = Path(scratch) / "model"
-        staging.mkdir()
-        parts = _write(staging, model, lexicon)
-        if not folder.exists():
-            staging.rename(folder)
-            return
-        for name in (*parts, MANIFEST):
-            if (folder / name).is_dir():  # an encoder of the same name, whose files are mended one by one
-                for file in (staging / name).iterdir():
-                    file.replace(folder / name / file.name)
-            else:
-                (staging / name).replace(folder / name)
-    for path in folder.iterdir():
-        if MODEL_PART.fullmatch(path.name) and path.name not in parts:
-            _remove(path)
+    with saving(folder, model, lexicon):
+        pass
 
 
 def _part(folder: Path, name: str) -> Path:
@@ -141,11 +183,34 @@ def load(folder: Path, encoder: str | None = None) -> tuple[Model, Lexicon | Non
     """`encoder` is where to find the model's encoder, if not under the name that was stored."""
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a model: {'it has no ' + MANIFEST if folder.exists() else 'no such folder'}")
+    while True:
+        before = _last_save(folder)
+        try:
+            model, lexicon = _read(folder, encoder)
+        except Exception:  # each library has its own error for a file that a save has just removed
+            if _last_save(folder) == before:
+                raise
+        else:
+            # A file is read whole or not at all, but an encoder's folder may have lost some of its files.
+            if model.encoder is None or not model.encoder.tuned or _last_save(folder) == before:
+                return model, lexicon
+
+
+def _last_save(folder: Path) -> tuple[int, int]:
+    """A value that changes with every save, even one that brings back an earlier model."""
+    status = (folder / MANIFEST).stat()
+    return status.st_ino, status.st_mtime_ns
+
+
+def _read(folder: Path, encoder: str | None) -> tuple[Model, Lexicon | None]:
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))
         check_version(manifest.get("format_version"), folder)
         settings = settings_from(manifest["settings"])
         parts = {part: _part(folder, name) for part, name in manifest["parts"].items()}
+        # The files are read before the slow steps, so that frequent saves cannot keep a reader starting again.
+        weights = safetensors.torch.load_file(parts["weights"])
+        arrays = safetensors.numpy.load_file(parts["lexicon"]) if "lexicon" in parts else None
         check_users_code(settings, folder)
         if encoder is not None:
             if settings.encoder is None or "encoder" in parts:
@@ -157,8 +222,10 @@ def load(folder: Path, encoder: str | None = None) -> tuple[Model, Lexicon | Non
                 Encoder(str(parts["encoder"]), settings.layers, True, settings.adapter) if "encoder" in parts else None
             )
             model = Model(settings, tuned)
-        model.load_state_dict({**model.state_dict(), **_weights(parts["weights"], model)})
-        lexicon = from_arrays(safetensors.numpy.load_file(parts["lexicon"])) if "lexicon" in parts else None
+        if missing := own_weights(model).keys() - weights.keys():
+            raise KeyError(min(missing))
+        model.load_state_dict({**model.state_dict(), **weights})
+        lexicon = None if arrays is None else from_arrays(arrays)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
@@ -173,10 +240,3 @@ def has_lexicon(folder: Path) -> bool:
         return "lexicon" in json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))["parts"]
     except (OSError, ValueError, KeyError, TypeError):
         return False
-
-
-def _weights(path: Path, model: Model) -> dict[str, torch.Tensor]:
-    weights = safetensors.torch.load_file(path)
-    if missing := own_weights(model).keys() - weights.keys():
-        raise KeyError(min(missing))
-    return weights

@@ -15,6 +15,7 @@ examples:
 import argparse
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -26,7 +27,7 @@ from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.jsonl import format_json
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.live import LiveInput, standard_input_is_live
-from itgtorch.corpus.output import check_output
+from itgtorch.corpus.output import appears_whole, check_output
 from itgtorch.corpus.text import check_one_standard_input
 from itgtorch.errors import InputError
 
@@ -108,6 +109,12 @@ def _can_answer_each_line(args: argparse.Namespace) -> bool:
     return bool(args.model) and has_lexicon(Path(args.model)) and "TORCHELASTIC_RUN_ID" not in os.environ
 
 
+def _replaces_its_model(args: argparse.Namespace) -> bool:
+    """Whether the run stores its result in the folder that it reads, and so must keep other writers out meanwhile."""
+    folders = args.model, args.save_model
+    return all(folder and os.path.isdir(folder) for folder in folders) and os.path.samefile(*folders)
+
+
 def _load(args: argparse.Namespace, device: str, terms: list[tuple[str, str]]) -> "Aligner":
     aligner = options.aligner_from(
         args, device=device, backend=args.backend, beam=args.beam, compiled=not args.no_compiled
@@ -145,17 +152,22 @@ def run(args: argparse.Namespace) -> None:
     extras = granularity.Extras(args, corpus)
 
     from itgtorch.aligner.aligner import lexicon_for
+    from itgtorch.aligner.locking import locked
     from itgtorch.aligner.shards import torchrun_shards
-    from itgtorch.aligner.storage import check_destination
+    from itgtorch.aligner.storage import check_destination, saving
     from itgtorch.aligner.streaming import align_corpus
 
     if args.save_model:
         check_destination(Path(args.save_model))
     if terms:
         warn_if_unused(terms, corpus, args.glossary)
-    with torchrun_shards() as shards:
+    with torchrun_shards() as shards, ExitStack() as model_folder:
         if extras.needs_every_pair and shards.size > 1:
             raise InputError("--dictionary, --filter and --rejected need a single process")
+        if _replaces_its_model(args):
+            if shards.rank == 0:
+                model_folder.enter_context(locked(Path(args.model)))
+            shards.gather(None)  # the other processes read the model once the first has the lock
         device = f"cuda:{os.environ['LOCAL_RANK']}" if args.device == "cuda" and shards.size > 1 else args.device
         aligner = aligner or _load(args, device, terms)
         if args.update:
@@ -163,7 +175,9 @@ def run(args: argparse.Namespace) -> None:
 
         def prepare() -> "Render":
             if args.save_model and shards.rank == 0:
-                aligner.save(args.save_model)
+                model_folder.enter_context(saving(Path(args.save_model), aligner.model, aligner.lexicon))
+                if not (appears_whole(args.output) or extras.needs_every_pair):
+                    model_folder.close()  # no other file depends on it, and the reader of a pipe may leave early
             return _renderer(args, aligner, extras)
 
         with extras.writing():
