@@ -12,7 +12,8 @@ import safetensors.numpy
 
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
-from itgtorch.aligner.storage import FORMAT_VERSION, naming_in_errors, write_durably
+from itgtorch.aligner.storage import FORMAT_VERSION, write_durably
+from itgtorch.corpus.staging import errors_named
 from itgtorch.errors import InputError
 
 
@@ -40,7 +41,7 @@ class Journal:
             self.chunks += 1
 
     def _write(self, name: str, contents: bytes) -> None:
-        with naming_in_errors(self.folder / name):
+        with errors_named(self.folder / name):
             write_durably(self.folder / "writing", contents)
             (self.folder / "writing").replace(self.folder / name)
 

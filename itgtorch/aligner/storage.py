@@ -31,6 +31,7 @@ from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.users_classes import path_of
 from itgtorch.corpus.output import MANIFEST, MODEL_PART
+from itgtorch.corpus.staging import errors_named
 from itgtorch.errors import InputError
 
 FORMAT_VERSION = 3  # of model folders and checkpoints; it also stands for what each feature means
@@ -79,15 +80,6 @@ def check_destination(folder: Path) -> None:
         raise InputError(f"{folder / MANIFEST} is not an itgtorch model, and will not be overwritten")
 
 
-@contextmanager
-def naming_in_errors(path: Path) -> Iterator[None]:
-    """A failed write names no file, or a temporary one. Name `path` instead."""
-    try:
-        yield
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-
-
 def write_durably(path: Path, contents: bytes) -> None:
     with path.open("wb") as stream:
         stream.write(contents)
@@ -111,11 +103,11 @@ def _write(staging: Path, folder: Path, model: Model, lexicon: Lexicon | None) -
 
     def write_part(part: str, contents: bytes) -> None:
         name = parts[part] = f"{part}-{zlib.crc32(contents):08x}.safetensors"
-        with naming_in_errors(folder / name):
+        with errors_named(folder / name):
             write_durably(staging / name, contents)
 
     if model.encoder is not None and model.encoder.tuned:
-        with naming_in_errors(folder / "encoder"):
+        with errors_named(folder / "encoder"):
             _write_encoder(staging / "encoder", model.encoder)
         parts["encoder"] = (staging / "encoder").rename(staging / f"encoder-{checksum(staging / 'encoder')}").name
     if lexicon is not None:
@@ -123,7 +115,7 @@ def _write(staging: Path, folder: Path, model: Model, lexicon: Lexicon | None) -
     weights = {name: weight.cpu().contiguous().clone() for name, weight in own_weights(model).items()}
     write_part("weights", safetensors.torch.save(weights))
     manifest = {"format_version": FORMAT_VERSION, "parts": parts, "settings": asdict(model.settings)}
-    with naming_in_errors(folder / MANIFEST):
+    with errors_named(folder / MANIFEST):
         write_durably(staging / MANIFEST, (json.dumps(manifest, indent=1, ensure_ascii=False) + "\n").encode())
     return list(parts.values())
 

@@ -57,7 +57,7 @@ def add_output_argument(parser: "argparse._ActionsContainer", *kinds: Kind) -> N
 def add_model_arguments(parser: "argparse._ActionsContainer") -> None:
     """--model, --encoder, --device and --import."""
     parser.add_argument("--model", metavar="DIR", help="a folder from `fit` or from `align --save-model`")
-    parser.add_argument("--encoder", metavar="NAME", help="mbert, xlmr, or a Hugging Face name or folder")
+    parser.add_argument("--encoder", metavar="NAME", help="labse, mbert, xlmr, or a Hugging Face name or folder")
     parser.add_argument("--device", metavar="D", default="cpu", help="for the encoder, the scorers and the chart (cpu)")
     meaning = "holds a model's own classes"
     parser.add_argument("--import", dest="modules", metavar="MODULE", action="append", default=[], help=meaning)
