@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from itgtorch.chart.tracing import refuse_jit_trace
 from itgtorch.errors import InputError
 
 
@@ -37,6 +38,7 @@ class OverLinks(Distribution):
     def __init__(
         self, batch_shape: Sequence[int], event_shape: Sequence[int], dtype: torch.dtype, device: torch.device
     ) -> None:
+        refuse_jit_trace()
         self._dtype, self._device = dtype, device
         super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
 
@@ -45,6 +47,7 @@ class OverLinks(Distribution):
 
     def _shaped(self, values: Tensor, dim: int = 0, to_device: bool = True) -> Tensor:
         """With the scores' batch dimensions in the place of `dim`, and on their device, which may lack float64."""
+        refuse_jit_trace()
         if len(self.batch_shape) != 1:
             values = values.reshape((*values.shape[:dim], *self.batch_shape, *values.shape[dim + 1 :]))
         return values.to(self._device) if to_device else values
@@ -85,6 +88,15 @@ def as_entropy(entropy: Tensor) -> Tensor:
 
 def as_shape(shape: Sequence[int] | int) -> tuple[int, ...]:
     return (int(shape),) if isinstance(shape, int | Integral) else tuple(shape)
+
+
+def either(name: str, value: Any, old_name: str, old_value: Any, default: Any = None) -> Any:
+    """An argument that has the name of torch.distributions, and also the one of earlier releases."""
+    if old_value is None:
+        return value
+    if not (value is None or (isinstance(value, tuple) and value == default)):
+        raise TypeError(f"{name} and {old_name} are one argument: give only {name}")
+    return old_value
 
 
 def checked_k(k: int) -> int:

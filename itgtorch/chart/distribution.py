@@ -17,6 +17,7 @@ from itgtorch.chart.batches import (
     as_shape,
     checked_k,
     checked_temperature,
+    either,
     flattened,
     gumbel_like,
 )
@@ -26,6 +27,7 @@ from itgtorch.chart.inputs import checked_beam, checked_costs, checked_links, ch
 from itgtorch.chart.links import constrained, counts_of_links, restricted_to, spread, total_score, word_masks
 from itgtorch.chart.operators import Oracle
 from itgtorch.chart.parser import Request, admit_results, is_like_lgfn, parser_for
+from itgtorch.chart.pruning.fixed import kept_terminals
 from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.chart.torch_struct_semirings import Guarded
@@ -56,6 +58,7 @@ class ITG(OverLinks):
         grammar: "lgfn", "btg", "lg", "hag", "liug", or a `Grammar`.
         backend: "auto", "cpu", "tensor", "triton" or "reference".
         beam: prune LGFN's chart to this width, in nats. `exact` tells which pairs it left whole.
+        validate_args: accepted as in torch.distributions. The arguments are checked whatever it is.
 
     >>> dist = ITG(torch.tensor([[[0.0, 2.0], [2.0, 0.0]]]))
     >>> dist.count.item(), dist.max.item(), str(dist.trees[0])
@@ -76,11 +79,16 @@ class ITG(OverLinks):
         grammar: str | Grammar = "lgfn",
         backend: str = "auto",
         beam: float | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         batch = link.shape[:-2] if isinstance(link, Tensor) and link.dim() >= 2 else torch.Size([1])
         given = {"link": link, "source_null": source_null, "target_null": target_null}
         given |= {"source_lengths": source_lengths, "target_lengths": target_lengths}  # type: ignore[dict-item]
         given |= {"straight": straight, "inverted": inverted}  # type: ignore[dict-item]
+        for name, side in (("source_null", -2), ("target_null", -1)):
+            null = given[name]
+            if isinstance(null, Tensor) and not null.dim() and isinstance(link, Tensor) and link.dim() >= 2:
+                given[name] = null.to(link.device).expand(*batch, link.shape[side])
         if isinstance(blocks, Mapping):
             blocks = {shape: flattened(f"blocks[{shape}]", block, batch) for shape, block in blocks.items()}
         self.scores = checked_scores(
@@ -186,24 +194,29 @@ class ITG(OverLinks):
         return self._result(links, 1).contiguous().view(shape)
 
     def rsample(
-        self, shape: Sequence[int] | int = (), temperature: float | Tensor | None = None
+        self,
+        sample_shape: Sequence[int] | int = (),
+        temperature: float | Tensor | None = None,
+        *,
+        shape: Sequence[int] | int | None = None,
     ) -> Float[Tensor, "*draws source target"]:
         """Samples with a gradient. Without a `temperature` they are exact, and have the gradient of `marginals`.
 
         With one they are relaxed: the marginals after Gumbel noise is added to each link, block and null, and all
         scores are divided by it (Paulus et al., 2020). Near 0 they become alignments, but not exact draws.
         """
+        draws_shape = as_shape(either("sample_shape", sample_shape, "shape", shape, ()))
         if temperature is None:
-            return self.sample(shape) + (self.marginals - self.marginals.detach())
-        heat, draws = checked_temperature(temperature), prod(as_shape(shape))
+            return self.sample(draws_shape) + (self.marginals - self.marginals.detach())
+        heat, draws = checked_temperature(temperature), prod(draws_shape)
         if not is_traced():
             admit_results(self.scores, 2 * draws, f"ask for fewer than {draws:,} samples at a time")
-        scores = self.scores.mapped(lambda field: field.repeat(draws, *[1] * (field.dim() - 1)))
+        scores = self._with_fixed_cuts().scores.mapped(lambda field: field.repeat(draws, *[1] * (field.dim() - 1)))
         noise = [gumbel_like(part) for part in scores.parts[:3]]
         noise[1:] = [each * words for each, words in zip(noise[1:], word_masks(scores), strict=True)]
         parts = [*(part + each for part, each in zip(scores.parts[:3], noise, strict=True)), *scores.rules]
         heated = scores.with_parts([torch.where(part > -inf, part.nan_to_num(neginf=0) / heat, -inf) for part in parts])
-        return self._with_scores(heated, (*as_shape(shape), *self.batch_shape)).marginals
+        return self._with_scores(heated, (*draws_shape, *self.batch_shape)).marginals
 
     def given(
         self,
@@ -212,20 +225,23 @@ class ITG(OverLinks):
     ) -> "ITG":
         """The distribution over the derivations that have all the `required` links, and none of the `forbidden`.
 
-        A link may be part of a block. A pair that has no such derivation gets a log Z of -inf. A beam cuts afresh.
+        A link may be part of a block. A pair that has no such derivation gets a log Z of -inf.
+        Under a beam, they are among those that it has left of this distribution.
         """
         none = torch.zeros_like(self.scores.terminals[:, 0], dtype=torch.bool)
         masks = {"required": required, "forbidden": forbidden}
         wanted, barred = (none if mask is None else self._checked_mask(name, mask) for name, mask in masks.items())
-        return self._with_scores(constrained(self.scores, wanted, barred))
+        return self._with_scores(constrained(self._with_fixed_cuts().scores, wanted, barred))
 
-    def log_prob(self, links: Float[Tensor, "*draws source target"]) -> Float[Tensor, "..."]:
+    def log_prob(
+        self, value: Float[Tensor, "*draws source target"] | None = None, *, links: Tensor | None = None
+    ) -> Float[Tensor, "..."]:
         """The log-probability of alignments, summed over their derivations; -inf outside the grammar.
 
         It is -inf outside the pruned chart too, but there it keeps its gradient, so that training can go on.
         """
-        scores = self.scores.widened()
-        counts, derivable = counts_of_links(checked_links(self._flat_events("links", links), scores), scores)
+        scores, events = self.scores.widened(), self._flat_events("links", either("value", value, "links", links))
+        counts, derivable = counts_of_links(checked_links(events, scores), scores)
         if self._has_one_derivation and not scores.by_span:
             score = total_score(counts, scores.parts)
         else:
@@ -236,8 +252,8 @@ class ITG(OverLinks):
         allowed = derivable & (score > -inf)
         log_partition = self._log_partition(self.scores)
         log_prob = torch.where(allowed & (log_partition > -inf), score - log_partition, 0)
-        value = log_prob.clamp(max=0).masked_fill(self._is_pruned(counts), -inf)  # clamped for rounding
-        return self._result(torch.where(allowed, corrected(log_prob, value), -inf), allowed.dim() - 1)
+        exact = log_prob.clamp(max=0).masked_fill(self._is_pruned(counts), -inf)  # clamped for rounding
+        return self._result(torch.where(allowed, corrected(log_prob, exact), -inf), allowed.dim() - 1)
 
     @property
     def entropy(self) -> Float[Tensor, "*batch"]:  # type: ignore[override]
@@ -304,6 +320,17 @@ class ITG(OverLinks):
         other._batch_shape = self.batch_shape if batch_shape is None else torch.Size(batch_shape)
         return other
 
+    def _cuts(self) -> Tensor:
+        return self._oracle.cuts(self.scores) if self.scores.cuts is None else self.scores.cuts
+
+    def _with_fixed_cuts(self) -> "ITG":
+        """The same distribution, with scores that carry the beam's cuts to any scores that are made from them."""
+        if self._oracle.request.beam is None:
+            return self
+        same = copy.copy(self)  # which shares the sums, since they do not change
+        same.scores = self.scores._replace(cuts=self._cuts())
+        return same
+
     def _checked_mask(self, name: str, mask: Tensor) -> Bool[Tensor, "batch source target"]:
         """With one batch dimension, and with the padding cleared."""
         links = checked_links(self._flat_events(name, mask), self.scores, name)
@@ -334,7 +361,7 @@ class ITG(OverLinks):
         """Whether the counts have a terminal that the beam has cut."""
         if self._oracle.request.beam is None:
             return torch.zeros_like(counts.source_null.sum(-1), dtype=torch.bool)
-        return ((counts.terminals > 0) & ~self._oracle.kept(self.scores)).flatten(-3).any(-1)
+        return ((counts.terminals > 0) & ~kept_terminals(self.scores, self._cuts())).flatten(-3).any(-1)
 
     def _summed(self, scores: Scores, outside: bool) -> Sums:
         known = self._sums.get(scores.terminals.dtype)

@@ -15,7 +15,7 @@ from itgtorch.chart.memory import copied
 from itgtorch.chart.scores import PART_NAMES, Counts, Scores, scores_from
 from itgtorch.chart.tracing import is_traced
 
-PARTS, SCORE_TENSORS = len(PART_NAMES), len(Scores._fields) - 1
+PARTS = len(PART_NAMES)
 LEAST_COUNT = 1e-30  # so that no part's direction leaves the range of float32 when it is divided by their size
 
 
@@ -107,7 +107,7 @@ class _Expectation(torch.autograd.Function):
 
     @staticmethod
     def forward(derivatives: Derivatives, shapes: Any, *scores_and_counts: Tensor) -> tuple[Tensor, ...]:
-        counts = scores_and_counts[SCORE_TENSORS:]
+        counts = scores_and_counts[-PARTS:]
         return tuple([count.clone() if is_traced() else count.detach() for count in counts])
 
     @staticmethod
@@ -119,9 +119,9 @@ class _Expectation(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        if all([above is None for above in gradients]):
-            return (None,) * (2 + SCORE_TENSORS + PARTS)
-        return None, None, *_hessian_product(ctx, gradients), *[None] * SCORE_TENSORS
+        unused = all([above is None for above in gradients])
+        product = [None] * PARTS if unused else _hessian_product(ctx, gradients)
+        return None, None, *product, *[None] * (len(ctx.needs_input_grad) - 2 - PARTS)
 
 
 class _ExpectationBothWays(_Expectation):
@@ -137,7 +137,7 @@ class _ExpectationBothWays(_Expectation):
 
 def _hessian_product(ctx: Any, vector: Sequence[Tensor | None]) -> list[Tensor]:
     saved = ctx.saved_tensors  # a checkpoint lets them be read only once
-    scores, counts = scores_from(list(saved[:SCORE_TENSORS]), ctx.shapes), Counts(*saved[SCORE_TENSORS:])
+    scores, counts = scores_from(list(saved[:-PARTS]), ctx.shapes), Counts(*saved[-PARTS:])
     # A part that is never used covaries with nothing, and log(marginals) sends an infinite gradient there.
     direction = [
         torch.zeros_like(count) if above is None else torch.where(count != 0, above, 0)
@@ -185,8 +185,8 @@ class _Covariance(torch.autograd.Function):
 
     @staticmethod
     def forward(derivatives: Derivatives, shapes: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
-        scores = scores_from(list(tensors[:SCORE_TENSORS]), shapes)
-        return tuple(derivatives.covariance(scores, Counts(*tensors[SCORE_TENSORS:])))
+        scores = scores_from(list(tensors[:-PARTS]), shapes)
+        return tuple(derivatives.covariance(scores, Counts(*tensors[-PARTS:])))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -196,7 +196,7 @@ class _Covariance(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
-        scores = scores_from(list(saved[:SCORE_TENSORS]), ctx.shapes)
+        scores = scores_from(list(saved[:-PARTS]), ctx.shapes)
         graph = torch.is_grad_enabled()
 
         def derivative(value: Tensor, inputs: list[Tensor], graph: bool = True) -> tuple[Tensor, ...]:
@@ -204,13 +204,13 @@ class _Covariance(torch.autograd.Function):
             return torch.autograd.grad(value.sum() + anchor, inputs, create_graph=graph, materialize_grads=True)
 
         with torch.enable_grad():
-            inputs = [tensor.clone().requires_grad_() for tensor in (*scores.parts, *saved[SCORE_TENSORS:])]
+            inputs = [tensor.clone().requires_grad_() for tensor in (*scores.parts, *saved[-PARTS:])]
             parts, direction = inputs[:PARTS], inputs[PARTS:]
             log_partition = ctx.derivatives.plain_log_partition(scores.with_parts(parts))
             counts = derivative(log_partition.masked_fill(log_partition == -torch.inf, 0), parts)
             product = derivative(_dot(counts, direction), parts)
             result = derivative(_dot(product, gradients), inputs, graph)
-        return None, None, *result[:PARTS], *[None] * (SCORE_TENSORS - PARTS), *result[PARTS:]
+        return None, None, *result[:PARTS], *[None] * (len(saved) - 2 * PARTS), *result[PARTS:]
 
 
 def _dot(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> Tensor:

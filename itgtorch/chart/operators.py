@@ -12,11 +12,10 @@ from torch import Tensor
 from itgtorch.chart.backends.interface import Best, Sums
 from itgtorch.chart.inputs import check_values
 from itgtorch.chart.parser import Request, parser_for
+from itgtorch.chart.pruning import fixed
 from itgtorch.chart.scores import PART_NAMES, Counts, Scores, scores_from
 from itgtorch.chart.tracing import is_traced
 from itgtorch.errors import InputError
-
-SCORE_TENSORS = len(Scores._fields) - 1
 
 
 class Oracle:
@@ -42,8 +41,8 @@ class Oracle:
     def count(self, scores: Scores) -> Tensor:
         return self._ask("count", 0, scores)[0]
 
-    def kept(self, scores: Scores) -> Tensor:
-        return self._ask("kept", 0, scores)[0]
+    def cuts(self, scores: Scores) -> Tensor:
+        return self._ask("cuts", 0, scores)[0]
 
     def check_same_lengths(self, scores: Scores, other: Scores) -> Tensor:
         """Zeros, which the caller adds to its result so that a compiler keeps the check."""
@@ -63,7 +62,8 @@ class Oracle:
             return _answer(self.request, question, size, scores.mapped(Tensor.detach), [t.detach() for t in others])
         tensors = [tensor.detach() for tensor in (*scores.tensors, *others)]
         shapes = [words for shape in scores.shapes for words in shape]
-        return _parse(tensors, shapes, question, size, self.request.grammar, self.request.backend, self.request.beam)
+        grammar, backend, beam = self.request
+        return _parse(tensors, shapes, question, size, len(scores.tensors), grammar, backend, beam)
 
 
 def _are_stand_ins(tensors: list[Tensor]) -> bool:
@@ -86,8 +86,8 @@ def _answer(request: Request, question: str, size: int, scores: Scores, others: 
         return [parser.sample(scores, size).transpose(0, 1)]
     if question == "covariance":
         return list(parser.covariance(scores, Counts(*others)))
-    if question == "kept":
-        return [parser.kept(scores)]
+    if question == "cuts":
+        return [parser.cuts(scores)]
     if question == "same lengths":
         if not scores.terminals.is_meta and not all(map(torch.equal, scores.lengths, others)):
             raise InputError("two ITGs can be compared only if they have the same lengths")
@@ -99,32 +99,45 @@ def _answer(request: Request, question: str, size: int, scores: Scores, others: 
 
 
 def _scores(tensors: list[Tensor], shapes: list[int]) -> Scores:
-    return scores_from(tensors[:SCORE_TENSORS], tuple(zip(shapes[::2], shapes[1::2], strict=True)))
+    return scores_from(tensors, tuple(zip(shapes[::2], shapes[1::2], strict=True)))
 
 
 def _run(
-    tensors: list[Tensor], shapes: list[int], question: str, size: int, grammar: str, backend: str, beam: float | None
+    tensors: list[Tensor],
+    shapes: list[int],
+    question: str,
+    size: int,
+    fields: int,
+    grammar: str,
+    backend: str,
+    beam: float | None,
 ) -> list[Tensor]:
-    scores = _scores(tensors, shapes)
+    """The first `fields` tensors are those of the scores."""
+    scores = _scores(tensors[:fields], shapes)
     check_values(scores)
     # The back ends use autograd themselves. Inside an operator it would not see views, nor what is written into them.
     with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.ADInplaceOrView, False):
-        results = _answer(Request(grammar, backend, beam), question, size, scores, tensors[SCORE_TENSORS:])
+        results = _answer(Request(grammar, backend, beam), question, size, scores, tensors[fields:])
+    if question == "cuts":  # a traced result's shape cannot depend on the values
+        results = [fixed.padded(results[0], fixed.most_pieces(scores))]
     return [result.clone(memory_format=torch.contiguous_format) for result in results]
 
 
 # The schema is written out because PyTorch 2.6 cannot read these annotations. The operator waits for the device, so it
 # must stay out of CUDA graphs; releases that have the tag for that also take `tags`.
 _SCHEMA = (
-    "(Tensor[] tensors, SymInt[] shapes, str question, SymInt size, str grammar, str backend, float? beam) -> Tensor[]"
+    "(Tensor[] tensors, SymInt[] shapes, str question, SymInt size, int fields, "
+    "str grammar, str backend, float? beam) -> Tensor[]"
 )
 _TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
 _parse = torch.library.custom_op("itgtorch::parse", _run, mutates_args=(), schema=_SCHEMA, **_TAGS)
 
 
 @_parse.register_fake
-def _shapes_of_results(tensors: list[Tensor], shapes: list[int], question: str, size: int, *_: Any) -> list[Tensor]:
-    scores = _scores(tensors, shapes)
+def _shapes_of_results(
+    tensors: list[Tensor], shapes: list[int], question: str, size: int, fields: int, *_: Any
+) -> list[Tensor]:
+    scores = _scores(tensors[:fields], shapes)
     pairs = scores.terminals.shape[0]
     total, exact = (scores.terminals.new_empty(pairs, dtype=dtype) for dtype in (torch.float64, torch.bool))
     counts = [part.new_empty(part.shape) for part in scores.parts]
@@ -134,7 +147,7 @@ def _shapes_of_results(tensors: list[Tensor], shapes: list[int], question: str, 
         "best": [exact, *drawn],
         "sample": [drawn[1 + PART_NAMES.index("terminals")]],
         "covariance": counts,
-        "kept": [scores.terminals.new_empty(scores.terminals.shape, dtype=torch.bool)],
+        "cuts": [scores.source_lengths.new_empty(pairs, fixed.most_pieces(scores), fixed.FIELDS)],
     }
     return results.get(question, [total])
 

@@ -1,12 +1,11 @@
 """The one place where a question about a batch meets the back ends that answer it."""
 
 from functools import lru_cache
-from math import inf
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from itgtorch.chart import memory
@@ -17,6 +16,7 @@ from itgtorch.chart.backends.reference.backend import ReferenceBackend
 from itgtorch.chart.grammar import LGFN, Grammar
 from itgtorch.chart.inputs import checked_beam
 from itgtorch.chart.links import total_score
+from itgtorch.chart.pruning import fixed
 from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.chart.schedule.tables import derives_as_lgfn
 from itgtorch.chart.scores import Counts, Scores
@@ -41,7 +41,7 @@ class Request(NamedTuple):
 
 
 def parser_for(request: Request, scores: Scores) -> "Parser":
-    return Parser(request, scores.terminals.device, scores.by_span)
+    return Parser(request, scores.terminals.device, scores.by_span, scores.cuts)
 
 
 @lru_cache(maxsize=64)
@@ -71,7 +71,7 @@ def expected_terminals(scores: "ScoreArrays", backend: str, beam: float | None) 
 class Parser:
     """Results that depend on the beam come with `exact`, which is true for the pairs that were left whole."""
 
-    def __init__(self, request: Request, device: torch.device, by_span: bool) -> None:
+    def __init__(self, request: Request, device: torch.device, by_span: bool, cuts: Tensor | None = None) -> None:
         self.grammar, self.device = _grammar(request.grammar), device
         if request.beam is not None and not is_like_lgfn(request.grammar):
             raise InputError("beam needs grammar='lgfn', or a grammar with its derivations: no other can be pruned")
@@ -85,7 +85,7 @@ class Parser:
         if request.beam is not None and device.type != "meta":
             from itgtorch.chart.pruning import pruned
 
-            self.pruned = pruned.Pruned(self.on_arrays(), request.beam)
+            self.pruned = pruned.Pruned(self.on_arrays(), request.beam, cuts)
 
     def on_arrays(self) -> "ArrayBackend":
         from itgtorch.chart.backends.on_arrays import on_arrays
@@ -124,19 +124,20 @@ class Parser:
             return scores.zero_counts()
         return self._backend(scores).covariance(scores, direction)
 
-    def kept(self, scores: Scores) -> Bool[Tensor, "batch shape source target"]:
-        """The terminals that the beam leaves. The pruned chart has just the derivations that are made of them."""
+    def cuts(self, scores: Scores) -> Int[Tensor, "batch piece field"]:
+        """Where the beam cuts each pair."""
         if not (self.pruned and scores.terminals.numel()):
-            return torch.ones_like(scores.terminals, dtype=torch.bool)
+            return fixed.whole(scores)
         from itgtorch.chart.host.arrays import as_arrays
 
-        return torch.from_numpy(self.pruned.kept_terminals(as_arrays(scores))).to(self.device)
+        cuts = self.pruned.cuts(as_arrays(scores))[0]
+        return fixed.whole(scores) if cuts is None else cuts.as_tensor().to(self.device)
 
     def plain_log_partition(self, scores: Scores) -> Float[Tensor, " batch"]:
         """In plain torch operations, for third and higher derivatives."""
         if self.main is not self._general:
             say_once("they take first and second derivatives, and this is a higher one", "reference")
-        kept = scores._replace(terminals=scores.terminals.masked_fill(~self.kept(scores), -inf))
+        kept = fixed.without_cut_terminals(scores, self.cuts(scores))
         return ReferenceBackend(self.grammar).log_partition(kept)
 
     def entropy(self, scores: Scores, counts: Counts, estimate: Tensor) -> Float[Tensor, " batch"]:

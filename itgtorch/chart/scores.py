@@ -38,6 +38,8 @@ class Scores(NamedTuple):
 
     `unlinked` is added to the score of a derivation that has no link. It is 0 in a user's scores, and -inf in a piece
     of a pruned pair that must hold a link. No gradient is taken of it.
+
+    `cuts` fixes where a beam cuts each pair, as `pruning.fixed` lays down. Without them the scores decide.
     """
 
     terminals: Float[Tensor, "batch shape source target"]
@@ -49,6 +51,7 @@ class Scores(NamedTuple):
     source_lengths: Int[Tensor, " batch"]
     target_lengths: Int[Tensor, " batch"]
     shapes: tuple[tuple[int, int], ...]
+    cuts: Int[Tensor, "batch piece field"] | None = None
 
     @property
     def parts(self) -> tuple[Tensor, ...]:
@@ -65,8 +68,8 @@ class Scores(NamedTuple):
 
     @property
     def tensors(self) -> list[Tensor]:
-        """Every field but `shapes`."""
-        return [*self.parts, self.unlinked, *self.lengths]
+        """Every field that is a tensor."""
+        return [*self.parts, self.unlinked, *self.lengths, *([] if self.cuts is None else [self.cuts])]
 
     @property
     def by_span(self) -> bool:
@@ -75,10 +78,7 @@ class Scores(NamedTuple):
 
     def with_parts(self, parts: Iterable[Tensor]) -> "Scores":
         """The same pairs, with other values for `parts`."""
-        terminals, source_null, target_null, straight, inverted = parts
-        return Scores(
-            terminals, source_null, target_null, straight, inverted, self.unlinked, *self.lengths, self.shapes
-        )
+        return self.with_tensors([*parts, *self.tensors[len(PART_NAMES) :]])
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> "Scores":
         return scores_from(list(tensors), self.shapes)
@@ -116,7 +116,7 @@ class Scores(NamedTuple):
 
 def scores_from(tensors: list[Tensor], shapes: tuple[tuple[int, int], ...]) -> Scores:
     """The inverse of `Scores.tensors`."""
-    terminals, source_null, target_null, straight, inverted, unlinked, source_lengths, target_lengths = tensors
+    terminals, source_null, target_null, straight, inverted, unlinked, source_lengths, target_lengths, *cuts = tensors
     return Scores(
-        terminals, source_null, target_null, straight, inverted, unlinked, source_lengths, target_lengths, shapes
+        terminals, source_null, target_null, straight, inverted, unlinked, source_lengths, target_lengths, shapes, *cuts
     )

@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torch.distributions import kl_divergence
 from torch.utils.checkpoint import checkpoint
 
-from itgtorch import ITG, InputError, losses
+from itgtorch import ITG, InputError, Reordering, losses
 from itgtorch.semirings import Expectation, Semiring
 from tests.chart.brute_force import Enumeration, assert_close, random_pair
 
@@ -29,14 +29,45 @@ def test_given_keeps_just_the_derivations_that_agree(grammar, seed):
     assert_close(dist.marginals[0], torch.einsum("d,dij->ij", truth.log_probs[agree].softmax(0), truth.links[agree]))
 
 
-def test_given_holds_under_a_beam_that_had_cut_the_link():
-    dist, far = ITG(12 * torch.eye(60)[None] - 8, beam=8), torch.zeros(1, 60, 60, dtype=torch.bool)
+def test_given_cannot_bring_back_a_link_that_the_beam_has_cut():
+    link, far = 12 * torch.eye(60)[None] - 8, torch.zeros(1, 60, 60, dtype=torch.bool)
     far[0, 3, 50] = True
-    assert dist.marginals[far] == 0
-    given = dist.given(required=far)
-    assert not given.exact and given.marginals[far].item() == pytest.approx(1, abs=1e-5) and given.argmax[far] == 1
+    dist = ITG(link, beam=8)
+    assert dist.marginals[far] == 0 and dist.given(required=far).log_partition == -torch.inf
+    assert ITG(link + 30 * far, beam=8).given(required=far).marginals[far].item() == pytest.approx(1, abs=1e-5)
     with pytest.raises(InputError, match="forbidden must"):
         dist.given(forbidden=far[:, 1:])
+
+
+@pytest.mark.parametrize(("kind", "released"), [(ITG, "links"), (Reordering, "permutations")])
+def test_arguments_have_the_names_of_torch_distributions_and_their_released_ones(kind, released):
+    dist = kind(torch.randn(2, 4, 4), 0.5, validate_args=True)
+    assert dist.rsample(sample_shape=(3,)).shape == dist.rsample(shape=3, temperature=1.0).shape == dist.sample(3).shape
+    assert torch.equal(dist.log_prob(value=dist.argmax), dist.log_prob(**{released: dist.argmax}))
+    with pytest.raises(TypeError, match="give only sample_shape"):
+        dist.rsample((2,), shape=(3,))
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (2,), (2, 3)])
+def test_a_null_score_may_have_no_dimensions(batch):
+    link, null = torch.randn(*batch, 3, 4), torch.tensor(-0.5, requires_grad=True)
+    dist, plain = ITG(link, null, null), ITG(link, -0.5, -0.5)
+    assert_close(dist.marginals, plain.marginals)
+    (gradient,) = torch.autograd.grad(dist.log_partition.sum(), null)
+    assert_close(gradient, sum(side.sum() for side in plain.null_marginals), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_jit_trace_is_refused():
+    link = torch.randn(1, 3, 3)
+    made_before = ITG(link)
+    for function in (
+        lambda scores: ITG(scores).marginals,
+        lambda scores: Reordering(scores, 0.0).argmax,
+        lambda scores: made_before.given(scores > 1).marginals,
+    ):
+        with pytest.raises(InputError, match=r"use torch\.compile"):
+            torch.jit.trace(function, link)
 
 
 def test_the_marginals_of_nulls_and_blocks_are_the_gradients_of_their_scores():

@@ -12,7 +12,7 @@ from itgtorch.errors import InputError
 
 
 def as_arrays(scores: Scores) -> ScoreArrays:
-    *parts, unlinked, n, m = map(_array, scores.tensors)
+    *parts, unlinked, n, m = map(_array, (*scores.parts, scores.unlinked, *scores.lengths))
     longest = max(n.max(initial=0), m.max(initial=0))
     if longest > MAX_LENGTH:
         raise InputError(f"a side has {longest:,} words; the CPU kernels take up to {MAX_LENGTH:,}")

@@ -34,19 +34,16 @@ class Cuts(NamedTuple):
         pair, piece = np.nonzero(np.arange(self.counts.max()) < self.counts[:, None])
         return Pieces(self.table[pair, piece], pair.copy(), np.concatenate([[0], self.counts.cumsum()]))
 
-    def kept_terminals(self, batch: ScoreArrays) -> np.ndarray:
-        """True for a terminal whose words all belong to one piece. The pruned chart is the whole chart of those."""
-        pairs, _, n, m = batch.terminals.shape
-        source, target = owners = np.zeros((pairs, n + 2), int), np.zeros((pairs, m + 2), int)
-        pieces = self.pieces()
-        for piece in np.argsort(-pieces.table["height"], kind="stable"):
-            for side, (start, end) in zip(owners, pieces.table["box"][piece], strict=True):
-                side[pieces.pair[piece], start:end] = piece
-        kept = np.ones(batch.terminals.shape, bool)
-        for k, (height, width) in enumerate(batch.shapes):
-            for i, j in np.ndindex(height, width):
-                kept[:, k] &= source[:, i : i + n, None] == target[:, None, j : j + m]
-        return kept
+    def as_tensor(self) -> torch.Tensor:
+        """In the form of `fixed`."""
+        used = np.arange(self.counts.max()) < self.counts[:, None]
+        fields = self.table.view(np.int64).reshape(*self.table.shape, -1)
+        return torch.from_numpy(fields[:, : used.shape[1]] * used[..., None])
+
+    @classmethod
+    def from_tensor(cls, cuts: torch.Tensor) -> "Cuts":
+        fields = np.ascontiguousarray(cuts.numpy(force=True))
+        return cls(fields.view(PIECE)[..., 0], fields.any(2).sum(1))
 
 
 def terms_for(batch: ScoreArrays, beam: float) -> tuple[Terms, np.ndarray]:

@@ -7,6 +7,7 @@ total is a lower bound on Z, the counts are its gradient, and all questions see 
 from collections.abc import Iterator
 
 import numpy as np
+from torch import Tensor
 
 from itgtorch.chart.backends.on_arrays import Answer, ArrayBackend, Question
 from itgtorch.chart.host.arrays import select
@@ -20,10 +21,10 @@ FORBIDDEN = -1e3  # a null score this low stands in for -inf
 
 
 class Pruned(ArrayBackend):
-    """The host chooses the cuts, and `whole` parses the pieces."""
+    """The host chooses the cuts, unless they are `fixed`, and `whole` parses the pieces."""
 
-    def __init__(self, whole: ArrayBackend, beam: float) -> None:
-        self.whole, self.beam, self.name = whole, beam, whole.name
+    def __init__(self, whole: ArrayBackend, beam: float, fixed: Tensor | None = None) -> None:
+        self.whole, self.beam, self.fixed, self.name = whole, beam, fixed, whole.name
 
     def answer(self, question: Question, batch: ScoreArrays) -> Answer:
         cuts, underivable = self.cuts(batch)
@@ -33,11 +34,11 @@ class Pruned(ArrayBackend):
         result.exact[underivable] = True
         return result
 
-    def kept_terminals(self, batch: ScoreArrays) -> np.ndarray:
-        return (self.cuts(batch)[0] or uncut(batch)).kept_terminals(batch)
-
     def cuts(self, batch: ScoreArrays) -> tuple[Cuts | None, list[int]]:
         """None if no pair is cut. Also gives the cut pairs that are sure to have no derivation in any case."""
+        if self.fixed is not None:
+            given = Cuts.from_tensor(self.fixed) if self.fixed.shape[1] > 1 else None
+            return given if given and given.counts.max() > 1 else None, []
         terms, slow = terms_for(batch, self.beam)
         cuts = cut_with(cut_likely, batch, terms, slow) if slow.any() else None
         if cuts is None or cuts.counts.max() == 1:

@@ -9,14 +9,14 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import register_kl
 
-from itgtorch.chart.batches import OverLinks, as_entropy, as_shape, checked_k, checked_temperature, gumbel_like
+from itgtorch.chart.batches import OverLinks, as_entropy, as_shape, checked_k, checked_temperature, either, gumbel_like
 from itgtorch.chart.gradients import corrected
 from itgtorch.chart.inputs import describe
 from itgtorch.chart.reordering import walks
 from itgtorch.chart.reordering.descent import descend, shares_of
 from itgtorch.chart.reordering.inside import inside
 from itgtorch.chart.reordering.rules import SentenceRules, boundaries, checked_rules
-from itgtorch.chart.tracing import is_traced
+from itgtorch.chart.tracing import is_traced, refuse_jit_trace
 from itgtorch.chart.tree import Tree
 from itgtorch.chart.users_semirings import with_safe_gradients
 from itgtorch.errors import InputError
@@ -33,6 +33,7 @@ class Reordering(OverLinks):
         inverted: likewise, for a node that swaps them. One of the two may be a number.
         lengths: [B] words in each sentence. Whatever lies in the padding is ignored.
         canonical: give each permutation one derivation, in which runs of one orientation branch to the left.
+        validate_args: accepted as in torch.distributions. The arguments are checked whatever it is.
 
     >>> inverted = torch.zeros(1, 4, 4)
     >>> inverted[0, 1, 3] = 5
@@ -47,7 +48,10 @@ class Reordering(OverLinks):
         inverted: Tensor | float,
         lengths: Tensor | Sequence[int] | None = None,
         canonical: bool = False,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
+        refuse_jit_trace()
         self._rules, batch_shape, dtype = checked_rules(straight, inverted, lengths, canonical)
         super().__init__(batch_shape, [self._rules.words] * 2, dtype, self._rules.scores.device)
 
@@ -101,25 +105,32 @@ class Reordering(OverLinks):
         return permutations.to(self._dtype).reshape((*as_shape(sample_shape), *self.batch_shape, *self.event_shape))
 
     def rsample(
-        self, shape: Sequence[int] | int = (), temperature: float | Tensor | None = None
+        self,
+        sample_shape: Sequence[int] | int = (),
+        temperature: float | Tensor | None = None,
+        *,
+        shape: Sequence[int] | int | None = None,
     ) -> Float[Tensor, "*draws word place"]:
         """Samples with a gradient. Without a `temperature` they are exact, and have the gradient of `marginals`.
 
         With one they are relaxed: each span chooses its orientation and its split by a Gumbel softmax (Wang, Lapata and
         Titov, 2021). They are doubly stochastic, and become exact draws as the temperature nears 0.
         """
+        draws_shape = as_shape(either("sample_shape", sample_shape, "shape", shape, ()))
         if temperature is None:
             marginals = self.marginals
-            return self.sample(shape) + (marginals - marginals.detach())
+            return self.sample(draws_shape) + (marginals - marginals.detach())
         heat, rules = checked_temperature(temperature), self._rules
-        rules.require(prod(as_shape(shape)) * rules.words**3, "ask for fewer samples at a time")
-        relaxed = self._expected(rules.with_scores(rules.scores.repeat(prod(as_shape(shape)), 1, 1)), heat)
-        return relaxed.reshape((*as_shape(shape), *self.batch_shape, *self.event_shape))
+        rules.require(prod(draws_shape) * rules.words**3, "ask for fewer samples at a time")
+        relaxed = self._expected(rules.with_scores(rules.scores.repeat(prod(draws_shape), 1, 1)), heat)
+        return relaxed.reshape((*draws_shape, *self.batch_shape, *self.event_shape))
 
-    def log_prob(self, permutations: Float[Tensor, "*draws word place"]) -> Float[Tensor, "..."]:
+    def log_prob(
+        self, value: Float[Tensor, "*draws word place"] | None = None, *, permutations: Tensor | None = None
+    ) -> Float[Tensor, "..."]:
         """The log-probability of permutations, summed over their derivations; -inf for one that has none."""
         rules = self._rules
-        matrices, real = self._checked_permutations(permutations)
+        matrices, real = self._checked_permutations(either("value", value, "permutations", permutations))
         is_permutation = ((matrices.sum(-1) == real) & (matrices.sum(-2) == real)).all(-1)
         kept = torch.where(_rules_that_give(matrices, rules.words), rules.scores, -inf)
         own = _log_partition(rules.with_scores(kept.flatten(0, -3))).view(is_permutation.shape)
