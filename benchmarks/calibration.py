@@ -1,13 +1,18 @@
 """Whether a probability means what it says: how often the links in each band are right, pooled over the gold sets.
 
-On the dev splits it also fits the scale and the shift of the logits that `default_weights` builds into the weights,
-and gives each set's AER by threshold. A link is right if the gold has it as sure or as possible.
+dev   fits a further scale and shift of the logits on the dev splits, and gives each one's AER by threshold.
+      `default_weights` builds such a fit into the weights. enfr plays no part, since all of it is the Hansards test set.
+free  the same on the free gold, and what that choice would cost on the dev splits
+test  the weights as they are, on the test splits
+
+A link is right if the gold has it as sure or as possible.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import mean
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,13 +21,16 @@ from scipy.special import expit, logit
 
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import GOLD, XL_WA, load, pairs_of
-from itgtorch import Aligner, Alignment
+from itgtorch import Aligner, Alignment, SentencePair
 from itgtorch.aligner.model import Model
 from itgtorch.aligner.refiner import GATE_BIAS
+from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.metrics import score_alignments
 
 FAINTEST = 0.1
 THRESHOLDS = (0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6)
+DEV = (*XL_WA, "zhen", "jaen")
+FREE_PAIRS = 100  # of each set: the last ones at odd places, which the scorers that read an encoder never see
 
 
 @torch.no_grad()
@@ -38,46 +46,87 @@ def calibrate(model: Model, scale: float, shift: float) -> None:
     model.settings = replace(model.settings, gate=refiner.lowest_gate)
 
 
-def aligned(data: Path, aligner: Aligner, split: str) -> Iterator[tuple[str, list[Alignment], list[Alignment]]]:
-    for name in (*XL_WA, *GOLD):
-        dataset = load(data, name)
-        gold = dataset.test if split == "test" else dataset.train
-        yield name, gold, aligner.learn(dataset.corpus()).align(pairs_of(gold), threshold=FAINTEST)
+class Aligned(NamedTuple):
+    name: str
+    gold: list[Alignment]
+    found: list[Alignment]
 
 
-def _aer(gold: list[Alignment], found: list[Alignment], probability, threshold: float) -> float:
-    kept = [Alignment([link for link, p in each.probabilities.items() if probability(p) > threshold]) for each in found]
-    return score_alignments(gold, kept).aer
+def aligned(data: Path, aligner: Aligner, split: str, pairs: int | None = None) -> Iterator[Aligned]:
+    """`pairs` limits how many of each set are aligned."""
+
+    def one(name: str, text: list[SentencePair], gold: list[Alignment]) -> Aligned:
+        return Aligned(name, gold[:pairs], aligner.learn(text).align(pairs_of(gold[:pairs]), threshold=FAINTEST))
+
+    if split == "free":
+        for path in sorted((data / "free-gold").glob("*.tsv")):
+            gold = read_gold(path)
+            yield one(path.stem, pairs_of(gold), gold[1::2][-FREE_PAIRS:])
+    else:
+        for name in DEV if split == "dev" else (*XL_WA, *GOLD):
+            dataset = load(data, name)
+            yield one(name, dataset.corpus(), dataset.train if split == "dev" else dataset.test)
 
 
-def main() -> None:
-    parser = argument_parser(__doc__)
-    parser.add_argument("split", choices=("dev", "test"))
-    parser.add_argument("--model", default="default", help="or mbert, xlmr or a folder")
-    args = parser.parse_args()
-    aligner = Aligner.load(args.model)
-    sets = list(aligned(args.data, aligner, args.split))
-    pairs = (both for _, gold, found in sets for both in zip(gold, found, strict=True))
-    stated, right = np.array([(p, link in g.all_links) for g, f in pairs for link, p in f.probabilities.items()]).T
-    logits, scale, shift = logit(stated.clip(max=0.9999)), 1.0, 0.0
-    if args.split == "dev":
-        fitted = minimize(lambda ab: ((expit(ab[0] * logits + ab[1]) - right) ** 2).sum(), [1, 0])
-        scale, shift = fitted.x.round(2).tolist()
-        print(f"With a scale of {scale} and a shift of {shift}:\n")
+def _stated_and_right(sets: list[Aligned]) -> np.ndarray:
+    pairs = (both for each in sets for both in zip(each.gold, each.found, strict=True))
+    return np.array([(p, link in gold.all_links) for gold, found in pairs for link, p in found.probabilities.items()]).T
 
-    def probability(p):
-        return expit(scale * logit(np.minimum(p, 0.9999)) + shift)
 
-    stated, rows = probability(stated), []
+class Calibration(NamedTuple):
+    scale: float = 1.0
+    shift: float = 0.0
+
+    @classmethod
+    def fitted(cls, sets: list[Aligned]) -> "Calibration":
+        """By the least squared error of the probabilities."""
+        stated, right = _stated_and_right(sets)
+        return cls(*minimize(lambda ab: ((cls(*ab)(stated) - right) ** 2).sum(), [1, 0]).x.round(2).tolist())
+
+    def __call__(self, probabilities: np.ndarray) -> np.ndarray:
+        return expit(self.scale * logit(np.minimum(probabilities, 0.9999)) + self.shift)
+
+    def aers(self, sets: list[Aligned], threshold: float) -> list[float]:
+        least = expit((logit(threshold) - self.shift) / self.scale)
+
+        def kept(links: Alignment) -> Alignment:
+            return Alignment([link for link, p in links.probabilities.items() if p > least])
+
+        return [score_alignments(each.gold, list(map(kept, each.found))).aer for each in sets]
+
+    def best_threshold(self, sets: list[Aligned]) -> float:
+        return min(THRESHOLDS, key=lambda threshold: mean(self.aers(sets, threshold)))
+
+
+def report(sets: list[Aligned], calibration: Calibration, thresholds: Sequence[float]) -> None:
+    print(f"With a scale of {calibration.scale} and a shift of {calibration.shift}:\n")
+    stated, right = _stated_and_right(sets)
+    stated, rows = calibration(stated), []
     for band in range(1, 5):
         chosen = (stated * 5).astype(int) == band
         rows.append([f"{band / 5} to {(band + 1) / 5}", chosen.sum(), stated[chosen].mean(), right[chosen].mean()])
     print_table(["band", "links", "stated", "right"], rows, 2)
-    rows = []
-    for threshold in THRESHOLDS if args.split == "dev" else [aligner.model.settings.threshold]:
-        scores = [_aer(gold, found, probability, threshold) for _, gold, found in sets]
-        rows.append([str(threshold), *scores, mean(scores[: len(XL_WA)])])
-    print_table(["threshold", *XL_WA, *GOLD, "XL-WA mean"], rows, 2)
+    scores = {threshold: calibration.aers(sets, threshold) for threshold in thresholds}
+    rows = [[str(threshold), *own, mean(own)] for threshold, own in scores.items()]
+    print_table(["threshold", *(each.name for each in sets), "mean"], rows, 2)
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("split", choices=("dev", "free", "test"))
+    parser.add_argument("--model", default="default", help="or labse, mbert, xlmr or a folder")
+    parser.add_argument("--pairs", type=int, help="align only so many of each set")
+    args = parser.parse_args()
+    aligner = Aligner.load(args.model)
+    sets = list(aligned(args.data, aligner, args.split, args.pairs))
+    if args.split == "test":
+        report(sets, Calibration(), [aligner.model.settings.threshold])
+        return
+    calibration = Calibration.fitted(sets)
+    report(sets, calibration, THRESHOLDS)
+    if args.split == "free":
+        print("On the dev splits:\n")
+        report(list(aligned(args.data, aligner, "dev", args.pairs)), calibration, [calibration.best_threshold(sets)])
 
 
 if __name__ == "__main__":
