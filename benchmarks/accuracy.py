@@ -1,13 +1,13 @@
 """AER on the test splits.
 
-default       `itgtorch align` on each set's whole text, with the shipped weights
+default       `itgtorch align` on each set's whole text, with the shipped weights; and AccAlign's method
 repeats       the same, with the text given three times over, as it is and with another number in each copy
 unsupervised  `unsupervised.yaml` on each set's text, beside the shipped weights
-fitted        a shipped config fitted on each set's training gold
+fitted        a shipped config fitted on each set's training gold; `neural:labse` names an encoder for it
 ablation      the same features with and without the grammar and its blocks, trained from scratch
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from statistics import mean
 
@@ -16,7 +16,7 @@ import yaml
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import GOLD, XL_WA, Dataset, annotated_links, kftt, load, pairs_of
 from benchmarks.fitting import aer, fit
-from itgtorch import Aligner, SentencePair
+from itgtorch import Aligner, Alignment, SentencePair
 from itgtorch.corpus.metrics import score_alignments
 
 
@@ -29,21 +29,29 @@ def _without_gold(aligner: Aligner, dataset: Dataset) -> float:
     return aer(aligner.learn(dataset.corpus()), dataset.test)
 
 
-def _on_content_words(aligner: Aligner, data: Path) -> float:
-    """Of `pud`, where no other word is annotated. An encoder is tested on the first 150 pairs."""
-    dataset = load(data, "pud")
-    gold = dataset.test if aligner.model.encoder is None else dataset.test[:150]
-    return score_alignments(gold, annotated_links(data, aligner.align(pairs_of(gold)))).aer
+def _test_aer(align: Callable[[list[SentencePair]], list[Alignment]], data: Path, name: str, encoder: bool) -> float:
+    """Of `pud` only the content words are annotated, and an encoder is tested on its first 150 pairs."""
+    gold = load(data, name).test[: 150 if encoder and name == "pud" else None]
+    found = align(pairs_of(gold))
+    return score_alignments(gold, annotated_links(data, found) if name == "pud" else found).aer
 
 
 def default(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterator[list[object]]:
-    for variant in variants or ("default", "mbert", "xlmr"):
-        scores = [
-            _on_content_words(Aligner.load(variant), data)
-            if name == "pud"
-            else _without_gold(Aligner.load(variant), load(data, name))
-            for name in names
-        ]
+    for variant in variants or ("default", "labse", "mbert", "xlmr", "accalign"):
+        if variant == "accalign":
+            from benchmarks.accalign import AccAlign  # it needs transformers
+
+            peer = AccAlign()
+            scores = [_test_aer(peer.align, data, name, encoder=True) for name in names]
+        else:
+            model = Aligner.load(variant).model
+            aligners = (
+                Aligner(model) if name == "pud" else Aligner(model).learn(load(data, name).corpus()) for name in names
+            )
+            scores = [
+                _test_aer(aligner.align, data, name, encoder=model.encoder is not None)
+                for aligner, name in zip(aligners, names, strict=True)
+            ]
         yield _row(variant, names, scores)
 
 
@@ -71,13 +79,15 @@ def unsupervised(data: Path, names: Sequence[str], variants: Sequence[str]) -> I
 
 
 def fitted(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterator[list[object]]:
-    for config in variants or ("statistical", "neural", "finetune"):
-        sets = (load(data, name) for name in names)
+    for variant in variants or ("statistical", "neural", "neural:labse", "finetune"):
+        config, _, encoder = variant.partition(":")
+        sets, changes = (load(data, name) for name in names), {"encoder": encoder} if encoder else {}
         # Only the statistical config is given more text; the others get `--data.train` alone.
         scores = [
-            aer(fit(config, each.train, each.text if config == "statistical" else ()), each.test) for each in sets
+            aer(fit(config, each.train, each.text if config == "statistical" else (), **changes), each.test)
+            for each in sets
         ]
-        yield _row(f"{config}.yaml", names, scores)
+        yield _row(f"{config}.yaml {encoder}".strip(), names, scores)
 
 
 ABLATIONS = {

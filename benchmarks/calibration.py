@@ -1,7 +1,7 @@
 """Whether a probability means what it says: how often the links in each band are right, pooled over the gold sets.
 
 dev   fits a further scale and shift of the logits on the dev splits, and gives each one's AER by threshold.
-      `default_weights` builds such a fit into the weights. enfr plays no part, since all of it is the Hansards test set.
+      `default_weights` builds such a fit into the weights. enfr plays no part, as it is the Hansards test set.
 free  the same on the free gold, and what that choice would cost on the dev splits
 test  the weights as they are, on the test splits
 

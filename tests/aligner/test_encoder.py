@@ -8,7 +8,8 @@ import safetensors.torch
 import torch
 
 from itgtorch import Aligner, InputError
-from itgtorch.aligner.encoder import Encoder, windows
+from itgtorch.aligner import embeddings, sentence_vectors
+from itgtorch.aligner.encoder import ALIASES, DOWNLOAD_GIGABYTES, Encoder, additive_mask, windows
 from itgtorch.aligner.int8 import int8_works
 from itgtorch.tools.granularity import coverage
 
@@ -78,6 +79,77 @@ def test_an_adapter_does_what_its_product_would_do_in_the_weights(tiny_encoder):
         torch.testing.assert_close(each(words, words)[0].states, after, atol=1e-4, rtol=0)
 
 
+def test_a_large_table_read_from_its_file_gives_the_same_states_and_digest(tiny_encoder, tmp_path, monkeypatch):
+    plain, words = Encoder(tiny_encoder), [["abc", "de", "a"], ["zz?"]]
+    monkeypatch.setattr(embeddings, "LARGE_BYTES", 0)
+    monkeypatch.setattr(embeddings, "SAMPLES_A_READ", 5)
+    encoder = Encoder(tiny_encoder)
+    table = encoder.network.get_input_embeddings()
+    assert torch.equal(table.sample(7), table.weight.flatten()[::7])
+    encoder.save(tmp_path)
+    assert Encoder(str(tmp_path), encoder.layers, tuned=True).digest() == plain.digest()
+    table.weight.data = torch.full_like(table.weight, torch.nan)  # so that any use of the mapped table shows
+    for each in (encoder, copy.deepcopy(encoder)):
+        assert torch.equal(each(words, words)[0].states, plain(words, words)[0].states)
+        assert each.digest() == plain.digest()
+
+
+def test_sentence_vectors_equal_the_networks_pooled_output_in_any_order(tiny_encoder, monkeypatch):
+    import transformers
+
+    monkeypatch.setattr(sentence_vectors, "_labse", lambda _: Encoder(tiny_encoder, (3,)))
+    monkeypatch.setattr(sentence_vectors, "TEXTS_AT_ONCE", 4)
+    texts = ["ab c.", "", "far too long a text " * 9, "ab c.", "abcd e", "x"]
+    whole, tokenizer = (
+        kind.from_pretrained(tiny_encoder) for kind in (transformers.AutoModel, transformers.AutoTokenizer)
+    )
+    marked = tokenizer(texts, padding=True, truncation=True, max_length=32, return_tensors="pt")
+    expected = torch.nn.functional.normalize(whole(**marked).pooler_output).detach()
+    np.testing.assert_allclose(sentence_vectors.sentence_vectors(texts), expected, atol=1e-6)
+    assert sentence_vectors.sentence_vectors([]).shape == (0, 16)
+    names = ("labse", ALIASES["labse"], "mbert", None)
+    assert [*map(sentence_vectors.has_sentence_vectors, names)] == [True, True, False, False]
+
+
+def test_the_size_of_a_download_is_said_unless_the_weights_are_there(tiny_encoder, monkeypatch, caplog):
+    def unreachable(name):
+        raise OSError("no network")
+
+    monkeypatch.setitem(DOWNLOAD_GIGABYTES, tiny_encoder, 0.1)
+    Encoder(tiny_encoder)
+    assert "downloading" not in caplog.text
+    monkeypatch.setattr("huggingface_hub.try_to_load_from_cache", lambda *_: None)
+    monkeypatch.setattr("transformers.AutoConfig.from_pretrained", unreachable)
+    with pytest.raises(InputError, match="no network"):
+        Aligner.load("labse")
+    assert "downloading sentence-transformers/LaBSE from Hugging Face, 1.9 GB" in caplog.text
+
+
+@pytest.mark.parametrize("family", ["Bert", "Roberta", "XLMRoberta"])
+def test_a_prepared_mask_gives_the_same_states_and_is_not_read_back(family):
+    transformers = pytest.importorskip("transformers")
+    sizes = {"vocab_size": 9, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    network = transformers.AutoModel.from_config(getattr(transformers, f"{family}Config")(**sizes)).eval()
+    ids, mask = torch.tensor([[3, 4, 5], [6, 7, 1]]), torch.tensor([[1, 1, 1], [1, 1, 0]])
+    torch.testing.assert_close(network(ids, additive_mask(mask))[0], network(ids, mask)[0])
+    # A tensor on the meta device has no values, so a read would raise.
+    assert network.to("meta")(ids.to("meta"), additive_mask(mask.to("meta")))[0].shape == (2, 3, 16)
+
+
+@pytest.mark.cuda
+def test_half_precision_on_cuda_stays_close_to_floats_and_never_waits(tiny_encoder):
+    encoder, words = Encoder(tiny_encoder, adapter=2), [["abc", "de"], ["f", "gh"]]
+    floats = encoder(words, words)[0].states
+    encoder.cuda().int8 = True
+    encoder(words, words)  # the first call sets up the libraries
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        halves = encoder(words, words)[0].states
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert 0 < (halves.cpu() - floats).abs().max() < 0.02 * floats.abs().max()
+
+
 def test_any_folder_serves_as_an_encoder(tiny_encoder, sample_pairs, tmp_path):
     aligner = Aligner.load(encoder=tiny_encoder).learn(sample_pairs)
     together = aligner.probabilities(sample_pairs[:20])
@@ -125,18 +197,20 @@ def test_a_tuned_encoder_of_each_family_comes_back_whole(family, tiny_encoder, t
 
 
 @functools.cache
-def mbert():
+def shipped(name):
     pytest.importorskip("transformers")
     try:
-        return Aligner.load("mbert")
+        return Aligner.load(name)
     except InputError as error:
         if "cannot load the encoder" not in str(error):
             raise
         pytest.skip(str(error))
 
 
-def test_mbert_aligns_a_single_pair():
-    aligner = mbert()
+@pytest.mark.thorough  # it downloads the encoder
+@pytest.mark.parametrize("name", ["labse", "mbert"])
+def test_a_shipped_encoder_aligns_a_single_pair(name):
+    aligner = shipped(name)
     pair = "I bought a red car yesterday .".split(), "Ayer compré un coche rojo .".split()
     assert (
         {(1, 1), (2, 2), (3, 4), (4, 3), (5, 0), (6, 5)}
@@ -154,10 +228,12 @@ def test_a_missing_extra_or_encoder_gets_one_line(tmp_path, monkeypatch):
         Aligner.load("mbert")
 
 
-def test_mbert_doubts_a_short_pair_of_unrelated_sentences():
+@pytest.mark.thorough  # it downloads the encoder
+@pytest.mark.parametrize("name", ["labse", "mbert"])
+def test_a_shipped_encoder_doubts_a_short_pair_of_unrelated_sentences(name):
     pairs = [
         ("The dog waits in the garden .".split(), "Der Hund wartet im Garten .".split()),
         ("The dog waits in the garden .".split(), "Heute fallen die Kurse für Gold weiter .".split()),
     ]
-    related, unrelated = mbert().align(pairs)
+    related, unrelated = shipped(name).align(pairs)
     assert coverage(related) > 0.7 and coverage(unrelated) < 0.15  # the full stops, at most
