@@ -59,7 +59,10 @@ def _examples(lines: list[Line], aligner: Aligner):
     bare, _, texts = projector.parsed(sources, targets, False)
     sentences = projector._sentences(texts)
     usage = usage_of(bare, [target for _, target in sentences])
-    for own, right, (source, target, links) in zip(bare, truth, projector._aligned(texts, sentences), strict=True):
+    for own, right, pair in zip(bare, truth, projector._aligned(texts, sentences), strict=True):
+        if pair is None:
+            continue
+        source, target, links = pair
         text, root, _ = stripped(paired([right], False)[0])
         letters = {each.opening: len(text[: each.start].replace(" ", "")) for each in root.children}
         by_letters = {len(target.text[:end].replace(" ", "")): gap for gap, end in enumerate([0, *target.ends])}

@@ -25,10 +25,11 @@ from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.text import TextFile
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.tools.projection import Projector, Span, scoring
-from itgtorch.tools.projection.annotations import JsonFile, questions, spans_in
+from itgtorch.tools.projection.annotations import JsonFile, questions
 from itgtorch.tools.projection.conll import Conll
 from itgtorch.tools.projection.files import BIO_CONFIDENCE
 from itgtorch.tools.projection.markup import paired, stripped
+from itgtorch.tools.projection.offsets import spans_in
 from itgtorch.tools.projection.sentence import Sentence
 
 SAMPLES = 100

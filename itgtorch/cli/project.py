@@ -21,6 +21,7 @@ from itgtorch.cli import options
 from itgtorch.corpus.kinds import Kind, kind_of
 from itgtorch.corpus.output import OutputPath, check_output, open_output
 from itgtorch.corpus.streams import file_encoding
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import TextFile, check_one_standard_input
 from itgtorch.errors import InputError
 
@@ -49,11 +50,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _report(projector: "Projector", source: TextFile, has_tags: bool) -> None:
+    projector.report_differences()
     if projector.unplaced:
         fate = "their tags are empty" if has_tags else "they are left out"
         log.warning("%d of %d spans have no counterpart in the target; %s", projector.unplaced, projector.total, fate)
     elif projector.total:
         log.info("projected %d spans; 0 have no counterpart", projector.total)
+    elif projector.differences:
+        log.warning("nothing was carried over: the other targets have all the tags and placeholders of %s", source.name)
     elif projector.present:
         log.warning("nothing was carried over: the targets have all the tags and placeholders of %s", source.name)
     else:
@@ -75,6 +79,7 @@ def run(args: argparse.Namespace) -> None:
     written = {"localisation": (), "tags": (Kind.TEXT,), "conll": (Kind.TABLE,), "json": (Kind.JSON,)}[form]
     args.output = args.output and OutputPath.of(args.output, kind_of(source.path), *written)
     check_output(args.output, inputs)
+    choose_format(args.output, *files.formats_of(form, source, target))
     has_tags = form in ("tags", "localisation")
     if has_tags and args.min_confidence is not None:
         raise InputError(f"{source.name} has inline tags, and every tag is placed: leave out --min-confidence")

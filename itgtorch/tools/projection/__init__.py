@@ -5,7 +5,8 @@ tags.py, markup.py, sentence.py what is not text, its tree of elements, and the 
 scoring.py, search.py           the target span of each source span
 gaps.py, placing.py             the place of each placeholder, and the tree on the target
 labels.py, conll.py             a label for each word
-annotations.py                  spans in JSON
+differences.py                  what a translation lacks by its translator's choice
+annotations.py, offsets.py      records of JSON, and the spans in them
 localisation.py                 XLIFF, TMX and PO files
 files.py                        each form of file, from its source and its target to the answer
 """

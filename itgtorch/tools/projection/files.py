@@ -1,6 +1,7 @@
 """Each form of file that `itgtorch project` takes, from its source and its target to the lines of the answer."""
 
 import logging
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 from unicodedata import normalize
@@ -10,9 +11,10 @@ from itgtorch.corpus.readers.detect import detect_format, open_pairs
 from itgtorch.corpus.readers.po import Catalogue
 from itgtorch.corpus.readers.tmx import Tmx
 from itgtorch.corpus.readers.xliff import Xliff
+from itgtorch.corpus.suffixes import named_format
 from itgtorch.corpus.text import TextFile, in_step, split_words
 from itgtorch.errors import InputError
-from itgtorch.tools.projection import annotations, conll
+from itgtorch.tools.projection import annotations, conll, offsets
 from itgtorch.tools.projection.annotations import JsonFile, label_key, questions, word_key
 from itgtorch.tools.projection.labels import LABEL, BioScheme, NumberedScheme
 from itgtorch.tools.projection.localisation import LocalisationFile
@@ -45,6 +47,16 @@ def form_of(source: TextFile, target: TextFile | None) -> str:
     return "tags"
 
 
+def formats_of(form: str, source: TextFile, target: TextFile | None) -> list[str]:
+    """What the name of the answer may say that it is."""
+    if form == "localisation":
+        return [str(detect_format(source))]
+    if form == "json":
+        return ["jsonl" if JsonFile(source).is_lines else "json"]
+    as_named = filter(None, (named_format(file.name) for file in (source, target) if file))
+    return ["conll", "tsv"] if form == "conll" else ["text", "html", "xml", *as_named]
+
+
 def _matched(source: str, ours: Iterable[Any], target: str, theirs: Iterable[Any]) -> tuple[list[Any], list[Any]]:
     both = list(in_step((source, ours), (target, theirs)))
     return [each for each, _ in both], [each for _, each in both]
@@ -73,8 +85,9 @@ def project_localisation(projector: Projector, source: TextFile, languages: Want
     if file.untranslated:
         log.info("%s: %d segments have no translation, and stay as they are", source.name, file.untranslated)
     sources, targets = [each.source for each in file.segments], [each.target for each in file.segments]
-    _prepare(projector, source.name, "translated segment", sources)
-    return file.with_targets(projector.tags(sources, targets, strict=False))
+    _prepare(projector, source.name, "line", sources)
+    projector.numbers = [each.line for each in file.segments]
+    return file.with_tags(projector.insertions(sources, targets, False, [each.context for each in file.segments]))
 
 
 def _labelled(
@@ -102,6 +115,8 @@ def project_json(projector: Projector, source: TextFile, target: TextFile, least
     ours, theirs = JsonFile(source), JsonFile(target) if annotations.is_json(target) else None
     if theirs and not (ours.is_lines and theirs.is_lines) and len(ours.records) != len(theirs.records):
         raise InputError(f"{ours.name} has {len(ours.records)} texts but {theirs.name} has {len(theirs.records)}")
+    if theirs:
+        theirs.follow(ours)
     records, texts = _matched(source.name, ours.records, target.name, theirs.texts() if theirs else target)
     del ours.records[len(records) :]
     _prepare(projector, source.name, ours.unit, records)
@@ -110,9 +125,8 @@ def project_json(projector: Projector, source: TextFile, target: TextFile, least
     else:
         dropped = _project_spans(projector, ours, texts, _with_questions(ours, theirs), least)
     if dropped:
-        log.warning(
-            "%s: these keys describe the source's words, and are left out: %s", ours.name, ", ".join(sorted(dropped))
-        )
+        keys = sorted(dropped, key=lambda key: (key in annotations.WORD_KEYS, key))
+        log.warning("%s: these keys describe the source's words, and are left out: %s", ours.name, ", ".join(keys))
     return ours.lines()
 
 
@@ -132,25 +146,49 @@ def _project_labels(projector: Projector, file: JsonFile, texts: list[Any], leas
         log.warning("%s: the labels' numbers do not follow BIO, so each run of one number is an entity", file.name)
     targets = [split_words(normalize("NFC", text)) if isinstance(text, str) else text for text in texts]
     found = _labelled(projector, sources, targets, list(map(scheme.entities, labels)), least)
-    dropped = set()
+    dropped = _per_word_keys(file.records, sources) - {key for own in keys for key in own}
     for record, (words, tags), target, entities in zip(file.records, keys, targets, found, strict=True):
-        for key in [key for key, value in record.items() if isinstance(value, list) and key not in (words, tags)]:
-            dropped.add(key)
+        for key in dropped & record.keys():
             del record[key]
-        if place := annotations.text_place(record):
-            place[0][place[1]] = " ".join(target)
+        holder, key = annotations.text_place(record) or ({}, "")
+        if key in ("text", "sentence") or (key and "".join(holder[key].split()) == "".join(record[words])):
+            holder[key] = " ".join(target)
         record |= {words: target, tags: scheme.labels(len(target), entities)} if record else {}
     return dropped
+
+
+def _per_word_keys(records: list[dict[str, Any]], words: list[list[str]]) -> set[str]:
+    """A list under an unknown name counts only if it is as long as the words in sentences of several lengths."""
+    lengths = defaultdict(set)
+    for record, own in zip(records, words, strict=True):
+        for key, value in record.items():
+            if isinstance(value, list):
+                lengths[key].add((len(value), len(own)))
+    return {
+        key
+        for key, seen in lengths.items()
+        if all(items == count for items, count in seen) and (len(seen) > 1 or offsets.PER_WORD.fullmatch(key))
+    }
+
+
+def _counterparts(asked: list[dict[str, Any]], translated: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Questions go together by their ids, or by their order if the two lists share no id. {} stands for none."""
+    by_id = defaultdict(list)
+    for each in translated:
+        by_id[str(each.get("id"))].append(each)
+    if len(asked) == len(translated) and not any(str(each.get("id")) in by_id for each in asked):
+        return translated
+    counts = Counter(str(each.get("id")) for each in asked)
+    by_id = defaultdict(list, {key: same for key, same in by_id.items() if len(same) == counts[key]})
+    return [same.pop(0) if (same := by_id[str(each.get("id"))]) else {} for each in asked]
 
 
 def _with_questions(ours: JsonFile, theirs: JsonFile | None) -> list[tuple[str, str]]:
     """Give SQuAD's questions their translations, and return the pairs, which the lexicon can learn from."""
     pairs, missing = [], 0
     for record, other in zip(ours.records, theirs.records if theirs else [{}] * len(ours.records), strict=False):
-        asked, translated = questions(record), questions(other)
-        by_id = {each["id"]: each for each in translated if isinstance(each.get("id"), str | int)}
-        for place, each in enumerate(asked):
-            match = by_id.get(str(each.get("id")), translated[place] if len(asked) == len(translated) else {})
+        asked = questions(record)
+        for each, match in zip(asked, _counterparts(asked, questions(other)), strict=True):
             if isinstance(each.get("question"), str) and isinstance(match.get("question"), str):
                 pairs.append((each["question"], match["question"]))
                 each["question"] = match["question"]
@@ -171,7 +209,7 @@ def _project_spans(
                 raise ValueError(
                     f'"tokens" need a list of labels beside them, under one of: {", ".join(annotations.LABEL_KEYS)}'
                 )
-            spans.append(annotations.spans_in(record))
+            spans.append(offsets.spans_in(record))
         except (ValueError, RecursionError) as cause:
             raise file.fault(number, cause) from None
         for start, end, quoted, _ in spans[-1]:
@@ -183,8 +221,11 @@ def _project_spans(
     has_answers = least is None and any(map(questions, file.records))
     extended = [*sources, *(ours for ours, _ in more)], [*texts, *(theirs for _, theirs in more)]
     found = projector.spans(*extended, spans + [[]] * len(more), least or 0.0, insist=has_answers)
-    mover = annotations.Mover()
+    mover = offsets.Mover()
     for record, text, old, new in zip(file.records, texts, spans, found, strict=False):
         record |= {} if record else {"text": "", "spans": []}
         mover.move(record, text, old, new)
+    if mover.unmoved:
+        message = "%s: these keys are no known annotations, so their offsets are copied as they are: %s"
+        log.warning(message, file.name, ", ".join(sorted(mover.unmoved)))
     return mover.dropped

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ _BLOCKS = frozenset(
     ul""".split()
 )
 _TMX_MATCH = re.compile(r"""<[^>]*\sx=["']([^"']*)""")  # the same in the two languages' versions of a tag
-_UNNUMBERED = re.compile(r"%(?!\d+\$|\(|\d$)|\{\}|\{[:!]")  # these take their arguments in turn
+UNNUMBERED = re.compile(r"%(?!\d+\$|\(|\d$)|\{\}|\{[:!]")  # these take their arguments in turn
 
 
 @dataclass
@@ -103,7 +103,7 @@ def paired(lines: Sequence[str], strict: bool = True) -> list[Paired]:
     return result
 
 
-def _present(source: Paired, target: Paired) -> dict[int, Tag]:
+def shared_tags(source: Paired, target: Paired) -> dict[int, Tag]:
     """For each of the source's tags that the target has too, the target's. It may differ in an attribute or a name."""
     likenesses: list[Callable[[Tag], object]] = [
         lambda tag: tag.text,
@@ -135,14 +135,17 @@ class Stripped(NamedTuple):
 
 def _takes_turns(tag: Tag) -> bool:
     return (
-        bool(_UNNUMBERED.match(tag.text)) if tag.role is TagRole.WORD else tag.role is not TagRole.POINT or tag.is_piece
+        bool(UNNUMBERED.match(tag.text)) if tag.role is TagRole.WORD else tag.role is not TagRole.POINT or tag.is_piece
     )
 
 
-def stripped(source: Paired, target: Paired | None = None) -> Stripped:
-    """The tags that `target` has already stay in the text. Raises ValueError if the others nest too deeply."""
+def stripped(source: Paired, target: Paired | None = None, left: Collection[int] = ()) -> Stripped:
+    """The tags that `target` has already stay in the text, as do those whose numbers are in `left`.
+
+    Raises ValueError if the others nest too deeply.
+    """
     line, tags, partners = source
-    present, text, read, others = _present(source, target) if target else {}, "", 0, []
+    present, text, read, others = shared_tags(source, target) if target else {}, "", 0, []
     turns = [
         (place, theirs)
         for place, theirs in present.items()
@@ -155,7 +158,7 @@ def stripped(source: Paired, target: Paired | None = None) -> Stripped:
             continue
         text, read = text + line[read : tag.start], tag.end
         element = Element(tag.text, len(text), len(text), is_word=tag.role is TagRole.WORD)
-        if place in present:
+        if place in present or place in left:
             others.append((len(text), len(text := text + tag.text)))
             continue
         if place == stack[-1][1]:
@@ -189,10 +192,26 @@ def stripped(source: Paired, target: Paired | None = None) -> Stripped:
     return Stripped(text, root, others)
 
 
-def write_markup(text: str, element: Element) -> str:
-    """The part of `text` that the element covers, with its tags and its children's."""
-    pieces, written = [element.opening], element.start
+class Insertion(NamedTuple):
+    """`text` goes after so many characters."""
+
+    place: int
+    text: str
+
+
+def insertions(element: Element) -> Iterator[Insertion]:
+    """The tags of the element and of those inside it, in the order in which they are written."""
+    if element.opening:
+        yield Insertion(element.start, element.opening)
     for child in sorted(element.children, key=lambda child: (child.start, child.end)):
-        pieces += [text[written : child.start], write_markup(text, child)]
-        written = child.end
-    return "".join([*pieces, text[written : element.end], element.closing])
+        yield from insertions(child)
+    if element.closing:
+        yield Insertion(element.end, element.closing)
+
+
+def with_insertions(text: str, ordered: Iterable[Insertion]) -> str:
+    pieces, written = [], 0
+    for place, inserted in ordered:
+        pieces += [text[written:place], inserted]
+        written = max(written, place)
+    return "".join(pieces) + text[written:]

@@ -1,5 +1,6 @@
 """Moving a sentence's tree of elements onto its translation."""
 
+import re
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from itgtorch.tools.projection.gaps import Hole, WordPairs, choose_gaps, wants_s
 from itgtorch.tools.projection.markup import Element, Paired
 from itgtorch.tools.projection.search import Found, Wanted, choose_spans
 from itgtorch.tools.projection.sentence import Sentence
+
+_VISIBLE = re.compile(r"\S")
 
 
 class AlignedPair(NamedTuple):
@@ -37,6 +40,29 @@ def _balanced(target: Sentence, own: Paired) -> np.ndarray | None:
 
 def _is_word(element: Element) -> bool:
     return element.is_word or any(map(_is_word, element.children))
+
+
+def _is_blank(text: str, start: int, end: int) -> bool:
+    return not _VISIBLE.search(text, start, end)
+
+
+def without_links(element: Element, source: str, start: int, end: int) -> Element:
+    """The tree on the target's characters from `start` to `end`, for a pair that is not aligned.
+
+    An element around all of its parent's text stays so. The others are empty, at the start or else at the end.
+    """
+    children = []
+    for child in element.children:
+        is_first, is_last = _is_blank(source, element.start, child.start), _is_blank(source, child.end, element.end)
+        is_whole = is_first and is_last and bool(child.closing)
+        if is_whole or not child.is_optional or child.children:
+            placed = without_links(
+                child, source, start if is_first else end, end if is_whole or not is_first else start
+            )
+            if child.is_word and start < end:
+                placed.opening = f"{child.opening} " if is_first else f" {child.opening}"
+            children.append(placed)
+    return replace(element, start=start, end=end, children=children)
 
 
 class Placing:

@@ -12,9 +12,19 @@ from itgtorch.corpus.alignment import Alignment, Link, SentencePair
 from itgtorch.corpus.matrix import WeightedMatrix
 from itgtorch.corpus.pairs import chunks
 from itgtorch.errors import InputError
+from itgtorch.tools.projection.differences import Context, difference, is_valid, left_out
 from itgtorch.tools.projection.gaps import WordPairs
-from itgtorch.tools.projection.markup import Paired, Stripped, UnbalancedError, paired, stripped, write_markup
-from itgtorch.tools.projection.placing import AlignedPair, Placing
+from itgtorch.tools.projection.markup import (
+    Insertion,
+    Paired,
+    Stripped,
+    UnbalancedError,
+    insertions,
+    paired,
+    stripped,
+    with_insertions,
+)
+from itgtorch.tools.projection.placing import AlignedPair, Placing, without_links
 from itgtorch.tools.projection.search import Wanted, choose_spans
 from itgtorch.tools.projection.sentence import Place, Sentence
 
@@ -24,6 +34,8 @@ if TYPE_CHECKING:
 Text = str | Sequence[str]
 
 PAIRS_AT_ONCE = 5000
+MAX_LINKED_WORDS = 5000  # a side, where the links are given; the search holds several numbers for each target span
+MOST_REPORTED = 100
 
 log = logging.getLogger("itgtorch")
 
@@ -53,7 +65,8 @@ class Projector:
 
     `links` number the words of `--tokenize` in the text without its tags, or with `at_spaces` those between its spaces.
     If `at_spaces` is None, they number the latter where they fit. `unplaced` counts the spans, of `total`, that have
-    had no counterpart. Errors name a pair as `name`, then its number.
+    had no counterpart. Messages name a pair as `name`, then its number, or its item of `numbers`.
+    `differences` says, by a pair's index, how its translation departs from the source's placeholders.
     """
 
     def __init__(
@@ -65,6 +78,8 @@ class Projector:
     ) -> None:
         self.aligner, self.links, self.at_spaces, self.name = aligner, links, at_spaces, name
         self.total = self.unplaced = self.present = 0  # the last counts the tags that the targets had already
+        self.numbers: Sequence[int] = ()
+        self.differences: dict[int, str] = {}
 
     def spans(
         self,
@@ -99,19 +114,47 @@ class Projector:
 
         The pairs are the lines of a document. Unless `strict`, each stands alone, and an unbalanced tag is prose.
         """
-        bare, own, texts = self.parsed(sources, targets, strict)
+        return list(map(with_insertions, targets, self.insertions(sources, targets, strict)))
+
+    def insertions(
+        self, sources: Sequence[str], targets: Sequence[str], strict: bool, contexts: Sequence[Context] = ()
+    ) -> list[list[Insertion]]:
+        """What `tags` adds to each target."""
+        contexts = contexts or [Context()] * len(sources)
+        bare, own, texts = self.parsed(sources, targets, strict, contexts)
+        self.present += sum(len(source.others) for source in bare)
+        results: list[list[Insertion]] = [[] for _ in bare]
+        if self.links is None and not any(source.root.children for source in bare):
+            return results
         sentences = self._sentences(texts)
         usage = usage_of(bare, [target for _, target in sentences])
-        results = []
-        for text, source, target, pair in zip(targets, bare, own, self._aligned(texts, sentences), strict=True):
-            placing = Placing(source.root, pair, target, usage)
-            results.append(write_markup(text, placing.root))
-            self.total += sum(1 for _ in source.root.walk())
-            self.unplaced, self.present = self.unplaced + placing.found.count(None), self.present + len(source.others)
+        for k, pair in enumerate(self._aligned(texts, sentences)):
+            if pair is None:
+                root = without_links(bare[k].root, bare[k].text, 0, len(targets[k]))
+                unplaced = sum(each.start < each.end for each in bare[k].root.walk())
+                unplaced -= sum(each.start < each.end for each in root.walk())
+            else:
+                placing = Placing(bare[k].root, pair, own[k], usage)
+                root, unplaced = placing.root, placing.found.count(None)
+            added = list(insertions(root))
+            if added and not is_valid(with_insertions(targets[k], added), sources[k], targets[k], contexts[k]):
+                self.differences[k] = "the translation lacks tags that would change its format string"
+                continue
+            results[k] = added
+            self.total, self.unplaced = self.total + sum(1 for _ in bare[k].root.walk()), self.unplaced + unplaced
         return results
 
+    def report_differences(self) -> None:
+        for index, found in sorted(self.differences.items())[:MOST_REPORTED]:
+            log.warning("%s: %s; that is left as it is", self._where(index), found)
+        if len(self.differences) > MOST_REPORTED:
+            log.warning("%d more translations differ in such ways", len(self.differences) - MOST_REPORTED)
+
+    def _where(self, index: int) -> str:
+        return f"{self.name} {self.numbers[index] if self.numbers else index + 1}"
+
     def parsed(
-        self, sources: Sequence[str], targets: Sequence[str], strict: bool
+        self, sources: Sequence[str], targets: Sequence[str], strict: bool, contexts: Sequence[Context] = ()
     ) -> tuple[list[Stripped], list[Paired], list[_Texts]]:
         self._check_lengths(sources, targets)
         try:
@@ -124,14 +167,17 @@ class Projector:
             theirs = paired(targets, strict=False)
         theirs = [source if source.line == target.line else target for source, target in zip(ours, theirs, strict=True)]
         bare, texts = [], []
-        for number, (source, target) in enumerate(zip(ours, theirs, strict=True), 1):
+        for index, (source, target) in enumerate(zip(ours, theirs, strict=True)):
+            left = left_out(source, target, contexts[index] if contexts else Context())
+            if found := difference(source, target, left):
+                self.differences[index] = found
             try:
-                bare.append(own := stripped(source, target))
+                bare.append(own := stripped(source, target, left))
             except ValueError as cause:
-                raise InputError(f"{self.name} {number}: {cause}") from None
+                raise InputError(f"{self._where(index)}: {cause}") from None
             if any(tag.is_piece for tag in source.tags) and not own.text.strip() and target.line.strip():
                 raise InputError(
-                    f"{self.name} {number}: this is code or part of a tag, so its target must be empty or the same"
+                    f"{self._where(index)}: this is code or part of a tag, so its target must be empty or the same"
                 )
             # Links number the placeholders and marks that are written as text.
             tags = [(tag.start, tag.end) for tag in target.tags if self.links is None or not tag.is_plain]
@@ -173,31 +219,55 @@ class Projector:
             return numbered(False)
         return found
 
-    def _aligned(self, texts: Sequence[_Texts], sentences: list[tuple[Sentence, Sentence]]) -> Iterator[AlignedPair]:
+    def _aligned(
+        self, texts: Sequence[_Texts], sentences: list[tuple[Sentence, Sentence]]
+    ) -> Iterator[AlignedPair | None]:
+        """None for a pair that has nothing to carry or is too long. No array is made for it."""
         pairs = [SentencePair(source.words, target.words) for source, target in sentences]
-        matrices = self._from_aligner(pairs, texts) if self.links is None else self._from_links(pairs, self.links)
+        needed = [bool(texts[index].breaks) and self._is_short_enough(index, pair) for index, pair in enumerate(pairs)]
+        matrices = self._from_aligner(pairs, needed) if self.links is None else self._from_links(pairs, needed)
         for each, (source, target), matrix in zip(texts, sentences, matrices, strict=True):
-            kept = source.outside(each.absent)
-            yield AlignedPair(source.only(kept), target, matrix[kept])
+            if matrix is None:
+                yield None
+            else:
+                kept = source.outside(each.absent)
+                yield AlignedPair(source.only(kept), target, matrix[kept])
 
-    def _from_aligner(self, pairs: list[SentencePair], texts: Sequence[_Texts]) -> Iterator[np.ndarray]:
+    def _is_short_enough(self, index: int, pair: SentencePair) -> bool:
+        most = MAX_LINKED_WORDS
+        if self.links is None:
+            from itgtorch.aligner.words import MAX_WORDS
+
+            most = MAX_WORDS
+        if is_too_long := max(map(len, pair)) > most:
+            message = "%s is left unaligned: it has %d and %d words, and the limit is %d a side"
+            log.warning(message, self._where(index), *map(len, pair), most)
+        return not is_too_long
+
+    def _from_aligner(self, pairs: list[SentencePair], needed: Sequence[bool]) -> Iterator[np.ndarray | None]:
         from itgtorch.aligner.aligner import Aligner
 
+        if not any(needed):
+            yield from [None] * len(pairs)
+            return
         aligner = self.aligner or Aligner.load()
         aligner = Aligner(aligner.model, compiled=aligner.compiled).learn(pairs) if aligner.lexicon is None else aligner
-        for some in chunks(zip(pairs, texts, strict=True), PAIRS_AT_ONCE):
-            found = iter(aligner.probabilities([pair for pair, each in some if each.breaks]))
-            yield from (next(found) if each.breaks else np.zeros([*map(len, pair)]) for pair, each in some)
+        for some in chunks(zip(pairs, needed, strict=True), PAIRS_AT_ONCE):
+            found = iter(aligner.probabilities([pair for pair, is_needed in some if is_needed]))
+            yield from (next(found) if is_needed else None for _, is_needed in some)
 
-    def _from_links(self, pairs: list[SentencePair], links: Sequence[Iterable[Link]]) -> Iterator[np.ndarray]:
-        for number, (pair, own) in enumerate(zip(pairs, links, strict=True), 1):
+    def _from_links(self, pairs: list[SentencePair], needed: Sequence[bool]) -> Iterator[np.ndarray | None]:
+        for index, (pair, own) in enumerate(zip(pairs, self.links or (), strict=True)):
             for i, j in (weights := _weights(own)):
                 if not (0 <= i < len(pair.source) and 0 <= j < len(pair.target)):
                     size = f"{len(pair.source)} source and {len(pair.target)} target words"
-                    raise InputError(f"{self.name} {number}: link {i}-{j} is outside its {size}")
-            yield WeightedMatrix(weights, pair).dense()
+                    raise InputError(f"{self._where(index)}: link {i}-{j} is outside its {size}")
+            yield WeightedMatrix(weights, pair).dense() if needed[index] else None
 
-    def _spans(self, spans: list[Span], least: float, insist: bool, pair: AlignedPair) -> list[Span | None]:
+    def _spans(self, spans: list[Span], least: float, insist: bool, pair: AlignedPair | None) -> list[Span | None]:
+        if pair is None:
+            self.total, self.unplaced = self.total + len(spans), self.unplaced + len(spans)
+            return [None] * len(spans)
         source, target, links = pair
         places = sorted(dict.fromkeys((span.start, span.end) for span in spans), key=lambda place: place[0] - place[1])
         wanted = []
@@ -205,7 +275,7 @@ class Projector:
             inside = frozenset(k for k, other in enumerate(places[:number]) if other[0] <= start and end <= other[1])
             apart = frozenset(k for k, other in enumerate(places[:number]) if other[1] <= start or end <= other[0])
             wanted.append(Wanted(source.words_in(start, end), inside, apart, insist))
-        found = dict(zip(places, choose_spans(links, wanted, source.words, target.words) if spans else (), strict=True))
+        found = dict(zip(places, choose_spans(links, wanted, source.words, target.words), strict=True))
         results = [
             Span(*target.places_of(each.words), span.label, each.confidence)
             if each and each.confidence >= least
@@ -250,6 +320,7 @@ def project(
     if not all(isinstance(text, str) for text in (*sources, *targets)):
         raise InputError("inline tags need raw text; with lists of words, give spans")
     tagged = projector.tags(sources, targets)  # type: ignore[arg-type]
+    projector.report_differences()
     if projector.unplaced:
         log.warning("%d of %d elements have no counterpart, and are empty", projector.unplaced, projector.total)
     elif not projector.total + projector.present:
