@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from itgtorch import __version__
+from itgtorch.cli.signals import handle_signals, received_signal
 from itgtorch.errors import InputError
 
 COMMANDS = {
@@ -67,14 +68,6 @@ def _skip_the_last_collection() -> None:
         gc.freeze()
 
 
-class _Terminated(KeyboardInterrupt):
-    """A request to stop, which unwinds as Ctrl-C does, so that no unfinished file stays behind."""
-
-
-def _terminate(number: int, _: object) -> None:
-    raise _Terminated(number)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     if argv is None and sys.argv[1:2] != ["fit"]:
@@ -82,9 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A chunk of a corpus is a million small objects with no cycles.
         gc.set_threshold(1_000_000)
         atexit.register(_skip_the_last_collection)
-        for name in ("SIGTERM", "SIGHUP"):
-            if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-                signal.signal(getattr(signal, name), _terminate)
+        handle_signals()
     return guarded(_dispatch, list(sys.argv[1:] if argv is None else argv))
 
 
@@ -103,14 +94,16 @@ def guarded(command: Callable[[list[str]], None], arguments: list[str]) -> int:
         # The reader left, as `head` does. Python flushes standard output again at exit, so point it nowhere.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except KeyboardInterrupt as stop:
-        log.error("interrupted")
-        return 128 + (stop.args[0] if isinstance(stop, _Terminated) else signal.SIGINT)
-    except (InputError, MemoryError) as error:
-        log.error("error: %s", str(error) or "out of memory")
-        return 1
-    except OSError as error:
-        log.error("error: %s", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except (KeyboardInterrupt, Exception) as error:
+        if isinstance(error, KeyboardInterrupt) or received_signal():
+            log.error("interrupted")
+            return 128 + (received_signal() or signal.SIGINT)
+        if isinstance(error, InputError | MemoryError):
+            log.error("error: %s", str(error) or "out of memory")
+        elif isinstance(error, OSError):
+            log.error("error: %s", f"{error.filename}: {error.strerror}" if error.filename else error)
+        else:
+            raise
         return 1
     finally:
         log.removeHandler(handler)
