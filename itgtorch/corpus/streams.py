@@ -1,7 +1,8 @@
-"""From a path to text: standard input, compression and encodings, each recognised by its first bytes."""
+"""From a path to text: standard input, compression and encodings."""
 
 import codecs
 import io
+import json
 import logging
 import os
 import re
@@ -10,6 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from importlib import import_module
 from itertools import chain
 from lzma import LZMAError
@@ -27,14 +29,8 @@ _PARQUET = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")
 _DECLARED = re.compile(  # by XML, or by a PO catalogue's header
     rb"""(?:<\?xml[^>]*encoding=["']|(?:(?:#.*)?\r?\n)*+msgid ""\s+msgstr (?:".*\n)*?".*charset=(?!CHARSET))([\w.-]+)"""
 )
-# UTF-32's mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_SWAPPED_LINE_FEED = "\u0a00"  # no character, but a line feed of UTF-16 that is read in the wrong byte order
 # Text in a code page is hardly ever valid UTF-8 for this many characters beyond ASCII.
 _SURELY_UTF8 = 8
 
@@ -90,7 +86,8 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     return archive.open(names[0])
 
 
-def _chunks(path: PathLike, name: str) -> Iterator[bytes]:
+def read_chunks(path: PathLike, name: str) -> Iterator[bytes]:
+    """The decompressed bytes of a file, a piece at a time."""
     with open_bytes(path) as raw:
         head = raw.read(16)
         if head.startswith(_ZSTD):
@@ -122,37 +119,43 @@ def check_encoding(encoding: str) -> str:
     return codecs.lookup(encoding).name
 
 
-def _is_surely_utf8(head: bytes) -> bool:
+def _is_plainly_utf8(head: bytes, given: str) -> bool:
+    """Whether the file cannot be one of those that `--encoding` was given for."""
     try:
         text = codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
         return False
-    return len(text) - len(text.encode("ascii", "ignore")) >= _SURELY_UTF8
+    if given.startswith(("utf-16", "utf-32")):
+        return "\n" in text and "\0" not in text
+    return "\0" not in text and len(text) - len(text.encode("ascii", "ignore")) >= _SURELY_UTF8
+
+
+@cache
+def _warn_once(message: str) -> None:
+    """A file is opened many times."""
+    logging.getLogger("itgtorch").warning("%s", message)
 
 
 def _choose_encoding(head: bytes, given: str | None, name: str) -> str:
-    given = check_encoding(given) if given else None
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if given is None and (declared := _DECLARED.match(head)) and not declared[1].lower().startswith(b"utf"):
-        given = check_encoding(declared[1].decode())
-    if given and given.startswith(("utf-16", "utf-32")) and b"\n" in head and b"\0" not in head:
-        return "utf-8"  # the option is for another of the command's files
-    if given in (None, "utf-16"):
-        # Without a mark, UTF-16 shows in the zero bytes of its spaces and line ends.
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        if given or (max(even, odd) > 4 * min(even, odd) and max(even, odd) > head.count(b"\n") / 2 + 1):
-            return "utf-16-be" if even > odd else "utf-16-le"
-    if given and not given.startswith("utf") and _is_surely_utf8(head):
-        logging.getLogger("itgtorch").debug("%s is UTF-8, so --encoding does not apply to it", name)
-        return "utf-8"
-    return given or "utf-8"
+    """One that keeps a byte-order mark as a character, so that the file can be written back as it was."""
+    if not given and (declared := _DECLARED.match(head)) and not declared[1].lower().startswith(b"utf"):
+        given = declared[1].decode()
+    named = check_encoding(given) if given else None
+    # The library tells the UTFs apart, by a mark or by the zero bytes of the first character. It knows no code pages.
+    found = json.detect_encoding(head).removesuffix("-sig")
+    if found in ("utf-16", "utf-32"):
+        found += "-le" if head.startswith(codecs.BOM_UTF16_LE) else "-be"
+    if named is None or found.startswith(named.removesuffix("-sig")):
+        return found
+    if not (head.startswith(_MARKS) or _is_plainly_utf8(head, named)):
+        return f"{named}-le" if named in ("utf-16", "utf-32") else named
+    _warn_once(f"{name} is read as {found.upper()}, as its bytes show, and not as {named}")
+    return found
 
 
 def file_encoding(path: PathLike, given: str | None, name: str) -> str:
     """The one in which `read_text` reads the file."""
-    return _choose_encoding(next(_chunks(path, name), b""), given, name)
+    return _choose_encoding(next(read_chunks(path, name), b""), given, name)
 
 
 def line_encoding(head: bytes, given: str | None, name: str) -> str | None:
@@ -178,7 +181,7 @@ def _undecodable(error: UnicodeDecodeError, encoding: str, name: str, lines_befo
 
 def read_text(path: PathLike, encoding: str | None, name: str) -> Iterator[str]:
     """The decompressed and decoded contents of a file, a piece at a time."""
-    chunks = _chunks(path, name)
+    chunks = read_chunks(path, name)
     head = next(chunks, b"")
     encoding = _choose_encoding(head, encoding, name)
     decoder = codecs.getincrementaldecoder(encoding)()
@@ -190,8 +193,10 @@ def read_text(path: PathLike, encoding: str | None, name: str) -> Iterator[str]:
             raise _undecodable(error, encoding, name, lines) from None
         except UnicodeError as error:
             raise InputError(f"{name}: not valid {encoding.upper()} ({error})") from None
+        if encoding.startswith("utf-16") and _SWAPPED_LINE_FEED in text:
+            raise InputError(f"{name}: not valid {encoding.upper()}; give --encoding utf-16-le or utf-16-be")
         if "\0" in text:
             line = lines + text.count("\n", 0, text.index("\0")) + 1
-            raise InputError(f"{name}, line {line}: a NUL byte; if this is text in UTF-16 or UTF-32, give --encoding")
+            raise InputError(f"{name}, line {line}: a NUL byte; if this is UTF-16, give --encoding utf-16-le or -be")
         lines += text.count("\n")
         yield text

@@ -11,6 +11,7 @@ from itertools import chain, zip_longest
 from typing import Any
 from unicodedata import normalize
 
+from itgtorch.corpus.staging import errors_named
 from itgtorch.corpus.streams import CHUNK, PathLike, display_name, open_bytes, read_text
 from itgtorch.errors import InputError
 
@@ -81,7 +82,8 @@ class TextFile:
         return file
 
     def _copy(self, chunks: Iterable[bytes]) -> None:
-        with tempfile.NamedTemporaryFile(prefix="itgtorch-", delete=False) as copy:
+        where = f"the copy of {self.name} in {tempfile.gettempdir()}"
+        with errors_named(where), tempfile.NamedTemporaryFile(prefix="itgtorch-", delete=False) as copy:
             weakref.finalize(self, _remove, copy.name, os.getpid())
             copy.writelines(chunks)
         self.path = copy.name

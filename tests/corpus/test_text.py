@@ -52,11 +52,31 @@ def test_a_code_page_is_never_guessed(encoding, line, tmp_path):
     assert list(read_lines(tmp_path / "text", encoding)) == ["one", line]
 
 
-def test_a_code_page_does_not_apply_to_a_file_in_utf8(tmp_path):
-    (tmp_path / "text").write_bytes("уже поздно\n".encode())
-    assert (
-        list(read_lines(tmp_path / "text", "cp1251")) == list(read_lines(tmp_path / "text", "utf-16")) == ["уже поздно"]
-    )
+@pytest.mark.parametrize(
+    ("written", "given", "warnings"),
+    [
+        ("utf-8", "cp1251", 1),
+        ("utf-8", "utf-16", 1),
+        ("utf-8-sig", "cp1251", 1),
+        ("utf-16", "utf-8", 1),
+        ("utf-8", "utf-8-sig", 0),
+        ("utf-16", "utf-16", 0),
+        ("utf-16-le", "utf-16", 0),
+        ("utf-16-be", "utf-16-be", 0),
+    ],
+)
+def test_a_file_that_the_encoding_is_not_for_is_read_with_one_warning(written, given, warnings, tmp_path, caplog):
+    (tmp_path / "text").write_bytes("уже поздно\n".encode(written))
+    file = TextFile(tmp_path / "text", given)
+    assert list(file) == list(file) == ["уже поздно"] and caplog.text.count(f"and not as {given}") == warnings
+
+
+@pytest.mark.parametrize("line", ["уже поздно", "一人", "太晚了"])
+def test_utf16_whose_start_does_not_show_it_is_refused_and_not_misread(line, tmp_path):
+    (tmp_path / "text").write_bytes(f"{line}\n".encode("utf-16-le"))
+    with pytest.raises(InputError, match="--encoding"):
+        list(read_lines(tmp_path / "text"))
+    assert list(read_lines(tmp_path / "text", "utf-16-le")) == [line]
 
 
 @pytest.mark.parametrize(
