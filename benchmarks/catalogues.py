@@ -30,7 +30,7 @@ MARKUP = re.compile(
 
 def _sides(entry: bytes) -> tuple[bytes, bytes]:
     """The text of an entry's msgid and of its translations, each with its lines joined."""
-    text = re.sub(rb'"\s+"', b"", re.sub(rb"(?m)^#.*\n", b"", entry))
+    text = re.sub(rb'"\r?\n"', b"", re.sub(rb"(?m)^#.*\n", b"", entry))
     source, _, target = text.partition(b"msgid ")[2].partition(b"\nmsgstr")
     return source, target
 

@@ -4,7 +4,7 @@ Each printf placeholder of a message becomes an <x/>, and is taken out of the tr
 leaves over. A line counts if it comes out exactly. The messages without placeholders only feed the lexicon.
 
 dev     the tuning catalogues
-tune    fit the weights of `tools/projection/gaps.py` on those, and print them
+tune    fit the weights of `tools/projection/gaps.py` on those, and store them in the package
 test    git's German catalogue
 """
 
@@ -21,6 +21,7 @@ from itgtorch.tools.projection import Projector, gaps
 from itgtorch.tools.projection.markup import paired, stripped
 from itgtorch.tools.projection.placing import hole_of
 from itgtorch.tools.projection.projecting import usage_of
+from itgtorch.tools.projection.weights import write_weights
 
 DEV = "de/coreutils de/dpkg de/gnupg2 de/glib20 de/tar de/psql-15".split()
 DEV += "fr/coreutils es/dpkg ru/tar zh_CN/coreutils ja/tar".split()
@@ -103,8 +104,8 @@ def tune(catalogues: list[list[Line]], aligner: Aligner) -> None:
         return total
 
     optimiser.step(loss)
-    for title, own, values in zip(("GAP_WEIGHTS", "STEP_WEIGHTS"), names, weights, strict=True):
-        print(title, "=", {name: round(value, 2) for name, value in zip(own, values.tolist(), strict=True)})
+    for group, own, values in zip(("gaps", "gap_steps"), names, weights, strict=True):
+        write_weights({group: {name: round(value, 2) for name, value in zip(own, values.tolist(), strict=True)}})
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 test    tags placed exactly and entity F1, on the test sets
 dev     the same on the tuning sets: the `markup` dev sets, and spans made from gold links
-tune    fit the weights of `tools/projection/scoring.py` on the tuning sets, and print them
+tune    fit the weights of `tools/projection/scoring.py` on the tuning sets, and store them in the package
 
 "first to last" takes the words from the first to the last that are linked. "chart" takes the target span that the
 source span has most often in 100 samples of the chart, which estimates its posterior under the grammar.
@@ -31,6 +31,7 @@ from itgtorch.tools.projection.files import BIO_CONFIDENCE
 from itgtorch.tools.projection.markup import paired, stripped
 from itgtorch.tools.projection.offsets import spans_in
 from itgtorch.tools.projection.sentence import Sentence
+from itgtorch.tools.projection.weights import WEIGHTS, write_weights
 
 SAMPLES = 100
 
@@ -220,9 +221,6 @@ def methods(task: Task, aligner: Aligner, baselines: bool) -> Iterator[float]:
         yield score(task, projector.spans(task.sources, task.targets, task.spans, least, insist=task.is_answers))
 
 
-WEIGHTS = ("WORD_WEIGHTS", "EDGE_WEIGHTS", "LENGTH_WEIGHTS", "NOTHING_WEIGHTS")
-
-
 def _outcomes(features: scoring.Features, true: range | None) -> tuple[torch.Tensor, int]:
     """The features of each target span and then of none, and which of them is the true one."""
     u, v = np.triu_indices(features.lengths.shape[1], 1)
@@ -252,7 +250,7 @@ def tune(sets: dict[str, Task], aligner: Aligner) -> None:
     shares = torch.tensor([len(group) ** -0.5 for group in groups for _ in group])
     sizes, features = torch.tensor([len(each) for each in rows]), torch.cat(rows)
     true = sizes.cumsum(0) - sizes + torch.tensor(truth)
-    weights = torch.tensor([w for name in WEIGHTS for w in getattr(scoring, name).values()], requires_grad=True)
+    weights = torch.tensor([w for group in scoring.GROUPS for w in WEIGHTS[group].values()], requires_grad=True)
     optimiser = torch.optim.LBFGS([weights], max_iter=80, line_search_fn="strong_wolfe")
 
     def loss() -> torch.Tensor:
@@ -266,8 +264,7 @@ def tune(sets: dict[str, Task], aligner: Aligner) -> None:
 
     optimiser.step(loss)
     values = iter(round(weight, 2) for weight in weights.tolist())
-    for name in WEIGHTS:
-        print(name, "=", dict(zip(getattr(scoring, name), values, strict=False)))
+    write_weights({group: dict(zip(WEIGHTS[group], values, strict=False)) for group in scoring.GROUPS})
 
 
 def main() -> None:

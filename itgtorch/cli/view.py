@@ -82,13 +82,16 @@ def _align(corpus: Corpus, pairs: Sequence[SentencePair], args: argparse.Namespa
     """Align `pairs`, with a lexicon from the whole corpus."""
     import numpy as np
 
+    from itgtorch.aligner.words import MAX_WORDS
+
     aligner = options.aligner_from(args)
     if aligner.lexicon is None:
         aligner.learn(corpus)
     alignments = aligner.align(pairs, trees=True)
-    for alignment, matrix in zip(alignments, aligner.probabilities(pairs), strict=True):
+    aligned = [k for k, pair in enumerate(pairs) if max(map(len, pair)) <= MAX_WORDS]
+    for k, matrix in zip(aligned, aligner.probabilities([pairs[k] for k in aligned]), strict=True):
         likely = {(i, j): float(matrix[i, j]) for i, j in np.argwhere(matrix >= FAINTEST).tolist()}
-        alignment.probabilities = {**likely, **(alignment.probabilities or {})}
+        alignments[k].probabilities = {**likely, **(alignments[k].probabilities or {})}
     return alignments
 
 

@@ -109,7 +109,7 @@ def test_no_offset_into_the_source_survives(command):
     record = {"text": SOURCE, "spans": [span], "tokens": [{"start": 0, "end": 3}], "word_offsets": [0, 4, 10, 13]}
     found = json.loads(command("project s t --links l", s=json.dumps(record), t=TARGET, l=LINKS))
     assert found["spans"][0].pop("confidence") and found == {"text": TARGET, "spans": [{"start": 18, "end": 24}]}
-    assert "token_end, token_start, word_offsets" in command.errors
+    assert "token_end, token_start, word_offsets, tokens" in command.errors
 
 
 def test_squads_questions_come_from_the_target(command):

@@ -1,5 +1,7 @@
 import random
 import re
+import shutil
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -8,7 +10,7 @@ import regex
 
 import itgtorch
 from itgtorch import Alignment, InputError
-from itgtorch.tools.projection import scoring
+from itgtorch.tools.projection import scoring, weights
 from itgtorch.tools.projection.search import Wanted, choose_spans
 from itgtorch.tools.projection.sentence import Sentence
 
@@ -206,3 +208,12 @@ def test_no_span_splits_a_grapheme_or_a_thai_word():
 
 def test_a_run_with_nothing_to_carry_says_so(caplog):
     assert itgtorch.project(["a"], ["b"]) == ["b"] and "no tags or placeholders" in caplog.text
+
+
+def test_the_weights_are_rewritten_a_group_at_a_time_and_another_version_is_refused(tmp_path):
+    path = Path(shutil.copy(weights.PATH, tmp_path))
+    weights.write_weights({"no_span": {"bias": 0.5}}, path)
+    assert weights.read_weights(path) == weights.WEIGHTS | {"no_span": {"bias": 0.5}}
+    path.write_text(path.read_text().replace('"version": 1', '"version": 2'))
+    with pytest.raises(InputError, match="version 2"):
+        weights.read_weights(path)

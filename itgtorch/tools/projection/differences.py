@@ -11,7 +11,7 @@ from itgtorch.tools.projection.gaps import QUOTES
 from itgtorch.tools.projection.markup import UNNUMBERED, Paired, shared_tags
 from itgtorch.tools.projection.tags import Tag, TagRole
 
-_SIGNS = re.compile(r"[%％{｛]")
+_SIGNS = re.compile(r"[%％{｛$]")
 _OTHER_FORMAT = re.compile(
     r"(?<![\d%])%[-_0^]?[A-Za-z]|\{\w+, ?(?:plural|select)"
 )  # as of a date, or of ICU's messages

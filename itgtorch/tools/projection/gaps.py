@@ -2,7 +2,6 @@
 
 The model is a log-linear chain over a sentence's placeholders. It reads the links of their neighbours, the marks beside
 them, and the holes that they have left in the target, such as empty quotation marks. No feature knows a language.
-`python -m benchmarks.placeholders tune` fits the weights.
 """
 
 from collections import Counter
@@ -15,74 +14,8 @@ from unicodedata import category, east_asian_width, normalize
 import numpy as np
 
 from itgtorch.tools.projection.sentence import Sentence
+from itgtorch.tools.projection.weights import WEIGHTS
 
-GAP_WEIGHTS = {
-    "pull": 0.77,
-    "crossings": -0.27,
-    "distance": 0.14,
-    "link -1 -2": 0.53,
-    "link -1 -1": 2.09,
-    "link -1 +1": 0.22,
-    "link -1 +2": 0.35,
-    "link +1 -2": 0.61,
-    "link +1 -1": 0.41,
-    "link +1 +1": 1.75,
-    "link +1 +2": 0.46,
-    "link -2 -1": 0.77,
-    "link -2 +1": -0.14,
-    "link +2 -1": -1.0,
-    "link +2 +1": 0.11,
-    "both_neighbours": 0.27,
-    "last_left": 0.38,
-    "left_is_a_short_word": 1.0,
-    "within_a_translation": -1.36,
-    "left_unlinked": 0.75,
-    "right_unlinked": 0.42,
-    "first": 0.72,
-    "last": 0.64,
-    "first_too": 1.45,
-    "last_too": -0.83,
-    "last_after_a_mark": 1.87,
-    "same_left": 2.0,
-    "same_right": -0.53,
-    "same_both": 1.38,
-    "same_left_glued": 1.32,
-    "same_right_glued": 1.27,
-    "glued_as_in_the_source": 0.15,
-    "glued_left_to_a_word": -0.3,
-    "glued_right_to_a_word": 1.35,
-    "empty_marks": 2.93,
-    "empty_marks_too": 0.28,
-    "wide_space": 0.0,
-    "space_before_a_mark": 3.68,
-    "space_after_a_bracket": 1.35,
-    "space_before_a_hyphen": 0.14,
-    "mark_first": 0.37,
-    "mark_last": 2.73,
-    "after_a_stop": -0.73,
-    "after_a_quote": -0.7,
-    "before_a_quote": -0.88,
-    "between_words": 0.53,
-    "within_a_word": -5.11,
-    "between_marks": 0.35,
-    "before_a_closing_mark": -2.83,
-    "before_a_small_letter": -0.94,
-    "before_a_capital": -2.16,
-    "before_a_capital_at_the_start": -2.29,
-    "after_a_capital": 0.73,
-    "after_the_first_word": 0.61,
-    "before_the_last_word": -0.47,
-    "after_a_short_word": 0.36,
-    "before_a_short_word": -0.46,
-    "between_short_words": 0.63,
-    "neighbours_have_met": -0.05,
-    "neighbours_often_meet": -1.45,
-    "neighbours_would_meet": 1.6,
-    "pair_goes_with_holes": -0.51,
-    "left_goes_with_holes": 0.31,
-    "right_goes_with_holes": 0.57,
-}
-STEP_WEIGHTS = {"back": -1.25, "together_again": 0.74, "together_now": -5.24, "as_far_apart": -0.42}
 QUOTES, OPENING, CLOSING = "\"'`„“”‘’‚«»‹›「」『』", "([{<（【", ")]}>）】,.:;!?…，。：；！？、"
 EDGE = ""
 
@@ -237,13 +170,15 @@ def choose_gaps(
     for place, hole in enumerate(holes):
         if place:
             steps = step_features(holes[place - 1], hole, gaps)
-            moves = totals[:, None] + sum(weight * steps[name] for name, weight in STEP_WEIGHTS.items())
+            moves = totals[:, None] + sum(weight * steps[name] for name, weight in WEIGHTS["gap_steps"].items())
             if any(in_turn[:place]) and any(in_turn[place:]):
                 moves[steps["back"]] = -np.inf
             totals = moves.max(0)
             pointers.append(moves.argmax(0))
         features = gap_features(links, hole, target, usage)
-        totals = totals + sum(weight * features[name] for name, weight in GAP_WEIGHTS.items()) - 1e6 * ~allowed[place]
+        totals = (
+            totals + sum(weight * features[name] for name, weight in WEIGHTS["gaps"].items()) - 1e6 * ~allowed[place]
+        )
     chosen = [int(totals.argmax())]
     for best in reversed(pointers):
         chosen.append(int(best[chosen[-1]]))

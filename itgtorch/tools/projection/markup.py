@@ -73,6 +73,8 @@ def paired(lines: Sequence[str], strict: bool = True) -> list[Paired]:
         tag = found[number][place]
         if tag.role is TagRole.OPENS and tag.name.isdigit():
             found[number][place] = tag._replace(role=TagRole.WORD)
+        elif tag.may_be_an_argument and not strict:
+            prose.add((number, place))
         elif tag.role in (TagRole.STARTS, TagRole.ENDS) or tag.is_void or (strict and tag.name in _BLOCKS):
             found[number][place] = tag._replace(role=TagRole.POINT) if tag.is_void else tag
         elif tag.may_be_prose or tag.is_plain or not strict:

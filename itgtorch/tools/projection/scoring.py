@@ -2,47 +2,16 @@
 
 The model is log-linear. A span scores the sum of a function of each of its words, a function of its first word and
 of its last, and one of its length. Having no counterpart is one more outcome. No feature knows a language.
-`python -m benchmarks.projection tune` fits the weights.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-WORD_WEIGHTS = {
-    "inside": 0.49,
-    "outside": -1.51,
-    "log_inside": -0.1,
-    "log_outside": -0.23,
-    "best": 0.97,
-    "word": 0.45,
-    "doubt": -2.57,
-}
-EDGE_WEIGHTS = {
-    "inside": -1.07,
-    "log_inside": 0.85,
-    "best": -0.4,
-    "edge_to_edge": -0.38,
-    "stray_punctuation": -1.59,
-    "punctuation": 0.03,
-    "stray_short_word": -3.88,
-    "short_word": 0.85,
-    "capital": -0.09,
-    "cuts_a_run": -0.75,
-    "outside": -0.24,
-    "log_outside": 0.13,
-    "any_capital": -0.15,
-    "lost_capital": -0.53,
-    "cuts_a_name": -1.36,
-    "inside_beyond": -0.68,
-    "doubt": -1.24,
-    "likeliest": -0.31,
-    "beside_a_sure_word": -0.93,
-    "beside_a_capital": -0.79,
-}
-LENGTH_WEIGHTS = {"letter_ratio": -1.33, "word_ratio": -0.86, "equally_many": 0.05}
-NOTHING_WEIGHTS = {"bias": 1.8, "best": 0.39, "log_best": -0.73, "several_words": -0.69}
+from itgtorch.tools.projection.weights import WEIGHTS
+
+GROUPS = ("span_words", "span_edges", "span_length", "no_span")  # of `WEIGHTS`, for the fields of `Features`
 SHORT_WORD = 3  # letters, in a script that has lower case
 _FAINT = 0.01
 
@@ -115,31 +84,42 @@ def span_features(probabilities: np.ndarray, span: range, source: Shapes, target
             "beside_a_sure_word": ~is_likeliest * own.max(1).min() ** 8,
             "beside_a_capital": ~target.is_capital * (inside * target.is_capital).max(),
         }
-        edges.append([edge[name] for name in EDGE_WEIGHTS])
+        edges.append(edge)
     letters = np.maximum(target.ends - target.ends[:, None], 1e-3)
     letters /= max(source.ends[span.stop] - source.ends[span.start], 1e-3)
     boundaries = np.arange(len(target.ends))
     counts = np.maximum(boundaries - boundaries[:, None], 1) / len(span)
+    lengths = {
+        "letter_ratio": np.abs(np.log(letters)),
+        "word_ratio": np.abs(np.log(counts)),
+        "equally_many": counts == 1,
+    }
+    nothing = {"bias": 1, "best": own.max(), "log_best": np.log(own.max() + _FAINT), "several_words": len(span) > 1}
     return Features(
-        np.array([words[name] for name in WORD_WEIGHTS]),
-        np.array(edges),
-        np.array([np.abs(np.log(letters)), np.abs(np.log(counts)), counts == 1]),
-        np.array([1, own.max(), np.log(own.max() + _FAINT), len(span) > 1]),
+        _stacked(words, "span_words"),
+        np.array([_stacked(edge, "span_edges") for edge in edges]),
+        _stacked(lengths, "span_length"),
+        _stacked(nothing, "no_span"),
     )
 
 
-def _weighed(weights: dict[str, float], features: np.ndarray, axis: int = 0) -> np.ndarray:
-    return np.tensordot(list(weights.values()), features, (0, axis))
+def _stacked(features: Mapping[str, Any], group: str) -> np.ndarray:
+    """In the order of the group's weights."""
+    return np.array([features[name] for name in WEIGHTS[group]])
+
+
+def _weighed(group: str, features: np.ndarray, axis: int = 0) -> np.ndarray:
+    return np.tensordot(list(WEIGHTS[group].values()), features, (0, axis))
 
 
 def span_scores(features: Features) -> tuple[np.ndarray, float]:
     """The log-probability of each target span [start, end], -inf where the end is not past the start, and of none."""
-    before = np.concatenate([[0], _weighed(WORD_WEIGHTS, features.words).cumsum()])
-    first, last = _weighed(EDGE_WEIGHTS, features.edges, 1)
+    before = np.concatenate([[0], _weighed("span_words", features.words).cumsum()])
+    first, last = _weighed("span_edges", features.edges, 1)
     scores = before - before[:, None] + np.append(first, 0)[:, None] + np.append(0, last)
-    scores += _weighed(LENGTH_WEIGHTS, features.lengths)
+    scores += _weighed("span_length", features.lengths)
     scores[np.tril_indices(len(scores))] = -np.inf
-    nothing = float(_weighed(NOTHING_WEIGHTS, features.nothing))
+    nothing = float(_weighed("no_span", features.nothing))
     highest = max(scores.max(), nothing)
     total = highest + np.log(np.exp(scores - highest).sum() + np.exp(nothing - highest))
     return scores - total, nothing - total

@@ -20,10 +20,10 @@ _TAG = re.compile(
 )
 _PLACEHOLDER = re.compile(
     r"""(?x) (?P<text> %% | (?:https?://|www\.) [^\s%{]* (?: %[0-9A-Fa-f]{2} [^\s%{]* )* )
-    | \{\{ \ ? [\w.]+ \ ? \}\} | [$%]? \{ [\w.]*+ (?: [:!] [^\s{}]+ | , \ ? (?:number|date|time) [^{}]* )? \}
+    | \{\{ \ ? [\w.]+ \ ? \}\} | [$%]? \{ (?!\.) [\w.]*+ (?: [:!] [^\s{}]+ | , \ ? (?:number|date|time) [^{}]* )? \}
     | (?<!\d) % (?: \d+\$ | \(\w+\) )? [-+0\#']* (?: \d+ | \* )? (?: \. (?: \d+ | \* ) )?
       (?: (?: hh? | ll? | [zjt] )? [sdifuxXocgepr@] (?![A-Za-z]) | <PRI\w+> )
-    | (?<![\w%]) % [1-9] (?![\w$]) | (?<![\w$]) \$ [A-Z][A-Z_]{2,} (?!\w)"""
+    | (?a: (?<![\w%]) % [1-9] (?![\w$]) | (?<![\w$]) \$ [A-Z][A-Z_]{2,} (?!\w) )"""
 )
 _MARKDOWN = re.compile(
     r"""(?x) (?<![\\`]) (?P<code> `+ ) (?! [\s`] ) (?: [^`'] | '\w )+? (?<!\s) (?P<code_end> (?P=code) ) (?!`)
@@ -34,6 +34,7 @@ _MARKDOWN = re.compile(
     | (?<![\\\w~]) (?P<lines> _{1,3} | ~~ ) (?= [^\s_~] ) .+? (?<![\s\\]) (?P<lines_end> (?P=lines) ) (?![\w~])"""
 )
 _VOID = frozenset("area base br col embed hr img input link meta param source track wbr".split())
+_BREAKS = ("br", "hr", "wbr")
 _WORDS = ("x", "ph")
 _ENDS = {"ex": "bx", "ept": "bpt", "ec": "sc", "em": "sm"}  # XLIFF's elements that stand for the two ends of a span
 _ID = re.compile(r"""\b(?:rid|startRef|i|id|x)\s*=\s*["']([^"']*)""")
@@ -66,6 +67,11 @@ class Tag(NamedTuple):
     @property
     def is_void(self) -> bool:
         return self.name in _VOID
+
+    @property
+    def may_be_an_argument(self) -> bool:
+        """As in "usage: mv <source>". HTML's element of that name would mean nothing without an attribute."""
+        return self.is_void and self.name not in _BREAKS and "=" not in self.text
 
 
 def _tag(match: re.Match[str]) -> Tag:
