@@ -22,6 +22,7 @@ import safetensors.numpy
 import safetensors.torch
 import torch
 
+from itgtorch.aligner.checkpoints import READ_ERRORS, model_weights, read_checkpoint
 from itgtorch.aligner.encoder import Encoder
 from itgtorch.aligner.features import BUILT_IN
 from itgtorch.aligner.lexicon import Lexicon
@@ -172,7 +173,9 @@ def check_users_code(settings: Settings, where: object) -> None:
 
 
 def load(folder: Path, encoder: str | None = None) -> tuple[Model, Lexicon | None]:
-    """`encoder` is where to find the model's encoder, if not under the name that was stored."""
+    """Open a folder or a checkpoint. `encoder` is where to find the model's encoder, if not under its stored name."""
+    if folder.is_file():
+        return _from_checkpoint(folder, encoder)
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a model: {'it has no ' + MANIFEST if folder.exists() else 'no such folder'}")
     while True:
@@ -226,9 +229,35 @@ def _read(folder: Path, encoder: str | None) -> tuple[Model, Lexicon | None]:
     return model.eval(), lexicon
 
 
+def _from_checkpoint(path: Path, encoder: str | None) -> tuple[Model, Lexicon | None]:
+    checkpoint = read_checkpoint(path)
+    stored = checkpoint["itgtorch"]
+    check_version(stored.get("format_version"), path)
+    try:
+        settings, weights = settings_from(stored["settings"]), model_weights(checkpoint)
+        check_users_code(settings, path)
+        if encoder is not None and settings.encoder is None:
+            raise InputError(f"{path} was trained without an encoder, so it cannot use {encoder}")
+        with torch.random.fork_rng(devices=[]):
+            model = Model(replace(settings, encoder=encoder or settings.encoder))
+        if model.encoder is not None:
+            model.encoder.tuned = stored["tuned"]
+        if missing := own_weights(model).keys() - weights.keys():
+            raise KeyError(min(missing))
+        model.load_state_dict({**model.state_dict(), **weights})
+        arrays = {name: tensor.numpy().copy() for name, tensor in stored["lexicon"].items()}
+        return model.eval(), from_arrays(arrays) if arrays else None
+    except InputError:
+        raise
+    except (*READ_ERRORS, TypeError) as error:
+        raise InputError(f"{path} is damaged: {type(error).__name__}: {' '.join(str(error).split())[:200]}") from error
+
+
 def has_lexicon(folder: Path) -> bool:
     """Whether `folder` is a model that holds one. Any fault in it is left for `load` to report."""
     try:
+        if folder.is_file():
+            return bool(read_checkpoint(folder)["itgtorch"]["lexicon"])
         return "lexicon" in json.loads((folder / MANIFEST).read_text(encoding="utf-8-sig"))["parts"]
     except (OSError, ValueError, KeyError, TypeError):
         return False

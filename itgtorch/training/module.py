@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 
 from itgtorch import losses
@@ -26,10 +26,10 @@ from itgtorch.aligner.users_classes import Entry, arguments_of, built, imported
 from itgtorch.aligner.words import fold
 from itgtorch.chart import BackendName
 from itgtorch.corpus.alignment import Alignment, SentencePair
-from itgtorch.corpus.metrics import Statistics, score_alignments, total
+from itgtorch.corpus.metrics import score_alignments, total
 from itgtorch.errors import InputError
 from itgtorch.training.data import AlignmentData, Examples, pairs_of
-from itgtorch.training.held_out import best_threshold, report
+from itgtorch.training.held_out import HeldOut
 from itgtorch.training.losses import GoldLinks, logistic
 from itgtorch.training.mira import MiraOptimizer
 from itgtorch.training.self_labelling import self_labelled
@@ -50,8 +50,8 @@ class AlignerModule(LightningModule):
     """A model and how to train it. Each setting that is left at "init" is taken from the starting model.
 
     Args:
-        init: Weights to start from: "default" for the shipped ones, a model folder, or null for none. Without
-            a checkpoint, `validate`, `test` and `predict` use this model as it is.
+        init: Weights to start from: "default" for the shipped ones, a model folder, a checkpoint, or null for none.
+            Without `--ckpt_path`, `validate`, `test` and `predict` use this model as it is.
         features: Groups of link features: built-in names, or `module.Class` of a `Feature`, or its `class_path` and
             `init_args`.
         frequent_words: How many words of each language get weights of their own, alone and in pairs.
@@ -65,20 +65,21 @@ class AlignerModule(LightningModule):
         decode: The saved model's default decoder, which validation uses too.
         threshold: The probability over which the posterior decoder keeps a link. By default it is chosen on the
             held-out gold.
-        encoder: "mbert", "xlmr", or a Hugging Face name or folder.
+        encoder: "mbert", "labse", "xlmr", or a Hugging Face name or folder.
         layers: The encoder's layers that features read. By default four, up to two thirds of its depth.
         vectors: Whether the scorers also read the encoder's word vectors.
         finetune: Whether to train the encoder too.
         loss: The loss of the first scorer: "likelihood", "hinge", "mira", or a `class_path` with `init_args`.
         kbest: Parses that MIRA and the hinge compare with the target.
         mira_limit: MIRA's C, the most that its dual weights add up to.
-        learning_rate: AdamW's peak rate, which falls linearly to 0.
+        learning_rate: AdamW's peak rate, which falls linearly to 0 unless there is an `--lr_scheduler`.
         encoder_learning_rate: The same for the encoder.
         weight_decay: AdamW's.
         gate: The refiner passes over the links whose first logit is lower than this, which saves time.
-        int8: Whether a frozen encoder on a CPU runs in 8-bit integers, in about half the time.
-        teacher: With `--data.self_labelled`, the model that labels the text: "mbert", "xlmr" or a model folder.
-            By default it is `init`.
+        int8: Whether a frozen encoder runs in 8-bit integers on a CPU, in about half the time, and in half precision
+            on CUDA.
+        teacher: With `--data.self_labelled`, the model that labels the text: "mbert", "labse", "xlmr" or a model
+            folder. By default it is `init`.
         backend: The chart's back end; "auto" suits the device. Neither the model nor a checkpoint stores it.
     """
 
@@ -120,10 +121,10 @@ class AlignerModule(LightningModule):
         sizes = [size for size in (hidden, refiner, frequent_words, kbest - 1) if isinstance(size, int)]
         if min(sizes) < 0 or mira_limit <= 0 or not 0 <= (threshold or 0) <= 1:
             raise InputError("a size in --model is negative, kbest or mira_limit is 0, or threshold is outside 0 to 1")
-        self.before: Statistics | None = None  # of the starting model, on the held-out gold
         self.seed = torch.initial_seed() % 2**31
         self.lexicon: Lexicon | None = None
         self.make_optimizer: Callable[[Any], torch.optim.Optimizer] | None = None  # from parameter groups
+        self.make_scheduler: Callable[[torch.optim.Optimizer], Any] | None = None
         self._results: dict[int, Any] = {}
 
     def setup(self, stage: str) -> None:
@@ -213,22 +214,21 @@ class AlignerModule(LightningModule):
             sentences = (words for pair in pairs_of(splits["train"] + splits["val"]) for words in pair if words)
             self.model.encoder.cache(sentences, progress=self.trainer.progress_bar_callback is not None)
 
-    def on_train_start(self) -> None:
-        if self.hparams["init"] is not None and self.global_step == 0 and (held_out := self._held_out):
-            self.before = score_alignments(held_out, self.aligner.align(pairs_of(held_out)))
-
-    def on_train_end(self) -> None:
-        if not (held_out := self._held_out):
-            return
-        if self.hparams["threshold"] is None and self.model.settings.decode == "posterior":
-            self.model.settings = replace(self.model.settings, threshold=best_threshold(self.aligner, held_out))
-        if self.trainer.is_global_zero:
-            after = score_alignments(held_out, self.aligner.align(pairs_of(held_out)))
-            report(self.before, after, len(held_out), self.model.settings.threshold)
+    def configure_callbacks(self) -> list[Callback]:
+        return [HeldOut()]
 
     @property
-    def _held_out(self) -> list[Alignment]:
+    def held_out(self) -> list[Alignment]:
         return self.trainer.datamodule.splits["val"]  # type: ignore[attr-defined]
+
+    def trained_weights(self) -> dict[str, Tensor]:
+        """A copy, on the host, of all that training can change."""
+        weights = self.state_dict(keep_vars=True).items()
+        return {
+            name: weight.detach().to("cpu", copy=True)
+            for name, weight in weights
+            if weight.requires_grad or not name.startswith(NETWORK)
+        }
 
     def batch_of(self, examples: Examples) -> Batch:
         lexicon = self.lexicon if examples.lexicon is None else examples.lexicon
@@ -295,6 +295,12 @@ class AlignerModule(LightningModule):
         else:
             make = self.make_optimizer or partial(torch.optim.AdamW, **options, foreach=True)
             optimizer = make([{"params": model.scorer.parameters()}, *groups])
+        if self.make_scheduler is not None:
+            scheduler = self.make_scheduler(optimizer)
+            plan = {"scheduler": scheduler, "interval": "epoch"}
+            if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+                plan["monitor"] = getattr(scheduler, "monitor", "val_aer")
+            return {"optimizer": optimizer, "lr_scheduler": plan}
         steps = self.trainer.estimated_stepping_batches
         steps = steps if steps > 0 else float("inf")
         rise = min(0.05 * steps, 100) + 1

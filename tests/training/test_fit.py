@@ -17,32 +17,11 @@ from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
 from itgtorch.cli.fit import run_lightning
 from itgtorch.cli.main import guarded
-from itgtorch.corpus.metrics import score_alignments
 from itgtorch.training.cli import AlignerCLI
+from tests.training.running import QUIET, aer, checkpoint, fit
 
 ROOT = Path(__file__).parents[2]
-QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false", "--trainer.accelerator=cpu"]
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "mine", sys.modules[__name__])
-
-
-def fit(gold, config, *more, epochs=2):
-    arguments = [f"--config=configs/{config}.yaml", f"--data.train={gold}", f"--trainer.max_epochs={epochs}"]
-    return AlignerCLI(["fit", *arguments, *QUIET, *more])
-
-
-def aer(aligner, gold):
-    return score_alignments(gold, aligner.align(each.pair for each in gold)).aer
-
-
-def checkpoint(version=0, name="*"):
-    return str(next(Path(f"lightning_logs/version_{version}/checkpoints").glob(f"{name}.ckpt")))
-
-
+TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1"]
 LONGER = "--trainer.max_epochs=6"
 
 
@@ -59,10 +38,13 @@ LONGER = "--trainer.max_epochs=6"
 )
 def test_each_recipe_learns_and_is_saved_as_it_is(toy_file, toy_gold, config, options, bound):
     cli = fit(toy_file, config, "--output=model", *options, epochs=3)
-    pairs, loaded = [each.pair for each in toy_gold], Aligner.load("model")
-    np.testing.assert_equal(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs))
+    pairs, expected = [each.pair for each in toy_gold], cli.model.aligner
+    for loaded in (Aligner.load(checkpoint()), Aligner.load("model")):
+        assert loaded.model.settings == expected.model.settings
+        np.testing.assert_equal(loaded.probabilities(pairs), expected.probabilities(pairs))
     assert aer(loaded, toy_gold) < bound
-    assert cli.trainer.callback_metrics["val_aer"] == pytest.approx(aer(loaded, cli.datamodule.splits["val"]))
+    logged = np.genfromtxt("lightning_logs/version_0/metrics.csv", delimiter=",", names=True)["val_aer"]
+    assert np.nanmin(logged) == pytest.approx(aer(loaded, cli.datamodule.splits["val"]))
     assert loaded.weights()["links[model1_forward, link]"] != 0
 
 
@@ -97,11 +79,12 @@ class Kill(Callback):
 
 
 @pytest.mark.parametrize(
-    ("config", "every", "step"), [("statistical", None, 17), ("statistical", 5, 22), ("paper", 20, 70)]
+    ("config", "every", "step"), [("statistical", None, 17), ("statistical", 5, 22), ("paper", 4, 18)]
 )
 def test_a_killed_run_resumes_to_the_same_weights(toy_file, config, every, step, monkeypatch):
     saver = {"class_path": "ModelCheckpoint", "init_args": {"every_n_train_steps": every}}
-    options = ["--model.kbest=2", f"--trainer.callbacks={json.dumps([saver, {'class_path': 'mine.Kill'}])}"]
+    options = ["--model.kbest=2", "--data.batch_size=4"]
+    options += [f"--trainer.callbacks={json.dumps([saver, {'class_path': 'mine.Kill'}])}"]
     fit(toy_file, config, *options, "--output=whole")
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(Kill, "step", step)
@@ -118,29 +101,21 @@ def test_seeds_matter(toy_file):
     assert weights[0] != weights[1]
 
 
-@pytest.mark.parametrize("loss", ["mira", "likelihood"])
-def test_two_processes_equal_one_with_twice_the_batch(toy_file, loss):
+@pytest.mark.parametrize(
+    ("loss", "launcher", "options"),
+    [
+        ("mira", [], ["--trainer.devices=2", "--trainer.strategy=ddp"]),
+        pytest.param("likelihood", TORCHRUN, [], marks=pytest.mark.thorough),
+    ],
+)
+def test_two_processes_equal_one_with_twice_the_batch(toy_file, loss, launcher, options):
     """With two pairs, each process takes one, and their mean update is that of a batch of both."""
     Path("two.tsv").write_text("".join(toy_file.read_text().splitlines(keepends=True)[:2]))
     shared = [f"--data.val={toy_file}", f"--data.text={toy_file}", f"--model.loss={loss}", "--model.kbest=3"]
     shared += ["--model.init=default"]
     alone = fit("two.tsv", "paper", *shared, "--data.batch_size=2", epochs=3)
-    command = [
-        sys.executable,
-        ROOT / "train.py",
-        "fit",
-        "--config",
-        ROOT / "configs/paper.yaml",
-        "--data.train=two.tsv",
-    ]
-    command += [
-        *shared,
-        *QUIET,
-        "--trainer.max_epochs=3",
-        "--trainer.devices=2",
-        "--trainer.strategy=ddp",
-        "--output=ddp",
-    ]
+    command = [sys.executable, *launcher, ROOT / "train.py", "fit", "--config", ROOT / "configs/paper.yaml"]
+    command += ["--data.train=two.tsv", *shared, *QUIET, *options, "--trainer.max_epochs=3", "--output=ddp"]
     subprocess.run(command, check=True, timeout=600, env=os.environ | {"OMP_NUM_THREADS": "1"})
     torch.testing.assert_close(
         Aligner.load("ddp").model.state_dict(), alone.model.aligner.model.state_dict(), atol=1e-4, rtol=0
@@ -157,7 +132,8 @@ def test_mira_saves_the_mean_of_all_steps(toy_file, monkeypatch):
         "on_train_batch_end",
         lambda _, __, module, *___: seen.append(module.model.scorer.links.weight.detach().clone()),
     )
-    cli = fit(toy_file, "paper", "--model.kbest=2", "--trainer.callbacks=mine.Kill", "--trainer.limit_train_batches=6")
+    options = ["--model.kbest=2", "--trainer.callbacks=mine.Kill", "--trainer.limit_train_batches=6"]
+    cli = fit(toy_file, "paper", *options, "--data.val_fraction=0")
     torch.testing.assert_close(cli.model.aligner.model.scorer.links.weight, torch.stack(seen).mean(0))
     assert not torch.allclose(seen[0], seen[-1])
 
@@ -170,7 +146,11 @@ def test_the_encoder_is_tuned_only_when_asked(toy_file, toy_gold, tiny_encoder):
         cli = fit(
             toy_file, config, f"--model.encoder={tiny_encoder}", "--model.refiner=0", f"--output={config}", epochs=1
         )
-        for loaded in (Aligner.load(config), type(cli.model).load_from_checkpoint(checkpoint(version)).aligner):
+        for loaded in (
+            Aligner.load(config),
+            Aligner.load(checkpoint(version)),
+            type(cli.model).load_from_checkpoint(checkpoint(version)).aligner,
+        ):
             moved = [
                 name
                 for name, w in loaded.model.encoder.state_dict().items()
@@ -188,7 +168,7 @@ def test_an_adapter_is_carried_unchanged_into_the_fitted_model(toy_file, toy_gol
         weight.normal_()
     start.save("start")
     cli = fit(toy_file, config, f"--model.encoder={tiny_encoder}", "--model.init=start", "--output=fitted", epochs=1)
-    for loaded in (Aligner.load("fitted"), type(cli.model).load_from_checkpoint(checkpoint()).aligner):
+    for loaded in (Aligner.load("fitted"), Aligner.load(checkpoint())):
         torch.testing.assert_close(*(each.model.encoder.adapter.state_dict() for each in (loaded, start)))
         for ours, theirs in zip(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs), strict=True):
             assert ours == pytest.approx(theirs, abs=1e-4)
@@ -282,6 +262,7 @@ model:
         (["fit", "--data.train=GOLD", "--trainer.precision=bf16-true"], "give 32-true"),
         (["fit", "--data.train=GOLD", "--model.finetune=true"], "needs an encoder"),
         (["fit", "--data.train=GOLD", "--model.loss=mira", "--optimizer=Adam"], "MIRA makes its own updates"),
+        (["fit", "--data.train=GOLD", "--config=paper", "--lr_scheduler=ConstantLR"], "MIRA makes its own updates"),
         (["fit", "--data.train=GOLD", "--ckpt_path=GOLD"], "is not a checkpoint"),
         (["test", "--data.test=GOLD", "--config=paper"], "there is no model yet"),
         (["predict", "--data.predict=GOLD", "--output=GOLD"], "would overwrite the input"),
@@ -292,8 +273,14 @@ def test_mistakes_get_one_line(toy_file, capsys, arguments, message):
     assert message in capsys.readouterr().err.splitlines()[-1]
 
 
-@pytest.mark.parametrize("loss", ["likelihood", "hinge", "mira"])
-@pytest.mark.parametrize("backend", ["tensor", "triton"])
+@pytest.mark.parametrize(
+    ("backend", "loss"),
+    [
+        *(("tensor", loss) for loss in ("likelihood", "hinge", "mira")),
+        ("triton", "likelihood"),
+        *(pytest.param("triton", loss, marks=pytest.mark.thorough) for loss in ("hinge", "mira")),
+    ],
+)
 def test_each_loss_takes_the_step_of_cpu_on_each_back_end(backend, loss, request):
     if backend == "triton":
         request.getfixturevalue("quick_interpreter")
