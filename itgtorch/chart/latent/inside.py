@@ -1,0 +1,193 @@
+"""The inside recurrence with categories, in any semiring of one component.
+
+A *row* holds an operand's spans of one source width, as [source start, batch, u, category, v], where u and v are target
+boundaries. An operand that holds no link has one category. For a join whose children are `first` and `second` in target
+order, summed over the source splits,
+
+    parent[u, a, v] = Σ_{b,c} rule[a, b, c] · Σ_U first[u, b, U] · second[U, c, v]
+
+The inner sum is one matrix product, [(u, b), U] @ [U, (c, v)]. Factored rules first project both children onto their
+rank, and then take one product [u, U] @ [U, v] for each r. A join that attaches nulls has no rule.
+"""
+
+from functools import cache, reduce
+from itertools import pairwise
+from math import inf, sqrt
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
+
+from itgtorch.chart.latent.parts import LatentParts, Lengths, factors_of
+from itgtorch.chart.schedule.normal_form import CLOSING, LINK, OPENING, ROOTS, SOURCE_NULL, TARGET_NULL, Join
+from itgtorch.chart.schedule.schedule import Schedule
+from itgtorch.semirings import Semiring
+
+Row = Float[Tensor, "start batch u category v"]
+MOST_BANDS = 3  # more bands skip more zeros, but each has its own contraction with the rules
+CHUNK = 2**20  # terms at a time, in a semiring that has no fused matrix product
+
+
+class LatentChart:
+    """`tops[b, a]` sums pair b's derivations whose root has category a. `tops[b, -1]` sums those with no link, and
+    takes the score `unlinked` in the place of a root's. `rows[operand]` lacks the widths that have no derivation."""
+
+    def __init__(
+        self, semiring: Semiring, schedule: Schedule, scores: LatentParts, lengths: Lengths, unlinked: Tensor
+    ) -> None:
+        self.semiring, self.schedule, self.scores, self.lengths = semiring, schedule, scores, lengths
+        self.form = form = schedule.form
+        self.words, self.m = (max(side) for side in zip(*lengths, strict=True))
+        self.n = self.words + form.before + form.after
+        self.zero, one = semiring.convert(torch.tensor([-inf, 0.0], device="cpu"))[0].tolist()
+        self.rules = [self._rule_matrices(factors_of(scores.rules[inverted]), inverted) for inverted in (False, True)]
+        self.leaves = {key: semiring.convert(leaf)[0].transpose(0, 1) for key, leaf in self._leaves().items()}
+        self.rows: list[dict[int, Row]] = [{} for _ in form.operands]
+        self._stacks: dict[tuple[Join, int], tuple[Tensor, Tensor]] = {}
+        ends = [(self.n, self.m) if form.after else own for own in lengths]
+        for width in range(self.n + 1):
+            self._fill(width, with_roots=any(width == n for n, _ in ends))
+        self._stacks.clear()
+
+        def top(pair: int, n: int, m: int) -> Tensor:
+            linked, bare = (self._row_or_zeros(root, n, 1)[0, pair, 0, :, m] for root in ROOTS)
+            return torch.cat([linked, bare if any(lengths[pair]) else torch.full_like(bare, one)])
+
+        weights = semiring.convert(torch.cat([scores.root, unlinked[:, None]], 1))[0]
+        self.tops = semiring.times(torch.stack([top(pair, *end) for pair, end in enumerate(ends)]), weights)
+
+    def _leaves(self) -> dict[tuple[int, int], Float[Tensor, "batch start u category v"]]:
+        """The scores of the leaves, by kind and source width. A sentinel has no target word, but for the padding."""
+        scores, words, m = self.scores, self.words, self.m
+        v = torch.arange(m + 1, device=scores.link.device)
+        u, free = v[:, None, None], torch.zeros_like(scores.root[:, :1, None, None, None])
+        leaves = {
+            (LINK, 1): pad(scores.link[:, :words, :m], (0, 0, 0, 1))[..., None].where(u + 1 == v, -inf),
+            (SOURCE_NULL, 1): scores.source_null[:, :words, None, None, None].where(u == v, -inf),
+            (TARGET_NULL, 0): pad(scores.target_null[:, :m], (0, 1))[:, None, :, None, None].where(u + 1 == v, -inf),
+            (OPENING, 1): free.where(u + v == 0, -inf),
+        }
+        source_end, target_end = torch.tensor(self.lengths, device=v.device).T[..., None, None, None, None]
+        for n in {n for n, _ in self.lengths}:
+            leaves[CLOSING, words - n + 1] = free.where((source_end == n) & (target_end == u) & (v == m), -inf)
+        return leaves
+
+    def _rule_matrices(self, factors: tuple[Tensor, ...], inverted: bool) -> list[Tensor]:
+        """[a, (b, c)], or the factors [a, r], [r, b] and [r, c], with the children in target order."""
+        if len(factors) == 1:
+            matrices = [(factors[0].mT if inverted else factors[0]).flatten(2)]
+        else:
+            matrices = [factors[0], factors[1 + inverted].mT, factors[2 - inverted].mT]
+        return [self.semiring.convert(matrix)[0, :, None] for matrix in matrices]
+
+    def _fill(self, width: int, with_roots: bool) -> None:
+        form = self.form
+        banded = {join: self._banded(join, width) for join in form.joins if self._is_banded(join)}
+        narrower = cache(lambda join: banded[join] if join in banded else self._joined(join, width, range(1, width)))
+        for group in self.schedule.groups:
+            if (group[0] in ROOTS and not with_roots) or not self.schedule.starts(group[0], self.n, width):
+                continue
+            # Each turn of a loop within one source span takes in another target word.
+            for _ in range(self.m + 1 if self._is_loop(group, width) else 1):
+                for number in group:
+                    own = form.operands[number]
+                    terms = [self.leaves[kind, width] for kind in own.leaves if (kind, width) in self.leaves]
+                    for join in (form.joins[each] for each in own.joins):
+                        terms += narrower(join) + self._joined(join, width, {0, width})
+                    if terms:
+                        self.rows[number][width] = reduce(self.semiring.plus, terms)
+
+    def _joined(self, join: Join, width: int, splits: range | set[int]) -> list[Row]:
+        """The join's row, summed over these widths of its left child; or nothing, if none has a derivation."""
+        splits = {split for split in splits if split in self.rows[join.left] and width - split in self.rows[join.right]}
+        starts, matrices = self.schedule.join_starts(join, self.n, width), []
+        for split in splits:
+            left = self._spans(join.left, split, starts.start, len(starts))
+            right = self._spans(join.right, width - split, starts.start + split, len(starts))
+            if left is not None and right is not None:
+                matrices.append(self._matrices(join, *((right, left) if join.inverted else (left, right))))
+        if not matrices:
+            return []
+        firsts, seconds = zip(*matrices, strict=True)
+        first, second = (torch.cat(firsts, 2), torch.cat(seconds, 1)) if matrices[1:] else matrices[0]
+        return [self._product(join, first, second, (len(starts), len(self.lengths), self.m + 1, -1, self.m + 1))]
+
+    def _banded(self, join: Join, width: int) -> list[Row]:
+        """What `_joined` gives for two children that hold links, in less than half of its arithmetic.
+
+        Since u < U < v, a band of target splits U needs only the u before its end, and the v after its start. Each
+        child's matrices are those of the last width, with one start fewer and one split more.
+        """
+        starts, m = self.words - width + 1, self.m
+        if width < 2 or starts < 1 or m < 2:
+            return []
+        left, right = (self._row_or_zeros(child, width - 1, starts + 1) for child in (join.left, join.right))
+        children = (right[1:], left[:-1]) if join.inverted else (left[:-1], right[1:])
+        bands, rows = max(1, min(MOST_BANDS, m // 6, round(sqrt(m * left[0, :, 0, :, 0].numel()) / 5))), []
+        for low, high in pairwise(1 + (m - 1) * band // bands for band in range(bands + 1)):
+            first, second = children[0][:, :, : high - 1, :, low:high], children[1][:, :, low:high, :, low + 1 :]
+            first, second = self._matrices(join, first, second)
+            if width > 2:
+                (firsts, seconds), kept = self._stacks[join, low], len(first)
+                first = torch.cat([first, firsts[-kept:]] if join.inverted else [firsts[:kept], first], 2)
+                second = torch.cat([seconds[:kept], second] if join.inverted else [second, seconds[-kept:]], 1)
+            self._stacks[join, low] = first, second
+            corner = self._product(join, first, second, (starts, len(self.lengths), high - 1, -1, m - low))
+            rows.append(pad(corner, (low + 1, 0, 0, 0, 0, m + 2 - high), value=self.zero))
+        return [reduce(self.semiring.plus, rows)]
+
+    def _matrices(self, join: Join, first: Row, second: Row) -> tuple[Tensor, Tensor]:
+        """Two batches of matrices, in which the starts change slowest."""
+        rule = self.rules[join.inverted]
+        if join.scored and len(rule) == 3:
+            first, second = self._applied(rule[1], first), self._applied(rule[2], second)
+            return first.transpose(2, 3).flatten(0, 2), second.transpose(2, 3).flatten(0, 2)
+        count = first.shape[:2].numel()
+        return first.reshape(count, -1, first.shape[4]), second.reshape(count, second.shape[2], -1)
+
+    def _product(self, join: Join, first: Tensor, second: Tensor, shape: tuple[int, ...]) -> Row:
+        product, rule = self._matmul(first, second), self.rules[join.inverted]
+        if join.scored and len(rule) == 3:
+            return self._applied(rule[0], product.unflatten(0, (*shape[:2], -1)).transpose(2, 3))
+        return self._applied(rule[0], product.view(shape)) if join.scored else product.view(shape)
+
+    def _applied(self, matrix: Float[Tensor, "batch 1 new category"], row: Row) -> Row:
+        matrices = matrix.expand(*row.shape[:3], -1, -1).flatten(0, 2)
+        return self._matmul(matrices, row.flatten(0, 2)).unflatten(0, row.shape[:3])
+
+    def _matmul(self, a: Tensor, b: Tensor) -> Tensor:
+        if self.semiring.matmul_is_fused:
+            return self.semiring.matmul(a, b)
+        chunks = a.split(max(1, CHUNK // b.numel()), 1)
+        if len(chunks) > 1 and (a.requires_grad or b.requires_grad):
+            return torch.cat([checkpoint(self.semiring.matmul, chunk, b, use_reentrant=False) for chunk in chunks], 1)
+        return torch.cat([self.semiring.matmul(chunk, b) for chunk in chunks], 1)
+
+    def _spans(self, operand: int, width: int, start: int, count: int) -> Row | None:
+        """None if the operand cannot start there. Spans with no source word are the same at every start."""
+        row, own = self.rows[operand][width], self.schedule.starts(operand, self.n, width)
+        if width == 0:
+            return row.expand(count, -1, -1, -1, -1)
+        if start not in own:
+            return None
+        return row if count == len(own) else row.narrow(0, start - own.start, count)
+
+    def _row_or_zeros(self, operand: int, width: int, starts: int) -> Row:
+        if width in self.rows[operand]:
+            return self.rows[operand][width]
+        batch, k = self.scores.root.shape
+        shape = starts, batch, self.m + 1, k if self.form.operands[operand].linked else 1, self.m + 1
+        return self.scores.root.new_full(shape, self.zero)
+
+    def _is_banded(self, join: Join) -> bool:
+        left, right = self.form.operands[join.left], self.form.operands[join.right]
+        return join.scored and not (left.opens or left.closes or right.opens or right.closes)
+
+    def _is_loop(self, group: tuple[int, ...], width: int) -> bool:
+        """Whether the operands need themselves at one source span."""
+        operands = self.form.operands
+        joins = (self.form.joins[join] for join in operands[group[0]].joins if width <= operands[group[0]].most)
+        sides = (side for join in joins for side in ((join.left, join.right), (join.right, join.left)))
+        return any(child in group and operands[sibling].fewest == 0 for child, sibling in sides)
