@@ -4,19 +4,20 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from itgtorch.aligner.words import fold, spell
+from itgtorch.aligner.term_links import link_terms
+from itgtorch.aligner.words import fold
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.text import split_words
 from itgtorch.errors import InputError
 
 Entries = tuple[tuple[str, str], ...]
-Place = tuple[int, int]  # of a term: its first word, and the one after its last
 
-NEIGHBOURS_DECAY = 0.6  # for each word between a link and the term whose copy it vouches for
+MOST_REMEMBERED = 1 << 18  # texts, of which it is known whether they start a term
 
 
 def checked_entries(given: Iterable[Any]) -> Entries:
@@ -33,88 +34,78 @@ def checked_entries(given: Iterable[Any]) -> Entries:
     return tuple(dict.fromkeys(entries))
 
 
+@lru_cache(maxsize=MOST_REMEMBERED)
 def _key(term: str) -> str:
     """Without its spaces, so that a term is found however a script that has none has been split."""
     return fold(term).replace(" ", "")
 
 
-def _find(keys: list[str], words: Sequence[str]) -> dict[str, list[Place]]:
-    """Where each of the sorted `keys` stands in a sentence."""
-    forms, found = [spell(word).forms[0].replace(" ", "") for word in words], defaultdict(list)
-    for start, first in enumerate(forms):
-        text = ""
-        for end in range(start, len(forms) if first else 0):
-            text += forms[end]
-            place = bisect_left(keys, text)
-            if place == len(keys) or not keys[place].startswith(text):
-                break
-            if keys[place] == text and forms[end]:
-                found[text].append((start, end + 1))
-    return found
+class _TermFinder:
+    """Finds the terms of one language, given as keys."""
+
+    def __init__(self, keys: Iterable[str]) -> None:
+        self._keys = set(keys)
+        ordered = sorted(self._keys)
+
+        @lru_cache(maxsize=MOST_REMEMBERED)
+        def starts_a_key(text: str) -> bool:
+            place = bisect_left(ordered, text)
+            return place < len(ordered) and ordered[place].startswith(text)
+
+        self._starts_a_key = starts_a_key
+
+    def __call__(self, words: Sequence[str]) -> dict[str, list[int]]:
+        """For each key in the sentence, the first word and the end of each occurrence, one after another."""
+        forms, found = list(map(_key, words)), defaultdict(list)
+        for start, text in enumerate(forms):
+            end = start + 1
+            while text and self._starts_a_key(text):
+                if text in self._keys and forms[end - 1]:
+                    found[text] += start, end
+                if end == len(forms):
+                    break
+                text, end = text + forms[end], end + 1
+        return found
 
 
 class Glossary:
     def __init__(self, entries: Entries) -> None:
         self.pairs = [SentencePair(split_words(source), split_words(target)) for source, target in entries]
-        self._targets: dict[str, set[str]] = defaultdict(set)
+        self._translations: dict[str, set[str]] = defaultdict(set)
         for source, target in entries:
-            self._targets[_key(source)].add(_key(target))
-        self._keys = sorted(self._targets), sorted(set().union(*self._targets.values()))
+            self._translations[_key(source)].add(_key(target))
+        self._find_sources = _TermFinder(self._translations)
+        self._find_targets = _TermFinder(chain.from_iterable(self._translations.values()))
+
+    def _matches(self, pair: SentencePair) -> list[tuple[list[int], list[int]]]:
+        """The occurrences of both terms of each entry that is in the pair. Longer entries come first."""
+        sources = self._find_sources(pair.source)
+        targets = self._find_targets(pair.target) if sources else {}
+        present = set(targets)
+        entries = [
+            (-len(source) - len(target), source, target)
+            for source in sources
+            for target in self._translations[source] & present
+        ]
+        return [(sources[source], targets[target]) for _, source, target in sorted(entries)]
 
     def occurs_in(self, pair: SentencePair) -> bool:
-        targets = _find(self._keys[1], pair.target)
-        return any(self._targets[source] & targets.keys() for source in _find(self._keys[0], pair.source))
+        return bool(self._matches(pair))
 
     def link(self, pair: SentencePair, probabilities: np.ndarray, threshold: float) -> np.ndarray:
         """Set the `probabilities` of the terms' links to 1, and return which those are. Longer terms choose first."""
-        from scipy.optimize import linear_sum_assignment  # here, since it is slow to import
-
-        forced = np.zeros(probabilities.shape, bool)
-        sources = _find(self._keys[0], pair.source)
-        targets = _find(self._keys[1], pair.target) if sources else {}
-        entries = [(source, target) for source in sources for target in self._targets[source] if target in targets]
-        for source, target in sorted(entries, key=lambda entry: (-len("".join(entry)), entry)):
-            boxes = [[(slice(*rows), slice(*columns)) for columns in targets[target]] for rows in sources[source]]
-            is_taken = np.array([[_is_taken(forced, *box) for box in row] for row in boxes])
-            support = np.array([[_support(probabilities, *box) for box in row] for row in boxes]) - 100 * is_taken
-            chosen = sorted(zip(*linear_sum_assignment(-support), strict=True), key=lambda place: -support[place])
-            for rank, (row, column) in enumerate(chosen):
-                if rank == 0 or not is_taken[row, column]:
-                    own_rows, own_columns = boxes[row][column]
-                    _link_box(probabilities, forced, own_rows, own_columns, threshold)
+        forced, ranges, occurrences = np.zeros(probabilities.shape, bool), [], list[int]()
+        for own in chain.from_iterable(self._matches(pair)):
+            ranges += [len(occurrences) // 2, (len(occurrences) + len(own)) // 2]
+            occurrences += own
+        if ranges:
+            matrix = np.array(probabilities, np.float32, order="C")
+            entries, places = np.array(ranges).reshape(-1, 4), np.array(occurrences).reshape(-1, 2)
+            link_terms(matrix, forced, entries, places, np.float32(threshold))
+            probabilities[:] = matrix
         return forced
 
 
 @lru_cache(maxsize=4)
 def glossary_of(entries: Entries) -> Glossary:
     return Glossary(entries)
-
-
-def _is_taken(forced: np.ndarray, rows: slice, columns: slice) -> bool:
-    """Whether another entry has linked one of the two terms elsewhere."""
-    return bool((forced[rows].any() or forced[:, columns].any()) and not forced[rows, columns].any())
-
-
-def _support(probabilities: np.ndarray, rows: slice, columns: slice) -> float:
-    """How far the links between these two copies, and those around them, speak for their belonging together."""
-
-    def nearness(words: slice, size: int) -> np.ndarray:
-        distance = np.maximum(words.start - np.arange(size), np.arange(size) - words.stop + 1)
-        return np.where(distance > 0, NEIGHBOURS_DECAY ** distance.clip(0), 0)
-
-    n, m = probabilities.shape
-    around = nearness(rows, n) @ probabilities @ nearness(columns, m)
-    return float(probabilities[rows, columns].max() + around - 0.1 * abs(rows.start / n - columns.start / m))
-
-
-def _link_box(probabilities: np.ndarray, forced: np.ndarray, rows: slice, columns: slice, threshold: float) -> None:
-    """Each word of either term gets a link to the other. One that had none there loses its links elsewhere."""
-    box = probabilities[rows, columns]
-    links, (n, m) = box > threshold, box.shape
-    odds = box - 1e-3 * np.abs((np.arange(n)[:, None] + 0.5) / n - (np.arange(m) + 0.5) / m)
-    lonely_rows, lonely_columns = np.flatnonzero(~links.any(1)), np.flatnonzero(~links.any(0))
-    links[lonely_rows, odds[lonely_rows].argmax(1)] = True
-    links[odds[:, lonely_columns].argmax(0), lonely_columns] |= ~links[:, lonely_columns].any(0)
-    forced[rows, columns] |= links
-    probabilities[rows.start + lonely_rows] = probabilities[:, columns.start + lonely_columns] = 0
-    probabilities[forced] = 1

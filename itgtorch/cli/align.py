@@ -9,10 +9,12 @@ examples:
   itgtorch align corpus.txt -o corpus.links --save-model en-de
   itgtorch align new.en new.de --model en-de --format jsonl --trees
   itgtorch align more.txt --model en-de --update --glossary terms.tsv
+  itgtorch align corpus.txt -o corpus.links --shortlist lex.s2t.gz
   itgtorch align corpus.txt --encoder mbert --device cuda
 """
 
 import argparse
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -21,15 +23,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from itgtorch.chart import BACKENDS
-from itgtorch.cli import granularity, options
-from itgtorch.cli.glossary import read_glossary, warn_if_unused
+from itgtorch.cli import glossary, granularity, options
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.jsonl import format_json
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.live import LiveInput, standard_input_is_live
-from itgtorch.corpus.output import appears_whole, check_output
+from itgtorch.corpus.output import appears_whole, check_outputs, open_output
+from itgtorch.corpus.pairs import Corpus
+from itgtorch.corpus.staging import outputs_together
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import check_one_standard_input
 from itgtorch.errors import InputError
+from itgtorch.tools.terms.shortlist import LexicalTable
 
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
@@ -51,9 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     lexicon.add_argument(
         "--update",
         action="store_true",
-        help="add the input to --model's lexicon, and store it there or in --save-model",
+        help="add the input, with any corrected links in it, to --model's lexicon; store it there or in --save-model",
     )
-    model.add_argument("--glossary", metavar="FILE", help="a table of terms to link wherever both occur")
+    options.add_links_arguments(model, "corrected links")
+    glossary.add_arguments(model)
     model.add_argument("--save-model", metavar="DIR", help="store the model with its lexicon and glossary, for --model")
     model.add_argument("--backend", choices=BACKENDS, default="auto", help="of the chart; auto suits the device")
     model.add_argument(
@@ -66,6 +72,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     result.add_argument("--kbest", metavar="K", type=options.bounded(int, 1), help="the K best parses, with scores")
     result.add_argument("--format", choices=("pharaoh", "jsonl"), help="jsonl adds words, probabilities and a score")
     result.add_argument("--trees", action="store_true", help="write jsonl with the best parse's bracketed tree")
+    meaning = "also write the lexical table that Marian's shortlists are built from"
+    result.add_argument("--shortlist", metavar="FILE", type=options.output(Kind.SHORTLIST), help=meaning)
     granularity.add_arguments(parser)
 
 
@@ -74,12 +82,16 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("give the corpus as INPUT, or try --sample")
     if args.kbest and (args.decode == "posterior" or args.trees):
         raise InputError("--kbest goes with neither --decode posterior nor --trees")
+    if args.kbest and args.shortlist:
+        raise InputError("--shortlist does not go with --kbest")
     if args.threshold is not None and (args.kbest or args.decode == "viterbi"):
         raise InputError("--threshold is for --decode posterior")
     if args.trees and args.format == "pharaoh":
         raise InputError("--trees needs --format jsonl")
     if args.update and not (args.model and os.path.isdir(args.model)):
         raise InputError("--update needs --model DIR, the folder of a stored model; --save-model makes one")
+    choose_format(args.shortlist, "a lexical table")
+    args.format = choose_format(args.output, "pharaoh", "jsonl", asked="jsonl" if args.trees else args.format)
 
 
 def _kbest_lines(aligner: "Aligner", k: int, as_json: bool, pairs: Sequence[SentencePair]) -> Iterator[str]:
@@ -93,7 +105,7 @@ def _kbest_lines(aligner: "Aligner", k: int, as_json: bool, pairs: Sequence[Sent
 
 def _job(args: argparse.Namespace) -> object:
     """The options that the lines depend on, with the age of each file that they name."""
-    unimportant = ("input", "target", "output", "device", "backend", "save_model")
+    unimportant = ("input", "target", "output", "device", "backend", "save_model", "shortlist")
     chosen = {name: value for name, value in vars(args).items() if name not in unimportant}
     files = filter(None, (args.source_stems, args.target_stems, args.tune))
     return [chosen, [os.path.getmtime(path) for path in files if os.path.isfile(path)]]
@@ -101,7 +113,8 @@ def _job(args: argparse.Namespace) -> object:
 
 def _can_answer_each_line(args: argparse.Namespace) -> bool:
     """Whether a pipe is all the input, and nothing needs the whole of it."""
-    whole = (args.target, args.source_tags, args.target_tags, args.relearn, args.save_model, *granularity.given(args))
+    whole = [args.target, args.source_tags, args.target_tags, args.relearn, args.save_model, args.shortlist]
+    whole += granularity.given(args)
     if args.input != "-" or args.output not in (None, "-") or any(whole) or not standard_input_is_live():
         return False
     from itgtorch.aligner.storage import has_lexicon
@@ -115,6 +128,24 @@ def _replaces_its_model(args: argparse.Namespace) -> bool:
     return all(folder and os.path.isdir(folder) for folder in folders) and os.path.samefile(*folders)
 
 
+def _corrected_links(args: argparse.Namespace, corpus: Corpus) -> dict[int, Alignment]:
+    """Under --update, the links that the input holds, by the index of their pair."""
+    if not (args.update and corpus.reader.has_links):
+        return {}
+    file = options.links_from(args, corpus.file)
+    file.corpus = corpus  # so that the links refer to the words that are aligned, also under --tokenize
+    corrected = {index: links for index, links in enumerate(file.read()) if links}
+    logging.getLogger("itgtorch").info("%s: the links of %d pairs count as corrections", corpus.name, len(corrected))
+    return corrected
+
+
+def _own_gpu() -> str:
+    """Under torchrun. With more processes than GPUs, they share them."""
+    import torch
+
+    return f"cuda:{int(os.environ['LOCAL_RANK']) % max(torch.cuda.device_count(), 1)}"
+
+
 def _load(args: argparse.Namespace, device: str, terms: list[tuple[str, str]]) -> "Aligner":
     aligner = options.aligner_from(
         args, device=device, backend=args.backend, beam=args.beam, compiled=not args.no_compiled
@@ -125,7 +156,7 @@ def _load(args: argparse.Namespace, device: str, terms: list[tuple[str, str]]) -
 
 
 def _renderer(args: argparse.Namespace, aligner: "Aligner", extras: granularity.Extras | None = None) -> "Render":
-    as_json = args.format == "jsonl" or args.trees
+    as_json = args.format == "jsonl"
     if args.kbest:
         return partial(_kbest_lines, aligner, args.kbest, as_json)
     plain = partial(aligner.align, decode=args.decode, threshold=args.threshold, trees=args.trees)
@@ -138,7 +169,7 @@ def run(args: argparse.Namespace) -> None:
     args.input, file, aligner = args.input or str(SAMPLE), None, None
     args.save_model = args.save_model or (args.model if args.update else None)
     check_one_standard_input([args.input, args.target, args.glossary])
-    terms = read_glossary(args) if args.glossary else []
+    terms = glossary.entries_from(args)
     if _can_answer_each_line(args):
         from itgtorch.aligner.streaming import answer_each_line
 
@@ -148,10 +179,12 @@ def run(args: argparse.Namespace) -> None:
             answer_each_line(aligner, pipe, _renderer(args, aligner), tokenize=args.tokenize, columns=args.columns)
             return
     corpus = options.corpus_from(args, file)
-    check_output(args.output, [*corpus.paths, args.glossary])
+    outputs = [args.output or "-", args.shortlist, args.dictionary, args.filter, args.rejected]
+    check_outputs(outputs, [*corpus.paths, args.glossary, args.source_stems, args.target_stems, args.tune])
     extras = granularity.Extras(args, corpus)
+    corrected = _corrected_links(args, corpus)
 
-    from itgtorch.aligner.aligner import lexicon_for
+    from itgtorch.aligner.corrections import updated_lexicon
     from itgtorch.aligner.locking import locked
     from itgtorch.aligner.shards import torchrun_shards
     from itgtorch.aligner.storage import check_destination, saving
@@ -160,7 +193,7 @@ def run(args: argparse.Namespace) -> None:
     if args.save_model:
         check_destination(Path(args.save_model))
     if terms:
-        warn_if_unused(terms, corpus, args.glossary)
+        glossary.warn_if_unused(terms, corpus, args.glossary)
     with torchrun_shards() as shards, ExitStack() as model_folder:
         if extras.needs_every_pair and shards.size > 1:
             raise InputError("--dictionary, --filter and --rejected need a single process")
@@ -168,17 +201,23 @@ def run(args: argparse.Namespace) -> None:
             if shards.rank == 0:
                 model_folder.enter_context(locked(Path(args.model)))
             shards.gather(None)  # the other processes read the model once the first has the lock
-        device = f"cuda:{os.environ['LOCAL_RANK']}" if args.device == "cuda" and shards.size > 1 else args.device
-        aligner = aligner or _load(args, device, terms)
+        aligner = aligner or _load(
+            args, _own_gpu() if args.device == "cuda" and shards.size > 1 else args.device, terms
+        )
         if args.update:
-            aligner.lexicon = lexicon_for(aligner, corpus, base=aligner.lexicon, shards=shards)
+            aligner.lexicon = updated_lexicon(aligner, corpus, corrected, shards)
 
         def prepare() -> "Render":
             if args.save_model and shards.rank == 0:
                 model_folder.enter_context(saving(Path(args.save_model), aligner.model, aligner.lexicon))
-                if not (appears_whole(args.output) or extras.needs_every_pair):
+                if not any(map(appears_whole, outputs)):
                     model_folder.close()  # no other file depends on it, and the reader of a pipe may leave early
             return _renderer(args, aligner, extras)
 
-        with extras.writing():
-            align_corpus(aligner, corpus, args.output, prepare, None if extras.needs_every_pair else _job(args), shards)
+        job, table = None if extras.needs_every_pair else _job(args), LexicalTable(corpus)
+        on_written = table.add_lines if args.shortlist else lambda text: None
+        with outputs_together(), extras.writing():  # and then the model, as `model_folder` closes
+            align_corpus(aligner, corpus, args.output, prepare, job, shards, on_written)
+            if args.shortlist and shards.rank == 0:
+                with open_output(args.shortlist) as stream:
+                    stream.writelines(table.lines())

@@ -116,13 +116,13 @@ def corpus_from(args: argparse.Namespace, file: TextFile | None = None) -> Corpu
     return corpus
 
 
-def _add_conventions(parser: argparse.ArgumentParser, prefix: str, subject: str) -> None:
+def _add_conventions(parser: "argparse._ActionsContainer", prefix: str, subject: str) -> None:
     parser.add_argument(f"--{prefix}-base", type=int, choices=(0, 1), help=f"first index in {subject} (detected)")
     orders = [order for order in _REVERSED if order]
     parser.add_argument(f"--{prefix}-order", choices=orders, help=f"order of the indices in {subject} (detected)")
 
 
-def add_links_arguments(parser: argparse.ArgumentParser, subject: str = "the links") -> None:
+def add_links_arguments(parser: "argparse._ActionsContainer", subject: str = "the links") -> None:
     """--links-base and --links-order."""
     _add_conventions(parser, "links", subject)
 
