@@ -21,6 +21,7 @@ COMMANDS = {
     "align": "align the words of a parallel corpus",
     "sentences": "pair the sentences of documents and their translations",
     "clean": "keep the pairs that are translations",
+    "terms": "list a corpus's terms with their translations",
     "eval": "score links or groups of sentences against gold",
     "fit": "train a model on gold links",
     "project": "carry tags, entities or spans over to a translation",
