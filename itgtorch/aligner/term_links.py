@@ -78,39 +78,36 @@ def _assignment(costs: np.ndarray) -> np.ndarray:
     """Each row's column, or -1, in the cheapest of the largest matchings: the Hungarian method by shortest paths."""
     is_turned = costs.shape[0] > costs.shape[1]
     n, m = (costs.shape[1], costs.shape[0]) if is_turned else costs.shape
-    row_potentials, column_potentials = np.zeros(n), np.zeros(m + 1)
-    rows, before = np.zeros(m + 1, np.int64), np.zeros(m + 1, np.int64)  # column m stands for the row being added
-    rows[:] = -1
+    wide = np.zeros((n, m))
+    for i in range(n):
+        for j in range(m):
+            wide[i, j] = costs[j, i] if is_turned else costs[i, j]
+    row_potentials, column_potentials, distances = np.zeros(n), np.zeros(m), np.zeros(m)
+    columns, rows = np.zeros(n, np.int64), np.zeros(m, np.int64)  # each row's partner, and each column's
+    before, order = np.zeros(m, np.int64), np.zeros(m, np.int64)  # `order` has the unreached columns first
+    columns[:] = rows[:] = -1
     for added in range(n):
-        column, rows[m] = m, added
-        slack, is_reached = np.zeros(m), np.zeros(m + 1, np.bool_)
-        slack[:] = np.inf
-        while rows[column] >= 0:
-            is_reached[column], row, nearest = True, rows[column], -1
-            for j in range(m):
-                if not is_reached[j]:
-                    cost = (costs[j, row] if is_turned else costs[row, j]) - row_potentials[row] - column_potentials[j]
-                    if not cost >= slack[j]:
-                        slack[j], before[j] = cost, column
-                    if nearest < 0 or slack[j] < slack[nearest]:
-                        nearest = j
-            step = slack[nearest]
-            for j in range(m + 1):
-                if is_reached[j]:
-                    row_potentials[rows[j]] += step
-                    column_potentials[j] -= step
-                else:
-                    slack[j] -= step
-            column = nearest
-        while column != m:
-            rows[column], column = rows[before[column]], before[column]
-    if is_turned:
-        return rows[:m]
-    columns = np.zeros(n, np.int64)
-    for j in range(m):
-        if rows[j] >= 0:
-            columns[rows[j]] = j
-    return columns
+        for j in range(m):
+            distances[j], order[j], before[j] = np.inf, j, added
+        row, column, unreached, distance = added, 0, m, 0.0
+        while row >= 0:
+            offset, nearest, distance = distance - row_potentials[row], 0, np.inf
+            for place in range(unreached):
+                j = np.uint64(order[place])
+                if offset + wide[row, j] - column_potentials[j] < distances[j]:
+                    distances[j], before[j] = offset + wide[row, j] - column_potentials[j], row
+                if distances[j] < distance or (distances[j] == distance and rows[j] < 0):
+                    nearest, distance = place, distances[j]
+            column, unreached = order[nearest], unreached - 1
+            order[nearest], order[unreached], row = order[unreached], column, rows[column]
+        row_potentials[added] += distance
+        for j in order[unreached + 1 :]:
+            row_potentials[rows[j]] += distance - distances[j]
+            column_potentials[j] -= distance - distances[j]
+        while column >= 0:
+            row = rows[column] = before[column]
+            columns[row], column = column, columns[row]
+    return rows if is_turned else columns
 
 
 @helper(allocates=False)

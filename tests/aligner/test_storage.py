@@ -10,9 +10,14 @@ from itgtorch import Aligner, InputError
 from itgtorch.aligner import storage
 
 
+@pytest.fixture(scope="module")
+def lexicon(sample_pairs):
+    return Aligner.load().learn(sample_pairs[:60]).lexicon
+
+
 @pytest.fixture
-def saved(sample_pairs, tmp_path):
-    aligner = Aligner.load().learn(sample_pairs[:60])
+def saved(lexicon, tmp_path):
+    aligner = Aligner(Aligner.load().model, lexicon)
     aligner.save(tmp_path / "model")
     return aligner, tmp_path / "model"
 
@@ -48,9 +53,10 @@ def test_a_failed_save_leaves_what_was_there(saved, sample_pairs, monkeypatch):
     aligner, folder = saved
     before = {path: path.read_bytes() for path in folder.iterdir()}
     monkeypatch.setattr(storage, "to_arrays", lambda lexicon: 1 / 0)
+    aligner.learn(sample_pairs[:10])
     for destination in (folder, folder.with_name("new")):
         with pytest.raises(ZeroDivisionError):
-            aligner.learn(sample_pairs).save(destination)
+            aligner.save(destination)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
     assert list(folder.parent.iterdir()) == [folder]
 

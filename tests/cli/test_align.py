@@ -1,10 +1,14 @@
 import json
+import multiprocessing
 import os
+import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
 from itgtorch import Aligner
 from itgtorch.aligner import streaming
@@ -26,6 +30,14 @@ def align(capsys):
         return out.split("\n")[:-1]
 
     return run
+
+
+@pytest.fixture(scope="module")
+def model(sample_pairs, tmp_path_factory):
+    """With the sample's lexicon, so that a test need not learn it again."""
+    folder = tmp_path_factory.mktemp("model")
+    Aligner.load().learn(sample_pairs).save(folder)
+    return folder
 
 
 @pytest.fixture(scope="module")
@@ -59,14 +71,16 @@ def test_a_saved_lexicon_gives_the_same_links_to_a_part(align, expected):
     assert align("part", "--model", "m", "--relearn") == align("part") != expected[10:20]
 
 
-def test_json_lines_carry_probabilities_trees_and_parses(align, expected):
-    record = json.loads(align("--sample", "--trees")[12])
+def test_json_lines_carry_probabilities_trees_and_parses(align, expected, model):
+    Path("one").write_text(SAMPLE.read_text("utf-8").splitlines()[0], "utf-8")
+    align = partial(align, "one", "--model", model)
+    record = json.loads(align("--trees")[0])
     assert " ".join(f"{i}-{j}" for i, j in record["links"]) == expected[12]
     assert len(record["probabilities"]) == len(record["links"]) and 0.5 < record["score"] <= 1
     assert record["tree"] == "[0/0 1/1 <2/4 [3/2 4/3]> 5/5]"
-    parses = json.loads(align("--sample", "--kbest", 3, "--format", "jsonl")[12])["kbest"]
-    first = align("--sample", "--kbest", 3)[12].split("\t")[0]
-    assert len(parses) == 3 and first == f"{align('--sample', '--decode', 'viterbi')[12]} ||| {parses[0]['score']:.4f}"
+    parses = json.loads(align("--kbest", 3, "--format", "jsonl")[0])["kbest"]
+    first = align("--kbest", 3)[0].split("\t")[0]
+    assert len(parses) == 3 and first == f"{align('--decode', 'viterbi')[0]} ||| {parses[0]['score']:.4f}"
 
 
 def test_an_interrupted_run_leaves_no_output_and_resumes(align, monkeypatch):
@@ -94,23 +108,42 @@ def test_an_interrupted_run_leaves_no_output_and_resumes(align, monkeypatch):
     assert "starting afresh" in align.errors and Path("out").read_text().splitlines() == whole
 
 
-def test_two_processes_give_the_result_of_one(align, monkeypatch):
-    monkeypatch.setattr(streaming, "CHUNK_PAIRS", 20)
+def under_torchrun(arguments):
     Path("job.py").write_text(
         "from itgtorch.aligner import streaming\nfrom itgtorch.cli.main import main\n"
-        "streaming.CHUNK_PAIRS = 20\nraise SystemExit(main())\n"
+        f"streaming.CHUNK_PAIRS = {streaming.CHUNK_PAIRS}\nraise SystemExit(main())\n"
     )
-    torchrun = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=2",
-    ]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    subprocess.run([*torchrun, "--nproc-per-node=2", "job.py", *arguments], check=True, timeout=600)
+
+
+def in_two_forks(arguments):
+    """With the environment that torchrun gives, and without importing torch three more times."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+
+    def run(rank):
+        torch.set_num_threads(1)
+        os.environ.update(place, RANK=rank, WORLD_SIZE="2", TORCHELASTIC_RUN_ID="test")
+        raise SystemExit(main(arguments))
+
+    processes = [multiprocessing.get_context("fork").Process(target=run, args=[rank], daemon=True) for rank in "01"]
+    for process in processes:
+        process.start()
+    assert [process.join(300) or process.exitcode for process in processes] == [0, 0]
+
+
+@pytest.mark.parametrize("launch", [in_two_forks, pytest.param(under_torchrun, marks=pytest.mark.thorough)])
+def test_two_processes_give_the_result_of_one(align, monkeypatch, launch):
+    monkeypatch.setattr(streaming, "CHUNK_PAIRS", 20)
     Path("twice").write_text("\n" + SAMPLE.read_text("utf-8") * 2, "utf-8")
-    subprocess.run([*torchrun, "job.py", "align", "twice", "-o", "out", "--save-model", "two"], check=True, timeout=600)
-    assert Path("out").read_text().splitlines() == ["", *align("--sample", "--save-model", "one") * 2]
+    launch("align twice -o out --save-model two --shortlist two.lex".split())
+    once = align("--sample", "--save-model", "one", "--shortlist", "one.lex")
+    assert Path("out").read_text().splitlines() == ["", *once * 2]
+    assert Path("one.lex").read_bytes() == Path("two.lex").read_bytes()
+    Path("more").write_text("a new house\tein neues Haus\t0-0 1-1 2-2\nan old town\teine alte Stadt\t\n")
+    launch("align more --model two --update -o out".split())
+    align("more", "--model", "one", "--update")
     assert sorted(os.listdir("one")) == sorted(os.listdir("two"))  # the names hold the checksums
 
 
@@ -145,18 +178,20 @@ def test_help_loads_no_heavy_library():
         subprocess.run([sys.executable, "-c", script, *arguments], check=True, capture_output=True)
 
 
-def test_the_back_end_changes_no_link_and_the_beam_decides_what_is_exact(align, expected):
-    assert align("--sample", "--backend", "tensor") == expected
+def test_the_back_end_changes_no_link_and_the_beam_decides_what_is_exact(align, expected, model):
+    align = partial(align, "--sample", "--model", model)
+    assert align("--backend", "tensor") == expected
     for beam, exact in (("inf", {True}), ("0", {True, False})):
-        assert {json.loads(line)["exact"] for line in align("--sample", "--beam", beam, "--format", "jsonl")} == exact
+        assert {json.loads(line)["exact"] for line in align("--beam", beam, "--format", "jsonl")} == exact
 
 
 def test_triton_aligns_a_whole_pair_and_a_cut_one(align, quick_interpreter, monkeypatch):
     monkeypatch.setattr("itgtorch.chart.pruning.cuts.QUICKEST_CUT", 15_000)
     Path("two").write_text("the house ||| das Haus\nthe hotel in Berlin is old . ||| das Hotel in Berlin ist alt .\n")
     device = ["--device", "cuda"] * (os.environ.get("TRITON_INTERPRET") != "1")
+    align("two", "--beam", 0, "--save-model", "m")  # so that the interpreter has no second pass to run
     ours, theirs = (
-        [json.loads(line) for line in align("two", "--beam", 0, "--format", "jsonl", "--backend", name, *device)]
+        [json.loads(line) for line in align("two", "--model", "m", "--format", "jsonl", "--backend", name, *device)]
         for name in ("triton", "cpu")
     )
     assert [line["exact"] for line in ours] == [True, False]

@@ -20,7 +20,7 @@ NESTED_SHARE = 0.75
 ALONE_SHARE = 0.35
 SAMPLE = 200  # occurrences, whose neighbours are read
 PASSAGE = 20  # pairs
-MOST_BURSTINESS = 3.0  # more comes from a single list or table
+MOST_BURSTINESS = 2.0  # more comes from a single list or table
 COMPOUND_BONUS, COPY_PENALTY, LISTED_FACTOR = 1.5, 0.75, 0.6
 ROUNDS = 3  # of naive Bayes
 STOP, CONTENT_WORD, SYMBOL = "<stop>", "<word>", "<symbol>"
@@ -126,9 +126,9 @@ def _without_fragments(candidates: Sequence[Candidate]) -> list[Candidate]:
 
 
 def _shape(candidate: Candidate, function_words: set[str], stop_list: Collection[str]) -> float:
-    """A factor for what the words themselves say: compounds are likelier terms, and untranslated words are names."""
+    """What the words themselves say: short compounds are likelier terms, and untranslated words are names."""
     form, translation = candidate.forms[0], candidate.translations[0].forms[0]
-    factor = COMPOUND_BONUS if len(form) > 1 and function_words.isdisjoint(form) else 1
+    factor = COMPOUND_BONUS ** (1 / (len(form) - 1)) if len(form) > 1 and function_words.isdisjoint(form) else 1
     factor *= 1 - COPY_PENALTY * sum(word in translation for word in form) / len(form)
     return factor * (LISTED_FACTOR if form[0] in stop_list else 1)
 
