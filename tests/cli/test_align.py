@@ -50,7 +50,7 @@ def test_every_layout_gives_the_librarys_links(align, expected, sample_pairs):
     for side in (0, 1):
         Path(f"c.{side}").write_text("".join(" ".join(pair[side]) + "\n" for pair in sample_pairs), "utf-8")
     assert align("--sample") == align("c.tsv") == align("c.0", "c.1") == expected
-    assert "--encoder mbert or a --model" in align.errors
+    assert "--encoder labse or a --model" in align.errors
 
 
 def test_line_n_belongs_to_line_n(align, monkeypatch):
@@ -72,7 +72,7 @@ def test_a_saved_lexicon_gives_the_same_links_to_a_part(align, expected):
 
 
 def test_json_lines_carry_probabilities_trees_and_parses(align, expected, model):
-    Path("one").write_text(SAMPLE.read_text("utf-8").splitlines()[0], "utf-8")
+    Path("one").write_text(SAMPLE.read_text("utf-8").splitlines()[12], "utf-8")
     align = partial(align, "one", "--model", model)
     record = json.loads(align("--trees")[0])
     assert " ".join(f"{i}-{j}" for i, j in record["links"]) == expected[12]
