@@ -16,10 +16,12 @@ import torch
 
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import hansards_text
-from benchmarks.real_scores import CPU_KERNELS, best_times, random_scores, real_scores, times_in_turn, without_blocks
+from benchmarks.real_scores import best_times, parse, random_scores, real_scores, times_in_turn, without_blocks
 from itgtorch import Aligner
-from itgtorch.chart.backends.on_arrays import Question
-from itgtorch.chart.host.arrays import as_arrays
+from itgtorch.chart.engine.choice import Choice
+from itgtorch.chart.engine.precision import RANGES, attempt
+from itgtorch.chart.grammar import LGFN
+from itgtorch.chart.question import Question
 from itgtorch.chart.scores import Scores
 
 MATRIX = 2048
@@ -36,10 +38,9 @@ def on_threads(threads: int, work: Callable[[], object]) -> Callable[[], object]
 
 def speed(with_blocks: Scores, rounds: int) -> list[object]:
     scores, matrix = without_blocks(with_blocks), torch.randn(MATRIX, MATRIX)
-    cpu = CPU_KERNELS
     pairs, _, words, _ = scores.terminals.shape
-    multiply, marginals = partial(torch.mm, matrix, matrix), partial(cpu.sums, scores, True)
-    others = partial(cpu.best, scores, 1), partial(cpu.best, scores, 20), partial(cpu.sums, with_blocks, True)
+    multiply, marginals = partial(torch.mm, matrix, matrix), partial(parse, scores)
+    others = partial(parse, scores, "best"), partial(parse, scores, "best", 20), partial(parse, with_blocks)
     # torch.mm goes apart, since its threads spin for a while after it.
     mm_one, mm_two = best_times([on_threads(1, multiply), on_threads(2, multiply)], 3)
     works = [on_threads(2, marginals), *(on_threads(1, work) for work in (marginals, *others))]
@@ -52,8 +53,9 @@ def speed(with_blocks: Scores, rounds: int) -> list[object]:
 
 
 def fallbacks(scores: Scores) -> list[object]:
-    attempts = (CPU_KERNELS.attempt(Question("sums", 1), as_arrays(each)) for each in (scores, scores.widened()))
-    narrow, wide = (torch.from_numpy(attempt.totals[0]).isnan().long() for attempt in attempts)
+    choice = Choice("cpu", LGFN, torch.device("cpu"), by_span=False)
+    errors = (attempt(dtype, choice, Question("sums", 1), scores).error / RANGES[dtype].tolerance for dtype in RANGES)
+    narrow, wide = (1 - (error <= 1).long() for error in errors)
     precision = narrow + narrow * wide
     return [len(precision), *(f"{count / len(precision):.1%}" for count in precision.bincount(minlength=3).tolist())]
 

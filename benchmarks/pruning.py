@@ -21,9 +21,8 @@ import torch
 
 from benchmarks import datasets
 from benchmarks.common import argument_parser, print_table
-from benchmarks.real_scores import CPU_KERNELS, best_times, real_scores
+from benchmarks.real_scores import best_times, parse, real_scores
 from itgtorch import Aligner
-from itgtorch.chart.pruning.pruned import Pruned
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.corpus.metrics import score_alignments
 
@@ -104,12 +103,12 @@ def timing(data: Path, size: int, beam: float, picture: Path | None) -> None:
         for words in LENGTHS:
             pairs = pairs_near(text, words)
             scores = real_scores(aligner, pairs)
-            works = [partial(Pruned(CPU_KERNELS, beam).sums, scores, True), partial(aligner.align, pairs)]
-            works += [partial(CPU_KERNELS.sums, scores, True)] * (words <= LONGEST_WHOLE)
+            works = [partial(parse, scores, beam=beam), partial(aligner.align, pairs)]
+            works += [partial(parse, scores)] * (words <= LONGEST_WHOLE)
             times = [1e3 * seconds / len(pairs) for seconds in best_times(works, 3)]
             for line, milliseconds in zip((pruned, aligning, whole), times, strict=False):
                 line[words] = milliseconds
-            alone = [partial(Pruned(CPU_KERNELS, beam).sums, real_scores(aligner, [pair]), True) for pair in pairs]
+            alone = [partial(parse, real_scores(aligner, [pair]), beam=beam) for pair in pairs]
             slowest[words] = 1e3 * max(best_times(alone, 2))
             lengths = f"{scores.source_lengths.float().mean():.0f} × {scores.target_lengths.float().mean():.0f}"
             yield [lengths, len(pairs), whole.get(words, ""), pruned[words], slowest[words], aligning[words]]

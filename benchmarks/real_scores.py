@@ -8,12 +8,16 @@ import torch
 
 from itgtorch import ITG, Aligner
 from itgtorch.aligner.batch import Batcher
-from itgtorch.chart.backends.choice import choose
+from itgtorch.chart.engine.engine import Options
 from itgtorch.chart.grammar import LGFN
+from itgtorch.chart.question import Answer, Question
 from itgtorch.chart.scores import Scores
 from itgtorch.corpus.alignment import SentencePair
 
-CPU_KERNELS = choose("cpu", LGFN, torch.device("cpu"), by_span=False).main
+
+def parse(scores: Scores, kind: str = "sums", size: int = 1, beam: float | None = None) -> Answer:
+    """On the CPU kernels. By default it is inside + outside."""
+    return Options(LGFN._text, "cpu", beam).engine(scores).answer(Question(kind, size), scores)
 
 
 def real_scores(aligner: Aligner, pairs: Sequence[SentencePair]) -> Scores:

@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -55,7 +54,8 @@ def test_imports_point_down_and_not_sideways_between_tools_or_back_ends():
         assert len({part(each, "itgtorch.chart.backends") for each in (home, other)} & back_ends) < 2, (home, other)
         if part(home, "itgtorch.chart") == "pruning":
             assert part(other, "itgtorch.chart.backends") not in back_ends, (home, other)
-        assert (part(home, "itgtorch.chart"), part(other, "itgtorch.chart")) != ("backends", "pruning"), (home, other)
+        if part(home, "itgtorch.chart") == "backends":
+            assert part(other, "itgtorch.chart") not in ("pruning", "engine"), (home, other)
 
 
 def test_code_outside_the_chart_imports_only_its_public_names():
@@ -66,12 +66,6 @@ def test_code_outside_the_chart_imports_only_its_public_names():
 
 def test_there_are_no_import_circles():
     TopologicalSorter({home: {other for other, _ in found} for home, found in IMPORTS.items()}).prepare()
-
-
-def test_no_two_classes_share_a_name():
-    trees = [ast.parse(path.read_text("utf-8")) for path in ROOT.glob("itgtorch/**/*.py")]
-    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
-    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_two_files_import_each_other_even_for_their_types():

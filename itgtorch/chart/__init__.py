@@ -12,15 +12,16 @@ from itgtorch.chart.tree import Tree
 
 if TYPE_CHECKING:
     from itgtorch.chart.distribution import ITG
+    from itgtorch.chart.engine.engine import expected_terminals
     from itgtorch.chart.grammar import Grammar
     from itgtorch.chart.host.pair import ScoreArrays
     from itgtorch.chart.losses import hinge, likelihood, mira
-    from itgtorch.chart.parser import expected_terminals
     from itgtorch.chart.reordering.distribution import Reordering
+    from itgtorch.chart.transfer import upload
 
 __all__ = [
     "BACKENDS", "ITG", "BackendName", "Grammar", "Reordering", "ScoreArrays", "Tree",
-    "expected_terminals", "hinge", "likelihood", "mira", "tree_canvas",
+    "expected_terminals", "hinge", "likelihood", "mira", "tree_canvas", "upload",
 ]  # fmt: skip
 
 _HOMES = {
@@ -28,8 +29,9 @@ _HOMES = {
     "Grammar": "grammar",
     "Reordering": "reordering.distribution",
     "ScoreArrays": "host.pair",
+    "upload": "transfer",
 }
-_HOMES |= {"expected_terminals": "parser", "hinge": "losses", "likelihood": "losses", "mira": "losses"}
+_HOMES |= {"expected_terminals": "engine.engine", "hinge": "losses", "likelihood": "losses", "mira": "losses"}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.distributions import register_kl
 
-from itgtorch.chart.backends.interface import Best, Sums
+from itgtorch.chart import operators
 from itgtorch.chart.batches import (
     OverLinks,
     as_entropy,
@@ -21,17 +21,18 @@ from itgtorch.chart.batches import (
     flattened,
     gumbel_like,
 )
+from itgtorch.chart.engine.engine import Options, check_memory_for_results, is_like_lgfn
 from itgtorch.chart.gradients import corrected, wants_gradient, with_covariance, with_gradient
 from itgtorch.chart.grammar import LGFN, Grammar
 from itgtorch.chart.inputs import checked_beam, checked_costs, checked_links, checked_scores
 from itgtorch.chart.links import constrained, counts_of_links, restricted_to, spread, total_score, word_masks
-from itgtorch.chart.operators import Oracle
-from itgtorch.chart.parser import Request, admit_results, is_like_lgfn, parser_for
 from itgtorch.chart.pruning.fixed import kept_terminals
+from itgtorch.chart.question import Answer, Question
 from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.chart.scores import Counts, Scores
 from itgtorch.chart.torch_struct_semirings import Guarded
 from itgtorch.chart.tracing import is_traced
+from itgtorch.chart.transfer import upload
 from itgtorch.chart.tree import Tree
 from itgtorch.chart.users_semirings import with_safe_gradients
 from itgtorch.errors import InputError
@@ -88,26 +89,25 @@ class ITG(OverLinks):
         for name, side in (("source_null", -2), ("target_null", -1)):
             null = given[name]
             if isinstance(null, Tensor) and not null.dim() and isinstance(link, Tensor) and link.dim() >= 2:
-                given[name] = null.to(link.device).expand(*batch, link.shape[side])
+                given[name] = upload(null, link.device).expand(*batch, link.shape[side])
         if isinstance(blocks, Mapping):
             blocks = {shape: flattened(f"blocks[{shape}]", block, batch) for shape, block in blocks.items()}
         self.scores = checked_scores(
             **{name: flattened(name, each, batch) for name, each in given.items()}, blocks=blocks
         )
         self.grammar = grammar if isinstance(grammar, Grammar) else Grammar.named(grammar)
-        self._oracle = Oracle(Request(self.grammar._text, backend, checked_beam(beam)))
+        self._options = Options(self.grammar._text, backend, checked_beam(beam))
         if not is_traced():
-            parser_for(self._oracle.request, self.scores)  # raises now for a choice that cannot be met
+            self._options.engine(self.scores)  # raises now for a choice that cannot be met
         # Results are kept without a graph, and attached to the scores at each use, in that use's grad mode.
-        self._sums: dict[torch.dtype, Sums] = {}
-        self._best: Best | None = None
-        self._exact: Tensor | None = None
+        self._sums: dict[torch.dtype, Answer] = {}
+        self._best: Answer | None = None
         super().__init__(batch, link.shape[-2:], self.scores.terminals.dtype, link.device)
 
     @property
     def backend(self) -> str:
         """The name of the back end that runs: "cpu", "tensor", "triton" or "reference"."""
-        return parser_for(self._oracle.request, self.scores).main.name
+        return self._options.engine(self.scores).choice.main.name
 
     @property
     def log_partition(self) -> Float[Tensor, "*batch"]:
@@ -123,9 +123,9 @@ class ITG(OverLinks):
     def marginals(self) -> Float[Tensor, "*batch source target"]:
         """The probability of each link, alone or inside a block."""
         marginals = spread(self._expected_counts(self.scores).terminals, self.scores.shapes)
-        if wants_gradient(self.scores):
-            return self._result(corrected(marginals, marginals.clamp(0, 1)))
-        return self._result(marginals.clamp(0, 1))
+        if len(self.scores.shapes) > 1:  # the probabilities of the terminals that hold a link can be rounded past 1
+            marginals = corrected(marginals, marginals.clamp(max=1))
+        return self._result(marginals)
 
     @property
     def null_marginals(self) -> tuple[Float[Tensor, "*batch source"], Float[Tensor, "*batch target"]]:
@@ -171,26 +171,26 @@ class ITG(OverLinks):
         links: list[list[tuple[int, int]]] = [[] for _ in range(len(self.scores.terminals))]
         for pair, i, j in spread(self._search(1).counts.terminals[0], self.scores.shapes).nonzero().tolist():
             links[pair].append((i, j))
-        best, lengths = self._search(1).scores[0].tolist(), (side.tolist() for side in self.scores.lengths)
+        best, lengths = self._search(1).totals[0].tolist(), (side.tolist() for side in self.scores.lengths)
         pairs = zip(best, links, *lengths, strict=True)
         return self._nested([Tree.from_links(*pair) if score > -inf else None for score, *pair in pairs])
 
     @property
     def exact(self) -> Bool[Tensor, "*batch"]:
         """False for the pairs whose chart `beam` has pruned."""
-        if self._oracle.request.beam is None:
-            return torch.ones(self.batch_shape, dtype=torch.bool, device=self._device)
-        if self._exact is None:
-            self._search(1)
-        assert self._exact is not None
-        return self._shaped(self._exact.clone())
+        known = None if self._options.beam is None else next(iter(self._sums.values()), None) or self._search(1)
+        if known is None or known.exact is None:
+            return self._shaped(torch.ones_like(self.scores.unlinked, dtype=torch.bool))
+        return self._shaped(upload(known.exact.clone(), self.scores.terminals.device))
 
     def sample(self, sample_shape: Sequence[int] | int = ()) -> Float[Tensor, "*draws source target"]:
         """The links of independent derivations, drawn with torch's generator. A pair with none gets no links."""
         draws, shape = prod(as_shape(sample_shape)), (*as_shape(sample_shape), *self.batch_shape, *self.event_shape)
         if not prod(shape):
             return torch.zeros(shape, dtype=self._dtype, device=self._device)
-        links = spread(self._oracle.sample(self.scores, draws), self.scores.shapes)
+        links = spread(
+            operators.ask(self._options, Question("sample", draws), self.scores).counts.terminals, self.scores.shapes
+        )
         return self._result(links, 1).contiguous().view(shape)
 
     def rsample(
@@ -210,7 +210,7 @@ class ITG(OverLinks):
             return self.sample(draws_shape) + (self.marginals - self.marginals.detach())
         heat, draws = checked_temperature(temperature), prod(draws_shape)
         if not is_traced():
-            admit_results(self.scores, 2 * draws, f"ask for fewer than {draws:,} samples at a time")
+            check_memory_for_results(self.scores, draws, "sample", copies=2)
         scores = self._with_fixed_cuts().scores.mapped(lambda field: field.repeat(draws, *[1] * (field.dim() - 1)))
         noise = [gumbel_like(part) for part in scores.parts[:3]]
         noise[1:] = [each * words for each, words in zip(noise[1:], word_masks(scores), strict=True)]
@@ -245,10 +245,8 @@ class ITG(OverLinks):
         if self._has_one_derivation and not scores.by_span:
             score = total_score(counts, scores.parts)
         else:
-            own, oracle = restricted_to(counts, scores), self._unpruned
-            sums = oracle.sums(own, outside=wants_gradient(own))[0]
-            gradient = with_covariance(sums.expected, own, oracle) if wants_gradient(own) else None
-            score = with_gradient(sums.log_partition, own, gradient).view(derivable.shape)
+            whole = self._with_scores(restricted_to(counts, scores), beam=False)
+            score = whole._log_partition(whole.scores).view(derivable.shape)
         allowed = derivable & (score > -inf)
         log_partition = self._log_partition(self.scores)
         log_prob = torch.where(allowed & (log_partition > -inf), score - log_partition, 0)
@@ -259,22 +257,18 @@ class ITG(OverLinks):
     def entropy(self) -> Float[Tensor, "*batch"]:  # type: ignore[override]
         """Of the derivations, in nats: log Z minus the expected score. 0 for a pair with none."""
 
-        def estimate(scores: Scores) -> tuple[Tensor, Counts]:
-            counts, log_partition = self._expected_counts(scores), self._log_partition(scores)
-            return torch.where(log_partition > -inf, log_partition - total_score(counts, scores.parts), 0), counts
-
-        entropy, counts = estimate(self.scores)
+        scores = self.scores
+        counts, log_partition = self._expected_counts(scores), self._log_partition(scores)
+        entropy = torch.where(log_partition > -inf, log_partition - total_score(counts, scores.parts), 0)
         value = entropy.detach()
-        if _may_lack_digits(value.clamp(min=1), counts, self.scores.parts):
-            wide = self.scores.mapped(Tensor.detach).widened()
-            value, counts = estimate(wide)
-            value = self._oracle.entropy(wide, counts, value)
+        if _may_lack_digits(value.clamp(min=1), counts, scores.parts):
+            value = operators.call(self._options, "entropy", scores)
         return as_entropy(self._result(corrected(entropy, value.clamp(min=0))))
 
     @property
     def count(self) -> Float[Tensor, "*batch"]:
         """The number of derivations that no -inf forbids, in float64, so exact up to 2⁵³. It ignores `beam`."""
-        return self._shaped(self._oracle.count(self.scores), to_device=False)
+        return self._shaped(operators.call(self._options, "count", self.scores), to_device=False)
 
     def evaluate(self, semiring: Any, other: "ITG | Tensor | None" = None, *, raw: bool = False) -> Tensor:
         """The sum over all derivations in a semiring of `itgtorch.semirings`, of torch-struct, or of your own.
@@ -288,19 +282,23 @@ class ITG(OverLinks):
             scores.append(other.scores.widened())
         elif other is not None:
             scores.append(checked_costs(flattened("other", other, self.batch_shape), scores[0]))
-        parser = parser_for(self._oracle.request, self.scores)
-        evaluate = parser.general("`evaluate` takes any semiring, and they have only sums and maxima").evaluate
+        engine, direction = self._options.engine(self.scores), Counts(*scores[1].parts) if scores[1:] else None
+        engine.choice.say_unfused("`evaluate` takes any semiring, and they have only sums and maxima")
+
+        def evaluate(semiring: Semiring) -> Tensor:
+            return engine.answer(Question("semiring", 0, direction, semiring), scores[0]).totals
+
         if isinstance(semiring, type) and issubclass(semiring, Semiring):
             semiring = semiring()
         if isinstance(semiring, Semiring):
-            values = evaluate(with_safe_gradients(semiring), *scores)
+            values = evaluate(with_safe_gradients(semiring))
             values = values if raw else semiring.result(values)
             dim = values.dim() - 1
             return self._shaped(values, dim, to_device=False) if semiring.keeps_float64 else self._result(values, dim)
         if not (isinstance(semiring, type) and hasattr(semiring, "zero_")):
             raise InputError(f"evaluate takes an itgtorch.semirings.Semiring or a torch-struct class, not {semiring!r}")
         guarded = Guarded(semiring, scores[0].terminals)
-        values = guarded.unguarded(evaluate(guarded, *scores), raw)
+        values = guarded.unguarded(evaluate(guarded), raw)
         return self._result(values, values.dim() - 1)
 
     mean, mode = marginals, argmax
@@ -311,21 +309,22 @@ class ITG(OverLinks):
         return marginals * (1 - marginals)
 
     def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "ITG":
-        rows = self._expanded_rows(batch_shape).to(self.scores.terminals.device)
-        return self._with_scores(self.scores.mapped(lambda field: field[rows]), batch_shape)
+        rows = self._expanded_rows(batch_shape)
+        return self._with_scores(self.scores.mapped(lambda field: field[upload(rows, field.device)]), batch_shape)
 
-    def _with_scores(self, scores: Scores, batch_shape: Sequence[int] | None = None) -> "ITG":
+    def _with_scores(self, scores: Scores, batch_shape: Sequence[int] | None = None, beam: bool = True) -> "ITG":
         other = copy.copy(self)
-        other.scores, other._sums, other._best, other._exact = scores, {}, None, None
+        other.scores, other._sums, other._best = scores, {}, None
+        other._options = self._options if beam else Options(self._options.grammar, self._options.backend, None)
         other._batch_shape = self.batch_shape if batch_shape is None else torch.Size(batch_shape)
         return other
 
     def _cuts(self) -> Tensor:
-        return self._oracle.cuts(self.scores) if self.scores.cuts is None else self.scores.cuts
+        return operators.call(self._options, "cuts", self.scores) if self.scores.cuts is None else self.scores.cuts
 
     def _with_fixed_cuts(self) -> "ITG":
         """The same distribution, with scores that carry the beam's cuts to any scores that are made from them."""
-        if self._oracle.request.beam is None:
+        if self._options.beam is None:
             return self
         same = copy.copy(self)  # which shares the sums, since they do not change
         same.scores = self.scores._replace(cuts=self._cuts())
@@ -341,15 +340,11 @@ class ITG(OverLinks):
         return links
 
     def _rules_by_both_spans(self) -> tuple[Tensor, Tensor]:
-        if self._oracle.request.beam is not None and not self.exact.all():
+        if self._options.beam is not None and not self.exact.all():
             raise InputError("span_marginals needs the whole chart, but beam has cut a pair: leave out beam")
-        scores, oracle = self.scores.with_rules_by_both_spans(), self._unpruned
-        counts = with_covariance(oracle.sums(scores, outside=True)[0].expected, scores, oracle)
+        whole = self._with_scores(self.scores.with_rules_by_both_spans(), beam=False)
+        counts = whole._expected_counts(whole.scores)
         return counts.straight, counts.inverted
-
-    @property
-    def _unpruned(self) -> Oracle:
-        return Oracle(Request(self._oracle.request.grammar, self._oracle.request.backend, None))
 
     @property
     def _has_one_derivation(self) -> bool:
@@ -359,33 +354,34 @@ class ITG(OverLinks):
 
     def _is_pruned(self, counts: Counts) -> Bool[Tensor, "*draw batch"]:
         """Whether the counts have a terminal that the beam has cut."""
-        if self._oracle.request.beam is None:
+        if self._options.beam is None:
             return torch.zeros_like(counts.source_null.sum(-1), dtype=torch.bool)
         return ((counts.terminals > 0) & ~kept_terminals(self.scores, self._cuts())).flatten(-3).any(-1)
 
-    def _summed(self, scores: Scores, outside: bool) -> Sums:
+    def _summed(self, scores: Scores, with_counts: bool) -> Answer:
         known = self._sums.get(scores.terminals.dtype)
-        if known is None or (outside and known.counts is None):
-            known, self._exact = self._oracle.sums(scores, outside)
+        if known is None or (with_counts and not len(known.counts.terminals)):
+            known = operators.ask(self._options, Question("sums", int(with_counts)), scores)
             self._sums[scores.terminals.dtype] = known
         return known
 
     def _log_partition(self, scores: Scores) -> Tensor:
         counts = self._expected_counts(scores) if wants_gradient(scores) else None
-        return with_gradient(self._summed(scores, outside=False).log_partition, scores, counts)
+        return with_gradient(self._summed(scores, with_counts=False).totals[0], scores, counts)
 
     def _expected_counts(self, scores: Scores) -> Counts:
-        return with_covariance(self._summed(scores, outside=True).expected, scores, self._oracle)
+        counts = self._summed(scores, with_counts=True).counts
+        return with_covariance(counts.mapped(lambda count: count[0]), scores, self._options)
 
     def _top(self, k: int) -> tuple[Tensor, Counts]:
         best = self._search(k)
         counts = best.counts.mapped(lambda count: count[:k])
-        return with_gradient(best.scores[:k], self.scores, counts), counts
+        return with_gradient(best.totals[:k], self.scores, counts), counts
 
-    def _search(self, k: int) -> Best:
+    def _search(self, k: int) -> Answer:
         k = checked_k(k)
-        if self._best is None or len(self._best.scores) < k:
-            self._best, self._exact = self._oracle.best(self.scores, k)
+        if self._best is None or len(self._best.totals) < k:
+            self._best = operators.ask(self._options, Question("best", k), self.scores)
         return self._best
 
 
@@ -419,7 +415,7 @@ def _kl_divergence(p: ITG, q: ITG) -> Float[Tensor, "*batch"]:
 
 
 def _check_comparable(p: ITG, q: ITG) -> Tensor:
-    """Returns the zeros of `Oracle.check_same_lengths`."""
+    """Returns the zeros of `operators.check_same_lengths`."""
     same_grammar = p.grammar._text == q.grammar._text or schedule_of(p.grammar) == schedule_of(q.grammar)
     if (
         not same_grammar
@@ -427,4 +423,4 @@ def _check_comparable(p: ITG, q: ITG) -> Tensor:
         or (p.batch_shape, p.event_shape) != (q.batch_shape, q.event_shape)
     ):
         raise InputError("two ITGs can be compared only if they have the same grammar, block shapes and lengths")
-    return p._oracle.check_same_lengths(p.scores, q.scores)
+    return operators.check_same_lengths(p._options, p.scores, q.scores)

@@ -1,28 +1,25 @@
-"""Attaching a parser's results to the scores, for autograd and for `torch.func`.
+"""Attaching the engine's results to the scores, for autograd and for `torch.func`.
 
 Expected counts are the gradient of log Z, and their covariance is its Hessian, so no chart is ever kept for backward.
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from itgtorch.chart.links import coverage, total_score
+from itgtorch.chart import operators
+from itgtorch.chart.engine.engine import Options
+from itgtorch.chart.links import coverage, over_terminals, total_score
 from itgtorch.chart.memory import copied
+from itgtorch.chart.question import Question
 from itgtorch.chart.scores import PART_NAMES, Counts, Scores, scores_from
 from itgtorch.chart.tracing import is_traced
 
 PARTS = len(PART_NAMES)
 LEAST_COUNT = 1e-30  # so that no part's direction leaves the range of float32 when it is divided by their size
-
-
-class Derivatives(Protocol):
-    def covariance(self, scores: Scores, direction: Counts) -> Counts: ...
-
-    def plain_log_partition(self, scores: Scores) -> Tensor: ...
 
 
 def wants_gradient(scores: Scores) -> bool:
@@ -42,12 +39,12 @@ def with_gradient(value: Tensor, scores: Scores, counts: Counts | None) -> Tenso
     return _TotalBothWays.apply(value, *scores.parts, *counts)
 
 
-def with_covariance(counts: Counts, scores: Scores, derivatives: Derivatives) -> Counts:
+def with_covariance(counts: Counts, scores: Scores, options: Options) -> Counts:
     """Expected `counts` whose own gradient is computed if backward asks for it."""
     if not wants_gradient(scores):
         return counts
     function = _Expectation if torch.compiler.is_compiling() else _ExpectationBothWays
-    return Counts(*function.apply(derivatives, scores.shapes, *scores.tensors, *counts))
+    return Counts(*function.apply(options, scores.shapes, *scores.tensors, *counts))
 
 
 def corrected(value: Tensor, better: Tensor) -> Tensor:
@@ -106,13 +103,13 @@ class _Expectation(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(derivatives: Derivatives, shapes: Any, *scores_and_counts: Tensor) -> tuple[Tensor, ...]:
+    def forward(options: Options, shapes: Any, *scores_and_counts: Tensor) -> tuple[Tensor, ...]:
         counts = scores_and_counts[-PARTS:]
         return tuple([count.clone() if is_traced() else count.detach() for count in counts])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.derivatives, ctx.shapes, *tensors = inputs
+        ctx.options, ctx.shapes, *tensors = inputs
         ctx.save_for_backward(*tensors)
         if not torch.compiler.is_compiling():
             ctx.set_materialize_grads(False)
@@ -140,38 +137,47 @@ def _hessian_product(ctx: Any, vector: Sequence[Tensor | None]) -> list[Tensor]:
     scores, counts = scores_from(list(saved[:-PARTS]), ctx.shapes), Counts(*saved[-PARTS:])
     # A part that is never used covaries with nothing, and log(marginals) sends an infinite gradient there.
     direction = [
-        torch.zeros_like(count) if above is None else torch.where(count != 0, above, 0)
+        torch.zeros_like(count) if above is None else above.masked_fill(count == 0, 0)
         for count, above in zip(counts, vector, strict=True)
     ]
-    size, direction = _conditioned(Counts(*direction), counts.mapped(Tensor.detach), scores.shapes)
-    unit = torch.where(size > 0, size, 1)
-    direction = [part / _per_pair(unit, part) for part in direction]
+    size, direction = _normalised(_centred(Counts(*direction), counts, scores.shapes), counts)
     if torch.compiler.is_compiling():
-        product = ctx.derivatives.covariance(scores, Counts(*direction))
+        product = _covariance(ctx.options, scores, direction)
     else:
-        product = _Covariance.apply(ctx.derivatives, ctx.shapes, *scores.tensors, *direction)
+        product = _Covariance.apply(ctx.options, ctx.shapes, *scores.tensors, *direction)
+    if not torch.is_grad_enabled() and forward_ad._current_level < 0 and not is_traced():
+        return [part * _per_pair(size, part) for part in product]
     # A direction of zeros gives just zeros, and not the kernels' floors, but it still has a derivative.
+    unit = size.masked_fill(size == 0, 1)
     return [part.detach() * _per_pair(size, part) + (part - part.detach()) * _per_pair(unit, part) for part in product]
 
 
-def _conditioned(direction: Counts, counts: Counts, shapes: Sequence[tuple[int, int]]) -> tuple[Tensor, list[Tensor]]:
-    """The expected size of an equivalent direction, and that direction.
+def _covariance(options: Options, scores: Scores, direction: Sequence[Tensor]) -> list[Tensor]:
+    return [part[0] for part in operators.ask(options, Question("covariance", 1, Counts(*direction)), scores).counts]
+
+
+def _centred(direction: Counts, counts: Counts, shapes: Sequence[tuple[int, int]]) -> Counts:
+    """A direction with the same covariances, whose expectation is 0 at each source word.
 
     A derivation covers each word once, so a constant may be taken from all that covers a source word. Taking the mean
     keeps the tangents small, where a covariance would otherwise be the difference of two large numbers.
     """
     terminals, source_null, *others = direction
-    if not terminals.numel():
-        return terminals.new_ones(len(terminals)), list(direction)
-    shares = torch.stack([(counts.terminals[:, k] * terminals[:, k]) / a for k, (a, _) in enumerate(shapes)], 1)
-    means = (coverage(shares, shapes)[0] + counts.source_null * source_null).detach()
-    padded, n = torch.nn.functional.pad(means, (0, 2)), means.shape[1]
-    covered = torch.stack([sum([padded[:, i : i + n] for i in range(1, a)], means) for a, _ in shapes], 1)
-    terminals = torch.where(counts.terminals != 0, terminals - covered[..., None], 0)
-    parts = [terminals, torch.where(counts.source_null != 0, source_null - means, 0), *others]
-    sizes = [(part.detach().abs() * count.clamp(min=LEAST_COUNT)) for part, count in zip(parts, counts, strict=True)]
-    size = torch.stack([each.flatten(1).sum(1) if each.dim() > 1 else each for each in sizes]).sum(0) / n
-    return size, parts
+    shares = counts.terminals * terminals
+    if len(shapes) > 1:
+        shares = torch.stack([shares[:, k] / a for k, (a, _) in enumerate(shapes)], 1)
+    means = torch.addcmul(coverage(shares, shapes)[0], counts.source_null, source_null).detach()
+    covered = over_terminals(means, [a for a, _ in shapes], means)[..., None]
+    terminals = (terminals - covered).masked_fill(counts.terminals == 0, 0)
+    return Counts(terminals, (source_null - means).masked_fill(counts.source_null == 0, 0), *others)
+
+
+def _normalised(direction: Counts, counts: Counts) -> tuple[Tensor, list[Tensor]]:
+    """Each pair's expected size of the direction at a word, and the direction divided by that."""
+    rates, expected = [torch.cat([each[..., None].flatten(1) for each in parts], 1) for parts in (direction, counts)]
+    size = (rates.abs() * expected.clamp(min=LEAST_COUNT)).sum(1).detach() / max(counts.source_null.shape[1], 1)
+    parts = (rates / size.masked_fill(size == 0, 1)[:, None]).split([each.shape[1:].numel() for each in counts], 1)
+    return size, [part.reshape(count.shape) for part, count in zip(parts, counts, strict=True)]
 
 
 def _per_pair(values: Tensor, like: Tensor) -> Tensor:
@@ -184,13 +190,13 @@ class _Covariance(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(derivatives: Derivatives, shapes: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(options: Options, shapes: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         scores = scores_from(list(tensors[:-PARTS]), shapes)
-        return tuple(derivatives.covariance(scores, Counts(*tensors[-PARTS:])))
+        return tuple(_covariance(options, scores, tensors[-PARTS:]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.derivatives, ctx.shapes, *tensors = inputs
+        ctx.options, ctx.shapes, *tensors = inputs
         ctx.save_for_backward(*tensors)
 
     @staticmethod
@@ -206,7 +212,7 @@ class _Covariance(torch.autograd.Function):
         with torch.enable_grad():
             inputs = [tensor.clone().requires_grad_() for tensor in (*scores.parts, *saved[-PARTS:])]
             parts, direction = inputs[:PARTS], inputs[PARTS:]
-            log_partition = ctx.derivatives.plain_log_partition(scores.with_parts(parts))
+            log_partition = ctx.options.engine(scores).plain_log_partition(scores.with_parts(parts))
             counts = derivative(log_partition.masked_fill(log_partition == -torch.inf, 0), parts)
             product = derivative(_dot(counts, direction), parts)
             result = derivative(_dot(product, gradients), inputs, graph)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from math import inf
+from typing import Any
 
-import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int, Real
 from torch import Tensor
 
 from itgtorch.chart.scores import Counts, Scores
+from itgtorch.chart.transfer import upload
 
 
 def spread(
@@ -58,8 +59,9 @@ def constrained(
 def word_masks(scores: Scores) -> tuple[Bool[Tensor, "batch source"], Bool[Tensor, "batch target"]]:
     """True at the words, false in the padding."""
     n, m = scores.terminals.shape[-2:]
-    positions = torch.arange(max(n, m), device=scores.terminals.device)
-    return positions[:n] < scores.source_lengths[:, None], positions[:m] < scores.target_lengths[:, None]
+    positions = torch.arange(max(n, m), device=scores.source_lengths.device)
+    masks = upload(positions < torch.stack(scores.lengths)[..., None], scores.terminals.device)
+    return masks[0, :, :n], masks[1, :, :m]
 
 
 def total_score(counts: Sequence[Tensor], parts: Sequence[Tensor]) -> Float[Tensor, "*draw batch"]:
@@ -89,10 +91,14 @@ def restricted_to(counts: Counts, scores: Scores) -> Scores:
     )
 
 
-def covers(lengths: Sequence[int], words: int, device: torch.device) -> Bool[Tensor, "shape start word"]:
-    """Whether a terminal with so many words on this side, from this start, covers this word."""
-    distance = np.arange(words) - np.arange(words)[:, None]
-    return torch.from_numpy((distance >= 0) & (distance < np.array(lengths)[:, None, None])).to(device)
+def over_terminals(first: Any, lengths: Sequence[int], later: Any, xp: Any = torch) -> Any:
+    """[batch, shape, start]: for a terminal with so many words on this side, the sum of its `first` word's value and
+    of its `later` words' values. It is arbitrary for one that reaches past the end. `xp` is the array library."""
+    sums = [first]
+    for _ in range(max(lengths) - 1):
+        later = xp.cat([later[:, 1:], later[:, :1]], 1)
+        sums.append(sums[-1] + later)
+    return xp.stack([sums[length - 1] for length in lengths], 1) if sums[1:] else first[:, None]
 
 
 def coverage(
@@ -103,25 +109,30 @@ def coverage(
     def side(by_start: Tensor, lengths: list[int]) -> Tensor:
         if len(lengths) == 1:
             return by_start[..., 0, :]
-        return (by_start[..., None] * covers(lengths, by_start.shape[-1], by_start.device)).sum((-3, -2))
+        padded, words = torch.nn.functional.pad(by_start, (2, 0)), by_start.shape[-1]
+        shifted = [padded[..., k, 2 - i : 2 - i + words] for k, length in enumerate(lengths) for i in range(length)]
+        return torch.stack(shifted).sum(0)
 
     return side(terminals.sum(-1), [a for a, _ in shapes]), side(terminals.sum(-2), [b for _, b in shapes])
+
+
+def nulls_of_terminals(
+    terminals: Float[Tensor, "*draw batch shape source target"], exists: Bool[Tensor, "*draw batch"], scores: Scores
+) -> list[Tensor]:
+    """The counts of the source nulls and the target nulls. Where no derivation `exists`, the terminals must be zero."""
+    sides = zip(coverage(terminals, scores.shapes), word_masks(scores), strict=True)
+    return [(1 - covered) * (words & exists[..., None]) for covered, words in sides]
 
 
 def counts_of_terminals(
     terminals: Float[Tensor, "*draw batch shape source target"], exists: Bool[Tensor, "*draw batch"], scores: Scores
 ) -> Counts:
-    """The counts of any derivation that has these terminals, with one count a pair for each rule.
-
-    Where no derivation `exists`, the terminals must be zero.
-    """
-    sides = zip(coverage(terminals, scores.shapes), word_masks(scores), strict=True)
-    nulls = [words & (covered == 0) & exists[..., None] for covered, words in sides]
+    """The counts of any derivation that has these terminals, with one count a pair for each rule."""
     # Two terminals that are neighbours in the source meet at one join, which is straight if they rise in the target.
     place = _places(terminals)
     joined, rising = place[..., 1:] >= 0, place[..., 1:] > place[..., :-1]
     joins = ((joined & rising).sum(-1), (joined & ~rising).sum(-1))
-    return Counts(terminals, *(part.to(terminals.dtype) for part in (*nulls, *joins)))
+    return Counts(terminals, *nulls_of_terminals(terminals, exists, scores), *(j.to(terminals.dtype) for j in joins))
 
 
 def counts_of_links(

@@ -13,12 +13,14 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from itgtorch.chart import operators
 from itgtorch.chart.distribution import ITG
 from itgtorch.chart.gradients import corrected
 from itgtorch.chart.links import by_terminal, spread, total_score, word_masks
 from itgtorch.chart.mira_step import mira_loss
 from itgtorch.chart.pruning import fixed
 from itgtorch.chart.scores import Counts, Scores
+from itgtorch.chart.transfer import upload
 from itgtorch.errors import InputError
 
 SEARCH_REWARD = 200.0  # for each sure link of the one target of a margin loss
@@ -64,7 +66,7 @@ def _steered(dist: ITG, bonus: Float[Tensor, "batch source target"]) -> ITG:
     scores = _plus(dist.scores, bonus)
     if _is_whole(dist):
         return dist._with_scores(scores)
-    own, cuts = dist._cuts(), dist._oracle.cuts(scores._replace(cuts=None))
+    own, cuts = dist._cuts(), operators.call(dist._options, "cuts", scores._replace(cuts=None))
     cuts, own = fixed.padded(cuts, own.shape[1]), fixed.padded(own, cuts.shape[1])
     return dist._with_scores(scores._replace(cuts=torch.where(fixed.is_cut(own)[:, None, None], cuts, own)))
 
@@ -73,10 +75,11 @@ def _around_gold(dist: ITG, steered: ITG) -> Scores:
     """The scores of `dist` under the cuts of `steered`. A pair that `dist` leaves whole needs no second chart, so here
     it has no words."""
     scores, cut, cuts = dist.scores, fixed.is_cut(dist._cuts()), steered._cuts()
+    kept = upload(cut, scores.terminals.device)[:, None]
     return scores._replace(
-        terminals=torch.where(cut[:, None, None, None], scores.terminals, -inf),
-        source_null=torch.where(cut[:, None], scores.source_null, 0),
-        target_null=torch.where(cut[:, None], scores.target_null, 0),
+        terminals=torch.where(kept[..., None, None], scores.terminals, -inf),
+        source_null=torch.where(kept, scores.source_null, 0),
+        target_null=torch.where(kept, scores.target_null, 0),
         source_lengths=scores.source_lengths * cut,
         target_lengths=scores.target_lengths * cut,
         cuts=torch.cat([cuts[..., :2], cuts[..., 2:] * cut[:, None, None]], 2),
@@ -91,7 +94,9 @@ def _log_partition_of_union(dist: ITG, steered: ITG) -> Float[Tensor, " batch"]:
     cuts, around = dist._cuts(), _around_gold(dist, steered)
     shared = fixed.without_cut_terminals(around, cuts)
     both = dist._with_scores(around.with_tensors(map(torch.cat, zip(around.tensors, shared.tensors, strict=True))))
-    others = torch.where(fixed.is_cut(cuts), both._log_partition(both.scores).unflatten(0, (2, -1)), -inf)
+    others = torch.where(
+        upload(fixed.is_cut(cuts), own.device), both._log_partition(both.scores).unflatten(0, (2, -1)), -inf
+    )
     peak = torch.maximum(own, others.amax(0)).detach().nan_to_num(neginf=0)
     near, overlap = (others - peak).exp()
     total = (own - peak).exp() + near - overlap

@@ -1,6 +1,7 @@
 """Refusing a chart before it is allocated, and allocating what is large."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from math import inf
 from pathlib import Path
@@ -9,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from itgtorch.chart.scores import Scores
 from itgtorch.chart.tracing import is_traced
 from itgtorch.errors import InputError
 
@@ -21,14 +21,14 @@ class ChartTooLarge(InputError, MemoryError):
     """The chart would not fit in the memory that is free."""
 
 
-def require(size: float, scores: Scores, remedy: str) -> None:
-    """Raise unless `size` bytes are free on the device of `scores`."""
-    if size > ALWAYS_FITS and size > free_bytes(scores.terminals.device):
-        raise too_large(size, scores, remedy)
+def require(size: float, shape: Sequence[int], device: torch.device, remedy: str) -> None:
+    """Raise unless `size` bytes are free, for a batch whose `shape` is (pairs, ..., source words, target words)."""
+    if size > ALWAYS_FITS and size > free_bytes(device):
+        raise too_large(size, shape, device, remedy)
 
 
-def too_large(size: float, scores: Scores, remedy: str) -> ChartTooLarge:
-    device, (batch, _, n, m) = scores.terminals.device, scores.terminals.shape
+def too_large(size: float, shape: Sequence[int], device: torch.device, remedy: str) -> ChartTooLarge:
+    batch, *_, n, m = shape
     return ChartTooLarge(
         f"the chart for {batch} pair{'s' * (batch != 1)} of {n} × {m} words needs {size / 1e9:,.1f} GB, "
         f"and {free_bytes(device) / 1e9:,.1f} GB are free on {device}: {remedy}"

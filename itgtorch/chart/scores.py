@@ -7,6 +7,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from itgtorch.chart.transfer import upload
+
 
 class Counts(NamedTuple):
     """How often each part of `Scores` is used: in one derivation, or in expectation (the gradient of log Z).
@@ -40,6 +42,8 @@ class Scores(NamedTuple):
     of a pruned pair that must hold a link. No gradient is taken of it.
 
     `cuts` fixes where a beam cuts each pair, as `pruning.fixed` lays down. Without them the scores decide.
+
+    The lengths and the cuts stay on the host, wherever the scores are, so that reading them waits for no device.
     """
 
     terminals: Float[Tensor, "batch shape source target"]
@@ -84,8 +88,18 @@ class Scores(NamedTuple):
         return scores_from(list(tensors), self.shapes)
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Scores":
-        """With `change` applied to every tensor, the lengths too: to move the pairs, or to choose among them."""
+        """With `change` applied to every tensor, the lengths too: to repeat the pairs, or to choose among them."""
         return self.with_tensors([change(tensor) for tensor in self.tensors])
+
+    def to(self, device: torch.device) -> "Scores":
+        """From the host, without a wait."""
+        moved = [upload(part, device) for part in (*self.parts, self.unlinked)]
+        return self.with_tensors([*moved, *self.tensors[len(moved) :]])
+
+    def with_lengths_beside(self) -> "Scores":
+        """With a copy of the lengths on the scores' device, for tensor code that indexes by them."""
+        source, target = upload(torch.stack(self.lengths), self.terminals.device)
+        return self._replace(source_lengths=source, target_lengths=target)
 
     def widened(self) -> "Scores":
         """In float64."""

@@ -4,11 +4,16 @@ The emulator must be Triton's driver from the start, so `test_triton` runs this 
 """
 
 import sys
+from unittest.mock import patch
 
 import torch
 
 from itgtorch import ITG
+from itgtorch.chart.host.pair import chart_nanoseconds
+from itgtorch.chart.pruning import cuts
 from tests.chart.brute_force import assert_close, each_tensor, random_pair, tensors
+
+CHART_LIKE = ("chart", "source_runs", "partial_sums")  # arguments in the dtype of the chart
 
 
 def fill_fresh_memory_with_nan():
@@ -36,12 +41,13 @@ def main(folder, capability):
     import emulator
 
     emulator.install(int(capability))
-    from itgtorch.chart.backends.triton import launching, resources
+    from benchmarks import kernel_resources
+    from itgtorch.chart.backends.triton import launching
 
     launched, launch = set(), launching.launch
 
     def record(kernel, programs, *arguments, **constants):
-        chart = arguments[kernel.arg_names.index("chart")]
+        chart = arguments[next(place for place, name in enumerate(kernel.arg_names) if name in CHART_LIKE)]
         launched.add((kernel, f"fp{8 * chart.element_size()}", constants.get("SUMS")))
         launch(kernel, programs, *arguments, **constants)
 
@@ -54,7 +60,13 @@ def main(folder, capability):
         arguments = each_tensor(torch.Tensor.requires_grad_, arguments)
         for ours, theirs in zip(results("triton", arguments), results("reference", arguments), strict=True):
             assert_close(ours, theirs, tolerance)
-    assert launched == {(kernel, dtype, each.get("SUMS")) for kernel, _, dtype, each in resources.variants()}
+    with patch.object(cuts, "QUICKEST_CUT", chart_nanoseconds(3, 3)):
+        link = torch.randn(2, 5, 5, dtype=torch.float64, requires_grad=True)
+        ours, theirs = (ITG(link, target_lengths=[5, 4], beam=0, backend=name) for name in ("triton", "cpu"))
+        assert not ours.exact.any()
+        assert_close(ours.marginals, theirs.marginals)
+    assert torch.autograd.gradcheck(lambda x: ITG(x[:, :3], backend="triton").marginals, link, fast_mode=True)
+    assert launched == {(kernel, dtype, each.get("SUMS")) for kernel, _, dtype, each in kernel_resources.variants()}
     assert not emulator.faults, emulator.faults
 
 

@@ -6,13 +6,11 @@ from types import SimpleNamespace
 import torch
 
 from itgtorch import ITG
-from itgtorch.chart.backends.choice import choose
-from itgtorch.chart.backends.cpu.matrices import chart_size
-from itgtorch.chart.backends.on_arrays import Question
+from itgtorch.chart.engine import precision
+from itgtorch.chart.engine.engine import Options
 from itgtorch.chart.grammar import LGFN
-from itgtorch.chart.host.arrays import as_arrays
 from itgtorch.chart.links import counts_of_terminals
-from itgtorch.chart.pruning.pruned import Pruned
+from itgtorch.chart.question import Question
 from itgtorch.chart.scores import Counts, Scores
 
 IN_FLOAT32, IN_FLOAT64, IN_LOG_SPACE = range(3)
@@ -69,38 +67,43 @@ def assert_counts_close(counts: Counts, expected: Counts, tolerance: float) -> N
 class Kernels:
     """The `cpu` back end under LGFN, whole or pruned, with all that it can tell of a result."""
 
-    whole = choose("cpu", LGFN, torch.device("cpu"), by_span=False).main
+    def engine(self, scores, beam=None):
+        return Options(LGFN._text, "cpu", beam).engine(scores)
 
-    def backend(self, beam):
-        return self.whole if beam is None else Pruned(self.whole, beam)
+    def _answer(self, question, scores, beam):
+        answer = self.engine(scores, beam).answer(question, scores)
+        return (
+            answer._replace(exact=torch.ones(len(scores.terminals), dtype=torch.bool))
+            if answer.exact is None
+            else answer
+        )
 
     def inside_outside(self, scores, beam=None, outside=True):
-        sums, exact = self.backend(beam).sums_and_exact(scores, outside)
-        return SimpleNamespace(**sums._asdict(), exact=exact)
+        totals, counts, _, exact = self._answer(Question("sums", int(outside)), scores, beam)
+        return SimpleNamespace(log_partition=totals[0], counts=outside and counts.mapped(lambda c: c[0]), exact=exact)
 
     def kbest(self, scores, k, beam=None):
-        best, exact = self.backend(beam).best_and_exact(scores, k)
-        return SimpleNamespace(**best._asdict(), exact=exact)
+        totals, counts, _, exact = self._answer(Question("best", k), scores, beam)
+        return SimpleNamespace(scores=totals, counts=counts, exact=exact)
 
     def sample(self, scores, draws, seed, beam=None):
         torch.manual_seed(seed)
-        drawn = self.backend(beam).sample(scores, draws)
-        return counts_of_terminals(drawn.terminals, (drawn.log_partition > -inf).expand(draws, -1), scores)
+        drawn = self._answer(Question("sample", draws), scores, beam)
+        return counts_of_terminals(drawn.counts.terminals, drawn.derivable, scores)
 
-    def precision(self, scores):
-        """The narrowest chart that can vouch for each pair."""
-        narrow, wide = (
-            torch.from_numpy(self.whole.attempt(Question("sums", 1), as_arrays(each)).totals[0]).isnan()
-            for each in (scores, scores.widened())
-        )
-        is_float32 = scores.terminals.dtype == torch.float32
-        return torch.where(
-            narrow, torch.where(wide, IN_LOG_SPACE, IN_FLOAT64), IN_FLOAT32 if is_float32 else IN_FLOAT64
-        )
+    def precision(self, scores, outside=True, widest=torch.float64):
+        """The narrowest chart in which each pair passes the range check."""
+        needed = torch.full((len(scores.terminals),), IN_LOG_SPACE)
+        for number, dtype in [(IN_FLOAT64, torch.float64), (IN_FLOAT32, torch.float32)]:
+            if scores.terminals.element_size() <= dtype.itemsize <= widest.itemsize:
+                answer = precision.attempt(dtype, self.engine(scores).choice, Question("sums", int(outside)), scores)
+                needed[answer.error <= precision.RANGES[dtype].tolerance] = number
+        return needed
 
     def pair_bytes(self, n, m):
         """Of a chart of sums in float64, with blocks."""
-        return 8 * chart_size(self.whole._room(Question("sums", 1), as_arrays(random_scores([(3, 3)])), 1), n, m)
+        scores = random_scores([(3, 3)], dtype=torch.float64)
+        return self.engine(scores).choice.main.pair_bytes(Question("sums", 1), scores)(n, m)
 
 
 cpu = Kernels()

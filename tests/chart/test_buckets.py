@@ -6,8 +6,8 @@ import torch
 
 from itgtorch import ITG
 from itgtorch.chart import memory
-from itgtorch.chart.backends import buckets
 from itgtorch.chart.backends.tensor.sweep import Sweep
+from itgtorch.chart.engine import buckets
 from tests.chart.brute_force import assert_close, random_pair
 
 
@@ -37,7 +37,7 @@ def test_a_batch_is_split_to_fit_and_only_a_single_pair_is_refused(engine, monke
     monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
     monkeypatch.setattr(memory, "free_bytes", lambda _: 1e9)
     monkeypatch.setattr(buckets, "FREE_SHARE", 1e-9)
-    monkeypatch.setattr(buckets, "_unless_out_of_memory", lambda *given: sizes.append(len(given[2])) or attempt(*given))
+    monkeypatch.setattr(buckets, "_unless_out_of_memory", lambda *given: sizes.append(len(given[3])) or attempt(*given))
     for ours, theirs in zip(results(engine(**arguments)), expected, strict=True):
         assert_close(ours, theirs)
     assert set(sizes) == {1}

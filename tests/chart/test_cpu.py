@@ -12,8 +12,8 @@ import torch
 
 from itgtorch import ITG
 from itgtorch._numba import workers
-from itgtorch.chart import memory
 from itgtorch.chart.backends.cpu import tiles, triangles
+from itgtorch.chart.question import Question
 from tests.chart.scoring import (
     IN_FLOAT32,
     IN_FLOAT64,
@@ -120,6 +120,14 @@ def test_what_the_scaled_chart_accepts_is_what_log_space_gives(dtype, reach, tol
     assert_counts_close(scaled.counts, logs.expected_counts, tolerance)
 
 
+@pytest.mark.parametrize("outside", [False, True])
+@pytest.mark.parametrize("lengths", [(40, 40), (60, 60), (60, 25), (25, 60)])
+def test_random_scores_pass_the_first_range_check(lengths, outside):
+    """The scaling is the engine's, and `triton` bounds its error by the same sums, with a floor that is no higher."""
+    scores = ITG(torch.randn(1, *lengths)).scores
+    assert cpu.precision(scores, outside, widest=torch.float32).item() == IN_FLOAT32
+
+
 def test_peaked_scores_stay_in_float32():
     assert cpu.precision(ITG(planted_links(40, 10.0, -12.0)[0]).scores).item() == IN_FLOAT32
 
@@ -185,10 +193,9 @@ def test_forked_workers_run_after_the_parent_has():
     assert all(torch.equal(ours, theirs) for ours, theirs in zip(loader, expected, strict=True))
 
 
-def test_a_pair_borrows_no_more_memory_than_it_was_admitted_with(monkeypatch):
-    admitted = []
+def test_a_pair_borrows_the_memory_that_is_checked_for_it(monkeypatch):
     monkeypatch.setattr(workers, "_spare", [])
-    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
-    monkeypatch.setattr(memory, "require", lambda size, *_: admitted.append(size))
-    cpu.inside_outside(random_scores([(9, 12)]))
-    assert len(workers._spare[0]) - workers.CACHE_LINE == max(admitted)
+    scores = random_scores([(9, 12)])
+    cpu.inside_outside(scores)
+    checked = cpu.engine(scores).choice.main.pair_bytes(Question("sums", 1), scores)(9, 12)
+    assert len(workers._spare[0]) - workers.CACHE_LINE == checked

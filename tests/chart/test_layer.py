@@ -159,9 +159,10 @@ def test_log_prob_and_kl_are_those_of_the_pruned_distribution():
     assert torch.equal(kl_divergence(whole, pruned) == inf, ~pruned.exact)
     assert_close(kl_divergence(pruned, whole), whole.log_partition - pruned.log_partition, 1e-3)
     # Training on gold that the cuts exclude still moves towards it.
-    for loss in (-log_prob, losses.likelihood(pruned, whole.argmax > 0)):
+    left_out = (whole.argmax > 0) & (pruned.marginals == 0)
+    for loss, most in ((-log_prob, -0.99), (losses.likelihood(pruned, whole.argmax > 0), 0)):
         (gradient,) = torch.autograd.grad(loss.sum(), link, retain_graph=True)
-        assert gradient.isfinite().all() and gradient[(whole.argmax > 0) & (pruned.marginals == 0)].mean() < -0.5
+        assert gradient.isfinite().all() and gradient[left_out].max() < most
 
 
 class PlainLog(Semiring):

@@ -8,11 +8,12 @@ import torch
 
 from itgtorch import ITG
 from itgtorch.chart import expected_terminals, memory
+from itgtorch.chart.backends.cpu.backend import CpuBackend
 from itgtorch.chart.host.arrays import as_arrays
 from itgtorch.chart.host.pair import chart_nanoseconds
 from itgtorch.chart.links import total_score
-from itgtorch.chart.parser import parser_for
 from itgtorch.chart.pruning import cuts, feasible, pruned
+from itgtorch.chart.question import Question
 from itgtorch.chart.scores import Counts
 from tests.chart.scoring import BLOCKS, assert_counts_close, cpu, distribution, planted_links, random_scores
 
@@ -80,19 +81,15 @@ def test_second_derivatives_are_those_of_the_derivations_kept(cut_small_pairs, s
     posterior, along = kept.scores.softmax(0).nan_to_num(0), total_score(kept.counts, direction)
     centred = posterior * (along - (posterior * along).sum(0))
     covariance = Counts(*(torch.einsum("kb,kb...->b...", centred, part) for part in kept.counts))
-    with torch.no_grad():
-        assert_counts_close(
-            parser_for(distribution(scores, "cpu", 0.0)._oracle.request, scores).covariance(scores, direction),
-            covariance,
-            1e-8,
-        )
+    found = cpu.engine(scores, 0.0).answer(Question("covariance", 1, direction), scores).counts
+    assert_counts_close(found.mapped(lambda count: count[0]), covariance, 1e-8)
 
 
 def test_a_loss_on_the_marginals_of_a_long_pair_has_their_gradient(monkeypatch):
     link, planted = planted_links(300, hit=1.0, miss=-7.0)
-    link, found, cut = link.double().requires_grad_(), [], pruned.Pruned.cuts
+    link, found, cut = link.double().requires_grad_(), [], pruned.Pruned._chosen_cuts
     # The least change can tip a tie between two cuts, so the first cuts stay.
-    monkeypatch.setattr(pruned.Pruned, "cuts", lambda *arguments: found.append(cut(*arguments)) or found[0])
+    monkeypatch.setattr(pruned.Pruned, "_chosen_cuts", lambda *arguments: found.append(cut(*arguments)) or found[0])
 
     def loss(scores):
         return -ITG(scores, beam=8.0).marginals[planted][::7].log().sum()
@@ -219,13 +216,13 @@ def test_a_pair_that_only_its_whole_chart_can_settle_gets_that_or_an_error(monke
 @pytest.mark.parametrize("lengths", [(200, 200), (400, 3), (3, 400), (12, 300), (1, 400)])
 @pytest.mark.parametrize("scale", [0, 1])
 def test_scores_with_no_structure_are_cut_to_size_and_still_linked(monkeypatch, lengths, scale):
-    sizes, answer = [], cpu.whole.answer
+    sizes, answer = [], CpuBackend.answer
 
-    def spy(question, batch):
-        sizes.extend(zip(batch.source_lengths, batch.target_lengths, strict=True))
-        return answer(question, batch)
+    def spy(backend, question, batch):
+        sizes.extend(torch.stack(batch.lengths, 1).tolist())
+        return answer(backend, question, batch)
 
-    monkeypatch.setattr(cpu.whole, "answer", spy)
+    monkeypatch.setattr(CpuBackend, "answer", spy)
     counts = cpu.inside_outside(random_scores([lengths], scale, blocks=()), BEAM).counts
     assert max(chart_nanoseconds(n, m) for n, m in sizes) <= chart_nanoseconds(50, 50)
     assert counts.terminals.sum() > 0.3 * min(lengths)
@@ -240,7 +237,7 @@ def test_no_piece_outgrows_the_memory_promised():
 
 def test_any_back_end_parses_the_pieces_that_cpu_does(engine, cut_small_pairs):
     scores = random_scores([(5, 5), (3, 6), (0, 2), (2, 2)], 2, 0.1, blocks=[(1, 2)], dtype=torch.float64)
-    scores = scores.mapped(lambda field: field.to(engine.device))
+    scores = scores.to(torch.device(engine.device))
     scores.terminals.requires_grad_()
     ours, theirs = (distribution(scores, backend, 0.0) for backend in (engine.backend, "cpu"))
     assert ours.backend == engine.backend

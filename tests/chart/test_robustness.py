@@ -7,7 +7,7 @@ from math import inf, nan
 import pytest
 import torch
 
-from itgtorch import ITG, InputError
+from itgtorch import ITG, Grammar, InputError
 from tests.chart.brute_force import Enumeration, assert_close, each_tensor, random_pair, tensors
 
 
@@ -240,3 +240,22 @@ def test_a_chart_too_large_is_refused_with_its_size_and_a_remedy(engine, quantit
     dist = engine(torch.zeros(1, 900, 900), grammar=grammar)
     with pytest.raises(MemoryError, match=r"1 pair of 900 × 900 words needs [\d,.]+ GB.*beam="):
         getattr(dist, quantity)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("scale", [1e12, 1e15, 1e17, 1e30])
+def test_the_marginals_of_huge_scores_are_the_best_derivation(engine, scale, dtype):
+    torch.manual_seed(0)
+    link = torch.randn(8, 5, 5, dtype=dtype) - torch.tensor([0, 0, 0, 0, 1, 2, 3, 9])[:, None, None]
+    for null in (0, 1):
+        dist = engine(scale * link, *(null * scale * torch.randn(2, 8, 5, dtype=dtype)))
+        assert_close(dist.marginals, dist.argmax, 1e-6)
+
+
+@pytest.mark.parametrize("sentinels", ["none", "end", "both"])
+@pytest.mark.parametrize("padding", [0, 2])
+def test_a_pair_with_no_words_has_one_derivation_under_any_grammar(engine, sentinels, padding):
+    grammar = Grammar("S → A | B\nA → e/f\nB → e/f", sentinels=sentinels)
+    dist = engine(torch.zeros(1, padding, padding), source_lengths=[0], target_lengths=[0], grammar=grammar)
+    assert dist.count == 1 and dist.log_partition == 0 and dist.topk(2)[0].tolist() == [[0], [-inf]]
+    assert not dist.sample().any()

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.steps import MIRRORED
 from itgtorch import ITG, Grammar
-from itgtorch.chart.backends import fallback
+from itgtorch.chart.engine import choice
 from itgtorch.chart.grammar import GRAMMARS, LGFN, TERMINALS
 from itgtorch.chart.schedule.schedule import schedule_of
 from tests.chart.brute_force import assert_close, each_tensor, random_pair, tensors
@@ -108,7 +108,7 @@ def test_second_derivatives_of_longer_pairs_equal_a_central_difference():
 
 
 def test_leaving_the_fused_kernels_is_said_once_with_the_reason(caplog):
-    fallback.say_once.cache_clear()
+    choice.say_once.cache_clear()
     link = torch.randn(1, 4, 4, requires_grad=True)
     with caplog.at_level(logging.INFO, "itgtorch"):
         dist = ITG(link, straight=torch.zeros(1, 5, 5), grammar=MIRRORED)

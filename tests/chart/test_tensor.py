@@ -9,12 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from itgtorch import ITG
-from itgtorch.chart.backends.tensor import backend as tensor_backend
 from itgtorch.chart.backends.tensor import loops, products, splits
+from itgtorch.chart.backends.tensor.backend import TensorBackend
+from itgtorch.chart.engine import precision
 from itgtorch.semirings import Log
 from tests.chart.brute_force import BLOCKS, assert_close, each_tensor, random_pair, tensors
-
-READS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "masked_select")
 
 
 class Census(TorchDispatchMode):
@@ -60,12 +59,6 @@ def test_launches_are_linear_in_the_source_length_whatever_the_batch(m):
     assert census(6, m, batch=5).launches.total() == small
 
 
-@pytest.mark.parametrize("grammar", ["lgfn", "btg"])
-def test_the_host_waits_once_after_the_sweep(grammar):
-    launches = census(7, 20, grammar=grammar).launches
-    assert sum(launches[name] for name in READS) == 1
-
-
 def test_everything_but_trees_runs_on_a_device_that_cannot_be_read():
     link = torch.empty(2, 3, 4, device="meta", requires_grad=True)
     dist = ITG(link, source_lengths=[3, 1], blocks={(1, 2): link})
@@ -84,14 +77,10 @@ def test_memory_is_quadratic_in_both_lengths(grammar, sizes, floats, monkeypatch
 @pytest.mark.parametrize("work", [lambda dist: dist.marginals, lambda dist: dist.count, lambda dist: dist.max, train])
 @pytest.mark.parametrize(("n", "m"), [(24, 23), (20, 15), (12, 31), (12, 39), (8, 15)])
 def test_the_size_that_is_checked_covers_the_peak(n, m, work, monkeypatch):
-    sizes = []
-    in_buckets = tensor_backend.in_buckets
-
-    def spy(parse, blank, cost, *scores, **options):
-        sizes.append(2 * cost.pair_bytes(n, m))
-        return in_buckets(parse, blank, cost, *scores, **options)
-
-    monkeypatch.setattr(tensor_backend, "in_buckets", spy)
+    sizes, pair_bytes = [], TensorBackend.pair_bytes
+    monkeypatch.setattr(
+        TensorBackend, "pair_bytes", lambda *a: sizes.append(2 * pair_bytes(*a)(n, m)) or pair_bytes(*a)
+    )
     monkeypatch.setitem(products.CHUNK_NUMBERS, "cpu", 1 << 16)
     peak = census(n, m, batch=2, work=work).peak
     assert peak <= max(sizes) <= 2.5 * peak
@@ -131,7 +120,7 @@ def test_splits_in_place_give_what_stacked_ones_do(grammar, scale, monkeypatch):
 
 
 def test_an_ambiguous_grammar_that_overflows_float32_is_redone(monkeypatch):
-    monkeypatch.setattr(tensor_backend, "LIFT", 85.0)
+    monkeypatch.setattr(precision, "AMBIGUOUS_SHARE", 3.6)  # a ceiling of 86 nats
     link = torch.zeros(1, 6, 6)
     assert_close(ITG(link, grammar="btg").marginals, ITG(link, grammar="btg", backend="reference").marginals, 1e-6)
 

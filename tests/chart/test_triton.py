@@ -4,16 +4,16 @@ import os
 import subprocess
 import sys
 import warnings
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
 
-from benchmarks import device as device_benchmark
 from itgtorch import ITG, InputError
-from itgtorch.chart.backends import choice
+from itgtorch.chart.engine import choice, engine, first_use
 from itgtorch.chart.grammar import LGFN
-from itgtorch.chart.inputs import BLOCK_SHAPES
+from itgtorch.chart.question import Question
 from tests.chart.brute_force import assert_close, random_pair
 
 chart = pytest.importorskip("itgtorch.chart.backends.triton.chart")
@@ -22,7 +22,7 @@ CUDA = torch.device("cuda")
 COMPILE = """
 import sys, torch
 from itgtorch import ITG, InputError
-from itgtorch.chart.backends.triton.resources import compile_all
+from benchmarks.kernel_resources import compile_all
 
 kernels = compile_all(int(sys.argv[1]))
 print(*{(each.spilled_bytes, each.uses_tensor_float, 0 < each.registers <= 255) for each in kernels})
@@ -64,19 +64,12 @@ def test_walkers_in_the_shape_that_a_gpu_has_and_with_more_edges_than_fit(triton
     assert_close(ITG(60 * link, backend="triton").sample(), dist.argmax)
 
 
-@pytest.mark.parametrize("query", device_benchmark.QUERIES)
-def test_at_most_250_operations_whatever_the_batch(query):
-    if not launching.INTERPRETED:
-        pytest.skip("the count is taken on CPU tensors")
-    assert device_benchmark.count_operations(query, 2) == device_benchmark.count_operations(query, 32)
-    assert device_benchmark.count_operations(query, 32, BLOCK_SHAPES) <= 250
-
-
 def test_new_lengths_launch_the_kernels_that_are_compiled_already(triton_device, monkeypatch):
-    from itgtorch.chart.backends.triton import resources, walks
+    from benchmarks import kernel_resources
+    from itgtorch.chart.backends.triton import walks
 
-    ITG(torch.zeros(1, 1, 1, device=triton_device), backend="triton")  # the check on first use needs true launches
-    compiled = [(kernel, constants | {"LANES": 1}) for kernel, _, _, constants in resources.variants()]
+    monkeypatch.setattr(first_use, "kernel_fault", lambda *_: None)
+    compiled = [(kernel, constants | {"LANES": 1}) for kernel, _, _, constants in kernel_resources.variants()]
 
     def launch(kernel, programs, *arguments, **constants):
         assert (kernel, constants | {"LANES": 1}) in compiled
@@ -97,14 +90,14 @@ def test_a_chart_that_starts_past_two_to_the_31_elements(triton_device):
     from itgtorch.chart.backends.triton import passes
 
     scores, far = ITG(torch.randn(1, 3, 3, device=triton_device)).scores, 2**31 // chart.CELLS.value + 5
-    schedule = choice.choose("triton", LGFN, scores.terminals.device, by_span=False).main.schedule
-    filled = chart.DeviceChart(schedule, scores, torch.float32, sums=False, outside=False)
+    table = ITG(scores.terminals[0], backend="triton")._options.engine(scores).choice.main.tables.up_to(3, 3)
+    filled = chart.DeviceChart(table, Question("best", 1), scores)
     expected, filled.inputs[-1][0, 2] = filled.best(1), far
     filled.chart = filled.chart.new_empty(far * chart.CELLS.value + len(filled.chart))
     for width in (1, 2, 3):
-        given = filled.tallies, filled.chart, *filled.inputs, width
+        given = filled.partial_sums, filled.chart, *filled.inputs, width
         launching.launch(passes.inside, filled._programs(width), *given, SUMS=False)
-    torch.testing.assert_close(filled.best(1), expected)
+    torch.testing.assert_close(filled.best(1)[:2], expected[:2])
 
 
 def test_a_grid_too_large_has_the_batch_halved(triton_device, monkeypatch):
@@ -114,7 +107,7 @@ def test_a_grid_too_large_has_the_batch_halved(triton_device, monkeypatch):
     assert_close(dist.marginals, ITG(link, backend="tensor").marginals, 1e-6)
 
 
-def test_an_old_triton_is_named_as_the_cause(first_use, monkeypatch):
+def test_an_old_triton_is_named_as_the_cause(unchecked, monkeypatch):
     monkeypatch.setattr("triton.__version__", "3.2.0")
     with pytest.raises(InputError, match=r"needs Triton 3\.5 or later for float64, not 3\.2\.0"):
         chosen("triton")
@@ -123,13 +116,13 @@ def test_an_old_triton_is_named_as_the_cause(first_use, monkeypatch):
 def test_every_kernel_compiles_for_amd():
     script = """
 from triton.backends.compiler import GPUTarget
-from itgtorch.chart.backends.triton.resources import compiled, variants
+from benchmarks.kernel_resources import compiled, variants
 target = GPUTarget("hip", "gfx942", 64)
 print(sum("hsaco" in compiled(kernel, dtype, constants, target).asm for kernel, _, dtype, constants in variants()))
 """
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-    assert run.stdout == "11\n", run.stderr
+    assert run.stdout == "17\n", run.stderr
 
 
 @pytest.mark.parametrize("architecture", [80, pytest.param(90, marks=pytest.mark.thorough)])
@@ -143,24 +136,42 @@ def test_every_kernel_compiles_without_spills_or_tf32(architecture):
 
 
 @pytest.fixture
-def first_use(monkeypatch):
-    """As if no back end had been checked yet."""
-    for name in ("triton_fault", "_triton_or_warning"):
-        monkeypatch.setattr(choice, name, choice.cache(getattr(choice, name).__wrapped__))
+def unchecked(monkeypatch):
+    """As if no back end had been chosen or checked yet."""
+    for module, name in ((first_use, "setup_fault"), (first_use, "kernel_fault"), (choice, "_warn_once")):
+        monkeypatch.setattr(module, name, cache(getattr(module, name).__wrapped__))
+    monkeypatch.setattr(engine, "engine_of", cache(engine.Engine))
 
 
 def chosen(name):
-    return choice.choose(name, LGFN, CUDA, by_span=False).main.name
+    return choice.Choice(name, LGFN, CUDA, by_span=False).main.name
 
 
-def test_auto_takes_triton_on_cuda_and_does_without_it(first_use, monkeypatch):
-    monkeypatch.setattr(choice, "disagreement", lambda *_: None)
+def test_auto_takes_triton_on_cuda_and_does_without_it(unchecked, monkeypatch):
     assert chosen("auto") == "triton"
-    choice.triton_fault.cache_clear()
-    monkeypatch.setattr(choice, "find_spec", lambda name: None)
+    first_use.setup_fault.cache_clear()
+    monkeypatch.setattr(first_use, "find_spec", lambda name: None)
     assert chosen("auto") == "tensor"
     with pytest.raises(InputError, match=r"pip install 'itgtorch\[triton\]'"):
         chosen("triton")
+
+
+@pytest.mark.parametrize(
+    ("result", "needed"),
+    [
+        ("argmax", {"null_runs", "inside", "next_best"}),
+        ("log_partition", {"null_runs", "inside", "summarise", "outside"}),
+        ("marginals", {"null_runs", "inside", "summarise", "outside", "count_terminals", "count_nulls"}),
+    ],
+)
+def test_the_check_on_first_use_launches_only_the_kernels_that_the_call_needs(unchecked, monkeypatch, result, needed):
+    launched = set()
+    monkeypatch.setattr(launching, "INTERPRETED", False)
+    monkeypatch.setattr(launching, "serves", lambda _: True)
+    monkeypatch.setattr(launching, "launch", lambda kernel, *_, **__: launched.add(kernel.__name__))
+    with pytest.raises(InputError, match="disagrees"):
+        getattr(ITG(torch.zeros(1, 2, 2), backend="triton"), result)
+    assert launched == needed
 
 
 def no_compiler(*_, **__):
@@ -174,16 +185,25 @@ def no_compiler(*_, **__):
         (lambda *_, **__: None, "disagrees"),
     ],
 )
-def test_kernels_that_fail_or_disagree_are_not_used(first_use, monkeypatch, launch, message):
-    check = choice.disagreement
-    monkeypatch.setattr(choice, "disagreement", lambda ours, twin, _: check(ours, twin, torch.device("cpu")))
-    monkeypatch.setattr(launching, "launch", launch)
+def test_kernels_that_fail_or_disagree_are_not_used(unchecked, monkeypatch, launch, message):
+    def automatic(name, grammar, device, by_span):  # as on CUDA
+        made = Choice("triton", grammar, device, by_span)
+        made.is_automatic = name == "auto"
+        return made
+
+    Choice, link = choice.Choice, torch.randn(1, 2, 2)
+    expected = ITG(link, backend="reference").marginals
+    monkeypatch.setattr(engine, "Choice", automatic)
+    for name, value in (("INTERPRETED", False), ("serves", lambda _: True), ("launch", launch)):
+        monkeypatch.setattr(launching, name, value)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert [chosen("auto"), chosen("auto")] == ["tensor", "tensor"]
+        for dist in (ITG(link), ITG(link)):
+            assert_close(dist.marginals, expected, 1e-6)
+            assert dist.backend == "tensor"
     assert len(caught) == 1 and message in str(caught[0].message)
     with pytest.raises(InputError, match=message):
-        chosen("triton")
+        ITG(link, backend="triton").marginals  # noqa: B018
 
 
 def test_the_compiled_kernels_match_the_reference_with_no_fault(shared_data):

@@ -1,14 +1,13 @@
 """Autograd as a back end's own tool, whatever grad mode its caller is in."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from math import inf
 
 import torch
 from torch import Tensor
 
-from itgtorch.chart.links import total_score
-from itgtorch.chart.scores import Counts, Scores
+from itgtorch.chart.scores import Scores
 
 
 @contextmanager
@@ -25,11 +24,3 @@ def gradient(totals: Tensor, inputs: Sequence[Tensor], graph: bool = False) -> l
         return [torch.zeros_like(part) for part in inputs]
     total = totals.masked_fill(totals == -inf, 0).sum()
     return list(torch.autograd.grad(total, inputs, create_graph=graph, materialize_grads=True))
-
-
-def hessian_product(log_partition: Callable[[Scores], Tensor], scores: Scores, direction: Counts) -> Counts:
-    """By autograd, through a `log_partition` that is twice differentiable."""
-    with recording(scores) as inputs:
-        counts = gradient(log_partition(inputs), inputs.parts, graph=True)
-        along = total_score(direction.mapped(torch.clone), counts)
-        return Counts(*gradient(along, inputs.parts)).mapped(lambda part: part.to(scores.terminals.dtype))

@@ -8,13 +8,14 @@ from collections.abc import Callable, Sequence
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from itgtorch.chart.backends.interface import Best
 from itgtorch.chart.backends.leaves import chart_words, leaf_rows, root_ends, users_boundary
-from itgtorch.chart.links import counts_of_terminals
+from itgtorch.chart.links import nulls_of_terminals
+from itgtorch.chart.question import Answer
 from itgtorch.chart.schedule.normal_form import (
     CLOSING,
     LEAF_KINDS,
@@ -25,7 +26,8 @@ from itgtorch.chart.schedule.normal_form import (
     NormalForm,
     source_starts,
 )
-from itgtorch.chart.scores import Scores
+from itgtorch.chart.scores import Counts, Scores
+from itgtorch.chart.transfer import upload
 
 # The symbols are the form's operands, then the top, then the kinds of leaf, and last this one.
 EMPTY = -1  # it derives no words, with score 0, and so makes a unary rule binary
@@ -74,9 +76,7 @@ class Forest:
         rules.append([Rule(LINKED_ROOT), Rule(UNLINKED_ROOT, score=UNLINKED), Rule(EMPTY, score=UNLINKED)])
         rules += [[]] * (len(self.places) - len(rules))
         most = max(map(len, rules))
-        self.rules = torch.tensor(
-            [own + [Rule(EMPTY, score=NEVER)] * (most - len(own)) for own in rules], device=device
-        )
+        self.rules = upload(np.array([own + [Rule(EMPTY, score=NEVER)] * (most - len(own)) for own in rules]), device)
 
     def _gather_chart(self, rows: list[dict[int, Tensor]], n: int, m: int) -> None:
         """Put all matrices in `chart`. `places[symbol, s, t]` says which is a span's; matrix 0 is -inf throughout."""
@@ -93,18 +93,19 @@ class Forest:
                 spans.copy_(torch.arange(count, count + len(row), device="cpu"))
                 matrices.append(row)
                 count += len(row)
-        self.chart, self.places = torch.cat(matrices), places.to(nothing.device)
+        self.chart, self.places = torch.cat(matrices), upload(places, nothing.device)
 
-    def best(self, k: int) -> Best:
+    def best(self, k: int) -> Answer:
         """The k best derivations under a chart of maxima (Lawler, 1972).
 
         Each follows an earlier one up to some step, takes another edge there, and the best edges from there on.
         """
         pairs, steps = self.pairs, torch.arange(self.steps, device=self.pairs.device)
-        edges, (scores, counts) = pairs.new_zeros(k, len(pairs), self.steps), Best.blank(self.scores, k)
+        edges, scores = pairs.new_zeros(k, len(pairs), self.steps), self.scores.totals(k)
+        counts = self.scores.zero_counts(k)
         # The candidates: a score, and the earlier derivation, the step and the edge.
         waiting = self._edge_scores(self.root[None])[0].flatten(1).amax(1, True).double()
-        plans = pairs.new_tensor([0, -1, 0]).expand(len(pairs), 1, 3)
+        plans = upload(np.array([0, -1, 0]), pairs.device).expand(len(pairs), 1, 3)
         for rank in range(k):
             if rank and rank % ROUNDS_BETWEEN_CHECKS == 0 and not waiting.is_meta and not (waiting > -inf).any():
                 break
@@ -123,9 +124,9 @@ class Forest:
                 waiting = torch.cat([waiting[:, 1:], scores[rank, :, None] + gains.flatten(1)], 1)
                 waiting, order = waiting.topk(min(k - rank - 1, waiting.shape[1]))
                 plans = plans[pairs[:, None], order]
-        return Best(scores, counts)
+        return Answer(scores, counts)
 
-    def sample(self, draws: int) -> Terminals:
+    def sample(self, draws: int, log_partition: Float[Tensor, "1 batch"]) -> Answer:
         """Derivations drawn in proportion to their weights under a chart of log-sums."""
 
         def gumbel_max(_: int, scores: Tensor) -> Tensor:
@@ -135,7 +136,9 @@ class Forest:
         edges = len(self.pairs) * self.rules.shape[1] * len(self.source_splits) * len(self.target_splits)
         group = max(1, EDGES_AT_ONCE // edges)
         traces = (self._trace(min(group, draws - done), gumbel_max) for done in range(0, draws, group))
-        return torch.cat([self._terminals(trace.children) for trace in traces])
+        terminals = torch.cat([self._terminals(trace.children) for trace in traces])
+        nulls = nulls_of_terminals(terminals, log_partition > -inf, self.scores)
+        return Answer(log_partition, Counts(terminals, *nulls, *self.scores.zero_counts(draws)[3:]))
 
     def _complete(self, forced: Tensor, turn: Tensor, keep: int) -> tuple[Tensor, Trace, list[tuple[Tensor, Tensor]]]:
         """Take `forced` edges through step `turn`, then the best. Also gives the `keep` best edges of each step."""
@@ -206,14 +209,12 @@ class Forest:
 
     def _counts(self, trace: Trace, exists: Tensor) -> list[Tensor]:
         """Of the one derivation of each pair in `trace`."""
-        counts = counts_of_terminals(
-            self._terminals(trace.children)[0] * exists[:, None, None, None], exists, self.scores
-        )
+        terminals = self._terminals(trace.children)[0] * exists[:, None, None, None]
         rules = []
         for kind, rule in zip((STRAIGHT, INVERTED), self.scores.rules, strict=True):
             used = ((trace.rule_scores == kind) & exists[:, None]).to(rule.dtype)
             rules.append(torch.zeros_like(rule).index_put_(self._rule_index(rule, trace.nodes), used, accumulate=True))
-        return [counts.terminals, counts.source_null, counts.target_null, *rules]
+        return [terminals, *nulls_of_terminals(terminals, exists, self.scores), *rules]
 
     def _terminals(self, nodes: Nodes) -> Terminals:
         symbol, s, t, u, v = nodes.unbind(-1)

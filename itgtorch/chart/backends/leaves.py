@@ -38,12 +38,16 @@ def chart_words(scores: Scores, form: NormalForm) -> tuple[int, int]:
 
 
 def root_ends(scores: Scores, form: NormalForm) -> tuple[Int[Tensor, " batch"], Int[Tensor, " batch"]]:
-    """The source and the target boundary at which each pair's root ends."""
+    """The source and the target boundary at which each pair's root ends.
+
+    They are 0 for a pair with no words, which has one derivation whatever the grammar makes of its sentinels alone.
+    """
     source, target = (lengths + form.before + form.after for lengths in scores.lengths)
     if form.anchored and form.after:
         n, m = chart_words(scores, form)
-        return torch.full_like(source, n), torch.full_like(target, m)
-    return source, target
+        source, target = torch.full_like(source, n), torch.full_like(target, m)
+    has_words = scores.source_lengths + scores.target_lengths > 0
+    return source * has_words, target * has_words
 
 
 def users_boundary(boundary: Tensor, lengths: Tensor, form: NormalForm) -> Tensor:

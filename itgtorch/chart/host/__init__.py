@@ -1,1 +1,1 @@
-"""A batch as NumPy arrays, and what the pruning and the `cpu` back end both compute from it."""
+"""A batch as NumPy arrays, which the pruning and the `cpu` back end read."""

@@ -29,7 +29,7 @@ class ScoreArrays(NamedTuple):
     shapes: np.ndarray  # [shape, 2]
 
 
-class Tally(NamedTuple):
+class CountArrays(NamedTuple):
     """`Counts` as arrays, in the shapes of `ScoreArrays`, after a dimension of draws or without that of the batch."""
 
     terminals: np.ndarray
@@ -112,6 +112,8 @@ def unpack(box: int) -> tuple[int, int, int, int]:
 
 
 @helper()
-def tally_at(tallies: Tally, draw: int, b: int) -> Tally:
-    terminals, source_null, target_null, straight, inverted = tallies
-    return Tally(terminals[draw, b], source_null[draw, b], target_null[draw, b], straight[draw, b], inverted[draw, b])
+def counts_at(counts: CountArrays, draw: int, b: int) -> CountArrays:
+    terminals, source_null, target_null, straight, inverted = counts
+    return CountArrays(
+        terminals[draw, b], source_null[draw, b], target_null[draw, b], straight[draw, b], inverted[draw, b]
+    )

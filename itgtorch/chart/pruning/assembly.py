@@ -7,7 +7,7 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
-from itgtorch.chart.host.pair import NEVER, ScoreArrays, Tally
+from itgtorch.chart.host.pair import NEVER, CountArrays, ScoreArrays
 from itgtorch.chart.pruning.pieces import list_words
 
 
@@ -107,7 +107,7 @@ def gather(
 
 
 @kernel()
-def merge_ranks(pieces: Pieces, chosen: np.ndarray, counts: Tally, scores: np.ndarray, choices: Choices) -> None:
+def merge_ranks(pieces: Pieces, chosen: np.ndarray, counts: CountArrays, scores: np.ndarray, choices: Choices) -> None:
     """Widen the `chosen` pieces' k best, which assume the best of each inner piece, to all its k best."""
     k = scores.shape[1]
     for row in range(len(chosen)):
@@ -142,7 +142,13 @@ def _reorder(values: np.ndarray, origins: np.ndarray) -> None:
 
 @kernel()
 def scatter(
-    pieces: Pieces, chosen: np.ndarray, counts: Tally, choices: Choices, usage: Usage, inner_usage: Usage, out: Tally
+    pieces: Pieces,
+    chosen: np.ndarray,
+    counts: CountArrays,
+    choices: Choices,
+    usage: Usage,
+    inner_usage: Usage,
+    out: CountArrays,
 ) -> None:
     """Add the `chosen` pieces' counts, times their `usage`, to their pairs' and to the usage of the pieces inside."""
     for row in range(len(chosen)):

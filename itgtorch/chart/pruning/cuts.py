@@ -9,14 +9,14 @@ import torch
 
 from itgtorch._numba.workers import run, thread_count
 from itgtorch.chart import memory
-from itgtorch.chart.host.arrays import as_scores
 from itgtorch.chart.host.pair import ScoreArrays, chart_nanoseconds
 from itgtorch.chart.pruning import feasible
 from itgtorch.chart.pruning.assembly import Pieces
-from itgtorch.chart.pruning.pieces import LEAST_LOSS, PIECE, Terms, cut_along
+from itgtorch.chart.pruning.pieces import LEAST_LOSS, PIECE, Thresholds, cut_along
+from itgtorch.chart.transfer import HOST
 
-PATIENCE = 60.0  # nanoseconds a link, at a beam of 0
-SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 5.0  # in units of the patience: a pair left whole, and a piece of a longer one
+BUDGET = 60.0  # the nanoseconds that a cut must save for each link that it loses, at a beam of 0
+SLOWEST_PAIR, SLOWEST_PIECE = 100.0, 5.0  # as multiples of that budget: a whole pair, and a piece of a longer one
 QUICKEST_CUT = 50_000.0  # nanoseconds: a pair that takes less is parsed sooner than it is cut
 SLOWEST = 2.5e9  # nanoseconds, which is about 90 words a side and keeps a chart on `cpu` under 1.8 GB
 
@@ -46,14 +46,14 @@ class Cuts(NamedTuple):
         return cls(fields.view(PIECE)[..., 0], fields.any(2).sum(1))
 
 
-def terms_for(batch: ScoreArrays, beam: float) -> tuple[Terms, np.ndarray]:
+def thresholds_for(n: np.ndarray, m: np.ndarray, beam: float) -> tuple[Thresholds, np.ndarray]:
     """Also gives the pairs that are slow enough to look for cuts in."""
-    time = chart_nanoseconds(batch.source_lengths, batch.target_lengths)
-    patience = PATIENCE * math.exp(min(beam, 100.0))
-    whole, piece = (min(max(patience * most, QUICKEST_CUT), SLOWEST) for most in (SLOWEST_PAIR, SLOWEST_PIECE))
-    slowest = np.where(time > SLOWEST_PAIR * patience, piece, whole)
-    slow = time > np.minimum(slowest, max(patience * LEAST_LOSS, QUICKEST_CUT))
-    return Terms(patience, slowest), slow & (batch.source_lengths > 1) & (batch.target_lengths > 0)
+    time = chart_nanoseconds(n, m)
+    budget = BUDGET * math.exp(min(beam, 100.0))
+    whole, piece = (min(max(budget * most, QUICKEST_CUT), SLOWEST) for most in (SLOWEST_PAIR, SLOWEST_PIECE))
+    slowest = np.where(time > SLOWEST_PAIR * budget, piece, whole)
+    slow = time > np.minimum(slowest, max(budget * LEAST_LOSS, QUICKEST_CUT))
+    return Thresholds(budget, slowest), slow & (n > 1) & (m > 0)
 
 
 def uncut(batch: ScoreArrays) -> Cuts:
@@ -66,16 +66,16 @@ def uncut(batch: ScoreArrays) -> Cuts:
 
 
 def cut_with(
-    kernel: Callable[..., None], batch: ScoreArrays, terms: Terms, chosen: np.ndarray, *arguments: Any
+    kernel: Callable[..., None], batch: ScoreArrays, thresholds: Thresholds, chosen: np.ndarray, *arguments: Any
 ) -> Cuts:
     """Cut the `chosen` pairs, and leave each of the others in one piece."""
     pairs = np.flatnonzero(chosen)
     n, m = batch.source_lengths[pairs], batch.target_lengths[pairs]
     size = (8.0 * (n**2 + m**2 + 48 * n * m)).max()  # of the tables that guide a pair's cuts
     if size > memory.ALWAYS_FITS:
-        memory.require(size * thread_count(len(pairs), size), as_scores(batch, torch.device("cpu")), "split the pair")
+        memory.require(size * thread_count(len(pairs), size), batch.terminals.shape, HOST, "split the pair")
     cuts = uncut(batch)
-    run(lambda queue: kernel(queue, batch, terms, *cuts, *arguments), pairs, 50.0 * n * m, size)
+    run(lambda queue: kernel(queue, batch, thresholds, *cuts, *arguments), pairs, 50.0 * n * m, size)
     return cuts
 
 

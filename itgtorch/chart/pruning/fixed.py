@@ -1,7 +1,8 @@
 """A beam's cuts as a tensor, so that other scores can be parsed over the same set of derivations.
 
-The tensor is [batch, piece, field], with the outermost piece first, and rows of zeros after a pair's last piece. The
-fields are those of `pieces.PIECE`: parent, height, source start and end, target start and end, and the two sizes.
+The tensor stays on the host. It is [batch, piece, field], with the outermost piece first, and rows of zeros after a
+pair's last piece. The fields are those of `pieces.PIECE`: parent, height, source start and end, target start and end,
+and the two sizes.
 """
 
 from math import inf
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from itgtorch.chart.scores import Scores
+from itgtorch.chart.transfer import upload
 
 FIELDS = 8
 
@@ -46,7 +48,7 @@ def kept_terminals(scores: Scores, cuts: Tensor) -> Bool[Tensor, "batch shape so
     ]
     same = source[:, :, None] == target[:, None]
     links = [[same[:, i : i + n, j : j + m] for i in range(a) for j in range(b)] for a, b in scores.shapes]
-    return torch.stack([torch.stack(each).all(0) for each in links], 1)
+    return upload(torch.stack([torch.stack(each).all(0) for each in links], 1), scores.terminals.device)
 
 
 def without_cut_terminals(scores: Scores, cuts: Tensor) -> Scores:

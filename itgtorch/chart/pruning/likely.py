@@ -3,8 +3,8 @@
 import numpy as np
 
 from itgtorch._numba.compilation import helper
-from itgtorch.chart.host.matching import SWEEPS, Matching, match
 from itgtorch.chart.host.pair import NEVER, Pair, fill, unpack
+from itgtorch.chart.pruning.matching import Matching, match
 
 DIAGONAL_REACH = 30.0  # words. It gives flat scores a shape, and barely touches a short pair or a confident link.
 
@@ -44,7 +44,7 @@ def link_probabilities(pair: Pair, rule: float, out: np.ndarray) -> None:
     A terminal's words could earn their prices and the positive surpluses that touch them. What its score falls short
     of that is its *regret*: how much worse the best matching gets by using it. Its odds are exp(-regret).
     """
-    n, m, matching = pair.n, pair.m, match(pair, rule, np.int64(SWEEPS))
+    n, m, matching = pair.n, pair.m, match(pair, rule)
     both = _surplus_sums(pair, matching)
     source, target = np.empty(n + 1, np.float64), np.empty(m + 1, np.float64)
     source_total, target_total = np.empty(n, np.float64), np.empty(m, np.float64)

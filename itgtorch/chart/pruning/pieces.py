@@ -24,10 +24,10 @@ FAINT = 0.05  # links less likely than this hardly move the others, and count fo
 HEAVY_LOSS = 1.5  # past this, a cut takes away the likeliest structure and not only a few links
 
 
-class Terms(NamedTuple):
-    """When to cut. Which box is cut does not depend on these, so that easier terms give a subset of the chart."""
+class Thresholds(NamedTuple):
+    """When to cut. Which box is cut does not depend on these, so lower ones keep a subset of what higher ones do."""
 
-    patience: float  # the nanoseconds that a cut must save for each link that it is expected to lose
+    budget: float  # the nanoseconds that a cut must save for each link that it is expected to lose
     slowest: np.ndarray  # by pair: a piece that would take longer is cut whatever it loses
 
 
@@ -60,7 +60,7 @@ def _enclose(pieces: np.ndarray, piece: int, side: int, words: np.ndarray) -> No
 
 
 @helper()
-def _cut(losses: np.ndarray, patience: float, slowest: float, most_loss: float, pieces: np.ndarray) -> int:
+def _cut(losses: np.ndarray, budget: float, slowest: float, most_loss: float, pieces: np.ndarray) -> int:
     """Cut a box out of each piece for as long as that pays, and return the number of pieces."""
     whole = pieces[0]
     whole.parent, whole.box[0, 0], whole.box[1, 0] = -1, 0, 0
@@ -70,10 +70,10 @@ def _cut(losses: np.ndarray, patience: float, slowest: float, most_loss: float, 
         source, target = list_words(pieces[:count], piece, 0), list_words(pieces[:count], piece, 1)
         n, m = len(source), len(target)
         time = chart_nanoseconds(n, m)
-        if time > min(slowest, patience * LEAST_LOSS):
+        if time > min(slowest, budget * LEAST_LOSS):
             loss, s, t, u, v = best_box(losses, source, target)
             saved = time - chart_nanoseconds(t - s, v - u) - chart_nanoseconds(n - t + s + 1, m - v + u + 1)
-            price = patience * max(loss * (1 + (loss / HEAVY_LOSS) ** 2), LEAST_LOSS)
+            price = budget * max(loss * (1 + (loss / HEAVY_LOSS) ** 2), LEAST_LOSS)
             if loss < most_loss and (time > slowest or saved > price):
                 pieces[count].parent = piece
                 _enclose(pieces, count, 0, source[s:t])
@@ -91,7 +91,9 @@ def _cut(losses: np.ndarray, patience: float, slowest: float, most_loss: float, 
 
 
 @kernel()
-def cut_likely(queue: Queue, batch: ScoreArrays, terms: Terms, pieces: np.ndarray, counts: np.ndarray) -> None:
+def cut_likely(
+    queue: Queue, batch: ScoreArrays, thresholds: Thresholds, pieces: np.ndarray, counts: np.ndarray
+) -> None:
     """Cut each pair where few likely links cross, into `pieces[b, : counts[b]]`."""
     while True:
         b = next_pair(queue)
@@ -104,12 +106,12 @@ def cut_likely(queue: Queue, batch: ScoreArrays, terms: Terms, pieces: np.ndarra
             for j in range(pair.m):
                 likely = losses[i, j]
                 losses[i, j] = likely / (1.0 - 0.9 * likely) * likely / (likely + FAINT)  # odds, up to 10
-        counts[b] = _cut(losses, terms.patience, terms.slowest[b], np.inf, pieces[b])
+        counts[b] = _cut(losses, thresholds.budget, thresholds.slowest[b], np.inf, pieces[b])
 
 
 @kernel()
 def cut_monotone(
-    queue: Queue, batch: ScoreArrays, terms: Terms, pieces: np.ndarray, counts: np.ndarray, scores: np.ndarray
+    queue: Queue, batch: ScoreArrays, thresholds: Thresholds, pieces: np.ndarray, counts: np.ndarray, scores: np.ndarray
 ) -> None:
     """Cut each pair so as to keep its best monotone derivation, whose score goes to `scores`."""
     while True:
@@ -119,7 +121,7 @@ def cut_monotone(
         pair = load_pair(batch, b)
         losses = np.empty((pair.n, pair.m), np.float64)
         scores[b] = best_monotone(pair, np.float64(batch.straight[b, 0, 0]), losses, INNER_PIECE)
-        counts[b] = _cut(losses, np.inf, terms.slowest[b], 0.5, pieces[b])
+        counts[b] = _cut(losses, np.inf, thresholds.slowest[b], 0.5, pieces[b])
 
 
 @kernel()

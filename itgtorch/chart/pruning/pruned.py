@@ -4,49 +4,63 @@ The derivations kept are those in which no link leaves a piece. Each is kept onc
 total is a lower bound on Z, the counts are its gradient, and all questions see the same set.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from itgtorch.chart.backends.on_arrays import Answer, ArrayBackend, Question
-from itgtorch.chart.host.arrays import select
-from itgtorch.chart.host.pair import ScoreArrays, Tally, chart_nanoseconds
+from itgtorch.chart.host.arrays import as_answer, as_arrays, as_count_arrays, as_scores, select, zero_counts
+from itgtorch.chart.host.pair import CountArrays, ScoreArrays, chart_nanoseconds
 from itgtorch.chart.memory import ChartTooLarge
+from itgtorch.chart.pruning import fixed
 from itgtorch.chart.pruning.assembly import Choices, Pieces, Usage, gather, merge_ranks, scatter
-from itgtorch.chart.pruning.cuts import SLOWEST, Cuts, cut_to_keep_any, cut_with, terms_for, uncut
-from itgtorch.chart.pruning.pieces import Terms, cut_likely, cut_monotone
+from itgtorch.chart.pruning.cuts import SLOWEST, Cuts, cut_to_keep_any, cut_with, thresholds_for, uncut
+from itgtorch.chart.pruning.pieces import Thresholds, cut_likely, cut_monotone
+from itgtorch.chart.question import Answer, Question
+from itgtorch.chart.scores import Counts, Scores
 
 FORBIDDEN = -1e3  # a null score this low stands in for -inf
 
 
-class Pruned(ArrayBackend):
-    """The host chooses the cuts, unless they are `fixed`, and `whole` parses the pieces."""
+class Pruned:
+    """It works on the host. `parse` answers for whole pieces, and is told about how long one thread would take."""
 
-    def __init__(self, whole: ArrayBackend, beam: float, fixed: Tensor | None = None) -> None:
-        self.whole, self.beam, self.fixed, self.name = whole, beam, fixed, whole.name
+    def __init__(self, parse: Callable[[Question, Scores, float], Answer], beam: float) -> None:
+        self.parse, self.beam = parse, beam
 
-    def answer(self, question: Question, batch: ScoreArrays) -> Answer:
-        cuts, underivable = self.cuts(batch)
+    def may_cut(self, scores: Scores) -> bool:
+        """False where that shows without reading a score."""
+        if scores.cuts is not None:
+            return scores.cuts.shape[1] > 1 and bool(fixed.is_cut(scores.cuts).any())
+        return bool(thresholds_for(scores.source_lengths.numpy(), scores.target_lengths.numpy(), self.beam)[1].any())
+
+    def answer(self, question: Question, scores: Scores) -> Answer:
+        batch = as_arrays(scores)
+        cuts, underivable = self._chosen_cuts(batch) if scores.cuts is None else (Cuts.from_tensor(scores.cuts), [])
         if cuts is None:
-            return self.whole.answer(question, batch)
-        result = self._assembled(question, batch, cuts.pieces())
-        result.exact[underivable] = True
-        return result
+            return self.parse(question, scores, _nanoseconds(batch))
+        direction = as_arrays(question.operands(scores)[1]) if question.direction else None
+        exact = cuts.counts == 1
+        exact[underivable] = True
+        totals, counts = self._assembled(question, batch, cuts.pieces(), direction)
+        return as_answer(totals, counts, scores)._replace(exact=torch.from_numpy(exact))
 
-    def cuts(self, batch: ScoreArrays) -> tuple[Cuts | None, list[int]]:
+    def cuts(self, scores: Scores) -> Tensor:
+        """In the form of `fixed`."""
+        cuts = self._chosen_cuts(as_arrays(scores))[0]
+        return fixed.whole(scores) if cuts is None else cuts.as_tensor()
+
+    def _chosen_cuts(self, batch: ScoreArrays) -> tuple[Cuts | None, list[int]]:
         """None if no pair is cut. Also gives the cut pairs that are sure to have no derivation in any case."""
-        if self.fixed is not None:
-            given = Cuts.from_tensor(self.fixed) if self.fixed.shape[1] > 1 else None
-            return given if given and given.counts.max() > 1 else None, []
-        terms, slow = terms_for(batch, self.beam)
-        cuts = cut_with(cut_likely, batch, terms, slow) if slow.any() else None
-        if cuts is None or cuts.counts.max() == 1:
+        thresholds, slow = thresholds_for(batch.source_lengths, batch.target_lengths, self.beam)
+        cuts = cut_with(cut_likely, batch, thresholds, slow)
+        if cuts.counts.max() == 1:
             return None, []
         strict = (cuts.counts > 1) & (np.minimum(batch.source_null.min(1), batch.target_null.min(1)) <= FORBIDDEN)
-        return cuts, self._mend(cuts, batch, terms, strict) if strict.any() else []
+        return cuts, self._keep_derivable(cuts, batch, thresholds, strict) if strict.any() else []
 
-    def _mend(self, cuts: Cuts, batch: ScoreArrays, terms: Terms, strict: np.ndarray) -> list[int]:
+    def _keep_derivable(self, cuts: Cuts, batch: ScoreArrays, thresholds: Thresholds, strict: np.ndarray) -> list[int]:
         """Where nulls are forbidden, a cut can leave words with no partner. Fall back on cuts that keep the best
         monotone derivation, then on the whole chart or, for a long pair, on cuts that keep any derivation."""
         totals, monotone = np.zeros(len(strict)), np.full(len(strict), -np.inf)
@@ -54,14 +68,14 @@ class Pruned(ArrayBackend):
         def try_out(chosen: np.ndarray, others: Cuts) -> None:
             if chosen.any():
                 cuts.table[chosen], cuts.counts[chosen] = own = others.of(chosen)
-                totals[chosen] = self._assembled(Question("sums", 0), select(batch, chosen), own.pieces()).totals[0]
+                totals[chosen] = self._assembled(Question("sums"), select(batch, chosen), own.pieces())[0][0]
 
         try_out(strict, cuts)
-        others = cut_with(cut_monotone, batch, terms, strict, monotone)
+        others = cut_with(cut_monotone, batch, thresholds, strict, monotone)
         try_out(totals < monotone + FORBIDDEN, others)
         stuck, others = (cuts.counts > 1) & (totals == -np.inf), uncut(batch)
         long = np.flatnonzero(stuck & (chart_nanoseconds(batch.source_lengths, batch.target_lengths) > SLOWEST))
-        underivable = [b for b in long.tolist() if not cut_to_keep_any(batch, b, terms.slowest[b], others)]
+        underivable = [b for b in long.tolist() if not cut_to_keep_any(batch, b, thresholds.slowest[b], others)]
         stuck[underivable] = False
         try:
             try_out(stuck, others)
@@ -72,35 +86,50 @@ class Pruned(ArrayBackend):
             ) from None
         return underivable
 
-    def _assembled(self, question: Question, batch: ScoreArrays, pieces: Pieces) -> Answer:
-        outermost, result, draws = pieces.starts[:-1], question.blank(batch), question.draws
-        totals, mean_rates = np.zeros((len(pieces.table), len(result.totals))), np.zeros(len(pieces.table))
-        ranks = np.tile(np.arange(draws), (len(totals), 1))
+    def _assembled(
+        self, question: Question, batch: ScoreArrays, pieces: Pieces, direction: ScoreArrays | None = None
+    ) -> tuple[np.ndarray, CountArrays]:
+        """The totals and the counts of the pairs, from those of their pieces."""
+        outermost, draws = pieces.starts[:-1], question.size
+        totals = np.zeros((len(pieces.table), draws if question.kind == "best" else 1))
+        ranks, mean_rates = np.tile(np.arange(draws), (len(totals), 1)), np.zeros(len(totals))
         choices, parsed = Choices(ranks.copy(), ranks.copy()), []
         for chosen in _rounds(pieces):
             part, offsets = _gathered(batch, pieces, chosen, totals[:, 0].copy())
-            found, tangents = self.whole.answer(Question("sums", 1) if question.direction else question, part), None
-            totals[chosen] = (found.totals + offsets).T
+            own, counts = self._parsed(Question("sums", 1) if direction else question, part)
+            totals[chosen], tangents = (own + offsets).T, None
             if question.kind == "best" and draws > 1:
-                merge_ranks(pieces, chosen, found.counts, totals, choices)
-            if question.direction:  # an inner piece's total moves at the mean rate of its parts
-                rates, offsets = _gathered(question.direction, pieces, chosen, mean_rates, are_rates=True)
-                for rate, count in zip(rates[:6], (*found.counts, np.zeros(1)), strict=True):
+                merge_ranks(pieces, chosen, counts, totals, choices)
+            if direction:  # an inner piece's total moves at the mean rate of its parts
+                rates, offsets = _gathered(direction, pieces, chosen, mean_rates, are_rates=True)
+                for rate, count in zip(rates[:5], counts, strict=True):
                     rate[...] = np.where(count[0] != 0, rate, 0)
                     offsets += (rate * count[0]).reshape(len(chosen), -1).sum(1, np.float64)
                 mean_rates[chosen] = offsets
-                tangents = self.whole.answer(question._replace(direction=rates), part).counts
-            parsed.append((chosen, found.counts, tangents))
-        result.totals[:], result.exact[:] = totals[outermost].T, np.diff(pieces.starts) == 1
+                tangents = self._parsed(question._replace(direction=Counts(*as_scores(rates).parts)), part)[1]
+            parsed.append((chosen, counts, tangents))
+        result = zero_counts(batch, draws)
         if draws:
             usage = Usage(ranks, np.zeros(ranks.shape), np.zeros(ranks.shape))
             usage.linked[outermost] = totals[outermost] > -np.inf
-            _hand_down(pieces, parsed[::-1], choices, usage, result.counts)
-        return result
+            _propagate(pieces, parsed[::-1], choices, usage, result)
+        return np.ascontiguousarray(totals[outermost].T), result
+
+    def _parsed(self, question: Question, batch: ScoreArrays) -> tuple[np.ndarray, CountArrays]:
+        answer = self.parse(question, as_scores(batch), _nanoseconds(batch))
+        return answer.totals.numpy(), as_count_arrays(answer.counts, batch)
 
 
-def _hand_down(
-    pieces: Pieces, parsed: list[tuple[np.ndarray, Tally, Tally | None]], choices: Choices, usage: Usage, out: Tally
+def _nanoseconds(batch: ScoreArrays) -> float:
+    return chart_nanoseconds(batch.source_lengths, batch.target_lengths).sum()
+
+
+def _propagate(
+    pieces: Pieces,
+    parsed: list[tuple[np.ndarray, CountArrays, CountArrays | None]],
+    choices: Choices,
+    usage: Usage,
+    out: CountArrays,
 ) -> None:
     """A pair's counts are its pieces' counts times their usage, so their tangents follow by the product rule."""
     tangent = Usage(usage.rank, np.zeros_like(usage.linked), np.zeros_like(usage.linked))

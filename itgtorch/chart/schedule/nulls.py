@@ -31,7 +31,7 @@ def count_ways(folded: Folded, n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
         _add_convolution(unlinked, np.ones((1, 1)), tables.of(root)[:, 0, :, 0], (0, 1))
     else:
         unlinked += tables.of(root)
-        unlinked[0, 0] = 1
+    unlinked[0, 0] = 1  # whatever the grammar makes of its sentinels alone
     return np.ascontiguousarray(ways), unlinked
 
 

@@ -1,114 +1,81 @@
-"""The `cpu` back end: a folded schedule on compiled kernels, wherever the scores are."""
+"""The `cpu` back end: a grammar's table on compiled kernels, with a thread for each pair. Its scores are on the host."""
 
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
 
-from itgtorch._numba.workers import Queue, borrowed_memory, run, thread_count
-from itgtorch.chart import memory
-from itgtorch.chart.backends.buckets import REMEDY
+from itgtorch._numba.workers import Queue, borrowed_memory, run
 from itgtorch.chart.backends.cpu import queues
-from itgtorch.chart.backends.cpu.matrices import Room, chart_size
-from itgtorch.chart.backends.cpu.program import Program, Strips, program_of, strips_of
-from itgtorch.chart.backends.cpu.weights import FLOAT32, FLOAT64
-from itgtorch.chart.backends.fallback import Fallback
-from itgtorch.chart.backends.interface import Backend
-from itgtorch.chart.backends.on_arrays import Answer, ArrayBackend, Question, ThroughTensors
-from itgtorch.chart.host.arrays import as_scores, select, zero_tally
-from itgtorch.chart.host.pair import ScoreArrays, chart_nanoseconds
-from itgtorch.chart.schedule.folding import Folded
-from itgtorch.chart.schedule.tables import rounded_size, tables_of
+from itgtorch.chart.backends.cpu.matrices import ChartLayout, chart_size
+from itgtorch.chart.backends.cpu.strips import strips_of
+from itgtorch.chart.backends.interface import PairBytes
+from itgtorch.chart.host.arrays import as_answer, as_arrays, zero_counts
+from itgtorch.chart.host.pair import CountArrays, chart_nanoseconds
+from itgtorch.chart.question import Answer, Question
+from itgtorch.chart.schedule.table import LEFT, Tables, rounded_size
+from itgtorch.chart.scores import Scores
 
-CPU = torch.device("cpu")
+FLOORS = {torch.float32: 2.0**-124, torch.float64: 2.0**-1000}
 
 
-class CpuBackend(ArrayBackend):
-    name = "cpu"
+class CpuBackend:
+    name, in_log_space, pads = "cpu", False, False
 
-    def __init__(self, schedule: Folded, general: Backend) -> None:
-        self.schedule, self.fallback = schedule, ThroughTensors(Fallback(self, general), CPU)
-        self._programs = lru_cache(maxsize=16)(self._program)
+    def __init__(self, tables: Tables) -> None:
+        self.tables, self._strips = tables, lru_cache(maxsize=16)(lambda *size: strips_of(tables.up_to(*size)))
+        table = tables.smallest
+        is_left = np.isin(np.arange(len(table.members)), table.parts[: table.joins, LEFT])
+        self.gradient_planes, self.left_operands = np.where(is_left, is_left.cumsum() - 1, -1), int(is_left.sum())
 
-    def answer(self, question: Question, batch: ScoreArrays) -> Answer:
-        """Each pair goes on to a wider chart until one can vouch for it: float32, float64, and then the fallback."""
-        is_narrow = batch.terminals.dtype == np.float32
-        if question.kind == "sample" and is_narrow:  # a long walk multiplies the rounding errors of its shares
-            result = question.blank(batch)
-            result.totals[:] = np.nan
-        else:
-            result = self.attempt(question, batch)
-        again = np.isnan(result.totals[0])
-        if again.any():
-            direction = question.direction and select(question.direction, again, np.float64)
-            wider = self if is_narrow else self.fallback
-            result.replace_pairs(
-                again, wider.answer(question._replace(direction=direction), select(batch, again, np.float64))
-            )
-        return result
+    def pair_bytes(self, question: Question, scores: Scores) -> PairBytes:
+        """The table grows with the lengths too, so this does without the one for a pair that may be refused."""
+        layout = self._layout(question, scores, len(self._strips(1, 1)[0].profiles))
+        return lambda n, m: chart_size(layout, n, m) * scores.terminals.element_size()
 
-    def attempt(self, question: Question, batch: ScoreArrays) -> Answer:
-        """In the precision of the scores. The total of a pair that needs more is NaN."""
+    def answer(self, question: Question, scores: Scores) -> Answer:
+        batch, *direction = map(as_arrays, question.operands(scores))
         n, m, searches = batch.source_lengths, batch.target_lengths, question.kind == "best"
-        _admit(batch, self._room(question, batch, 1))  # before the tables, which grow with the lengths too
-        program, for_sums, for_maxima = self._programs(*rounded_size(int(n.max()), int(m.max())))
-        room, result = self._room(question, batch, len(for_sums.profiles)), question.blank(batch)
-        limits = FLOAT32 if batch.terminals.dtype == np.float32 else FLOAT64
-        strips = for_maxima if searches else for_sums
+        size = rounded_size(int(n.max()), int(m.max()))
+        strips = self._strips(*size)[searches]
+        layout, counts = self._layout(question, scores, len(strips.profiles)), zero_counts(batch, question.size)
+        totals, errors = np.full((question.size if searches else 1, len(n)), -np.inf), np.zeros(len(n))
+        safe_totals = np.full(len(n), np.inf) if question.safe_totals is None else question.safe_totals
+        program = queues.Program(self.tables.up_to(*size), strips, self.gradient_planes)
+        floor = FLOORS[scores.terminals.dtype]
         task = queues.Task(
-            batch, question.direction or batch, program, strips, room, limits, result.totals, result.counts
+            batch, (direction or [batch])[0], program, layout, floor, safe_totals, totals, errors, counts
         )
-        if searches:
-            _run(queues.best, task, question.draws)
-            _sort(result)
-        elif question.kind == "sample":
+        kernel = queues.best if searches else queues.sums
+        if question.kind == "sample":
             generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
             seeds = generator.integers(2**64, size=len(n), dtype=np.uint64)
-            _run(queues.sample, task, question.draws, seeds, zero_tally(batch, 0))
-        else:
-            _run(queues.sums, task, 0)
-        return result
+            kernel = partial(queues.sample, seeds, zero_counts(batch, 0))
+        chart_bytes = int(chart_size(layout, n, m).max()) * batch.terminals.itemsize
 
-    def _program(self, n: int, m: int) -> tuple[Program, Strips, Strips]:
-        tables = tables_of(self.schedule, n, m)
-        return program_of(tables), *strips_of(tables)
+        def work(queue: Queue) -> None:
+            with borrowed_memory(chart_bytes) as block:
+                kernel(queue, block.view(batch.terminals.dtype), np.empty(layout.terms, np.int64), task)
 
-    def _room(self, question: Question, batch: ScoreArrays, profiles: int) -> Room:
-        joins, leaves, operands = self.schedule.joins, self.schedule.leaves, self.schedule.operands
-        parts, heights = len(joins) + sum([leaf.linked for leaf in leaves]), int(batch.shapes[:, 0].max())
-        terms = heights * batch.terminals.shape[2] + sum(map(len, operands)) + 2
-        outside = (0, 0) if question.kind == "best" else (len(joins), len({join.left for join in joins}))
-        lower = heights, heights * profiles, parts - len(joins)
-        return Room(1 + (question.direction is not None), terms, parts, *lower, len(operands), *outside)
+        nanoseconds = layout.components**2 * chart_nanoseconds(n, m) + 20.0 * question.size * n * m
+        run(work, np.arange(len(n)), nanoseconds, chart_bytes)
+        if len(totals) > 1:
+            _sort(totals, counts)
+        return as_answer(totals, counts, scores)._replace(error=None if searches else torch.from_numpy(errors))
 
-
-def _admit(batch: ScoreArrays, room: Room) -> int:
-    """The bytes that a thread needs. Large pairs get fewer threads, so only the largest pair can be refused."""
-    sizes = chart_size(room, batch.source_lengths, batch.target_lengths) * batch.terminals.itemsize
-    if (size := sizes.max()) > memory.ALWAYS_FITS:
-        b = int(sizes.argmax())
-        largest = as_scores(batch, CPU).mapped(lambda field: field[b : b + 1])
-        largest = largest.cropped(batch.source_lengths[b], batch.target_lengths[b])
-        memory.require(size * thread_count(len(sizes), size), largest, REMEDY)
-    return int(size)
+    def _layout(self, question: Question, scores: Scores, profiles: int) -> ChartLayout:
+        table, heights = self.tables.smallest, max(height for height, _ in scores.shapes)
+        operands, parts = table.members.shape
+        terms = heights * scores.terminals.shape[2] + operands + parts + 2
+        outside = (0, 0) if question.kind == "best" else (table.joins, self.left_operands)
+        lower = heights, heights * profiles, parts - table.joins
+        return ChartLayout(1 + (question.direction is not None), terms, parts, *lower, operands, *outside)
 
 
-def _run(kernel: Callable[..., None], task: queues.Task, walks: int, *arguments: Any) -> None:
-    n, m, size = task.batch.source_lengths, task.batch.target_lengths, _admit(task.batch, task.room)
-
-    def work(queue: Queue) -> None:
-        with borrowed_memory(size) as block:
-            kernel(queue, block.view(task.batch.terminals.dtype), np.empty(task.room.terms, np.int64), task, *arguments)
-
-    run(work, np.arange(len(n)), task.room.components**2 * chart_nanoseconds(n, m) + 20.0 * walks * n * m, size)
-
-
-def _sort(best: Answer) -> None:
+def _sort(totals: np.ndarray, counts: CountArrays) -> None:
     """The scores were added up afresh in float64, which can reorder what the chart's rounding had made ties."""
-    for b in np.flatnonzero((best.totals[1:] > best.totals[:-1]).any(0)):
-        order = np.argsort(-best.totals[:, b], kind="stable")
+    for b in np.flatnonzero((totals[1:] > totals[:-1]).any(0)):
+        order = np.argsort(-totals[:, b], kind="stable")
         moved = np.flatnonzero(order != np.arange(len(order)))
-        for part in (best.totals, *best.counts):
+        for part in (totals, *counts):
             part[moved, b] = part[order[moved], b]

@@ -8,7 +8,7 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch.chart.backends.cpu.edges import ROOT, Hypergraph, list_edges, take_edge
-from itgtorch.chart.host.pair import NEVER, Tally, fill, pack, tally_at
+from itgtorch.chart.host.pair import NEVER, CountArrays, counts_at, fill, pack
 
 NEGLIGIBLE = 60.0  # nats below the best edge, where even a million edges stay under float64's rounding
 
@@ -37,7 +37,7 @@ def _next_best(scores: np.ndarray, count: int, previous: int) -> int:
 
 
 @helper()
-def best_derivations(graph: Hypergraph, scores: np.ndarray, out: Tally, b: int) -> None:
+def best_derivations(graph: Hypergraph, scores: np.ndarray, out: CountArrays, b: int) -> None:
     """Fill `scores[:, b]` and `out[:, b]` from a chart of Viterbi values (Lawler, 1972).
 
     A derivation is its edges in pre-order. Each one after the first copies an earlier one up to some step, takes
@@ -52,7 +52,7 @@ def best_derivations(graph: Hypergraph, scores: np.ndarray, out: Tally, b: int) 
         if len(queue) == 0 or graph.chart.stop[0]:
             return
         loss, copied, turn, turn_edge = heapq.heappop(queue)
-        tally, depth, step, total, ways = tally_at(out, rank, b), _start(graph, stack), 0, 0.0, 1.0
+        counts, depth, step, total, ways = counts_at(out, rank, b), _start(graph, stack), 0, 0.0, 1.0
         while depth:
             depth -= 1
             if step < turn:
@@ -67,7 +67,7 @@ def best_derivations(graph: Hypergraph, scores: np.ndarray, out: Tally, b: int) 
                 if rival >= 0:
                     heapq.heappush(queue, (loss + (graph.score[edge] - graph.score[rival]), rank, step, rival))
             taken[rank, step, 0], taken[rank, step, 1] = choice, box
-            depth, score, own_ways = take_edge(graph, stack, depth, choice, box, tally)
+            depth, score, own_ways = take_edge(graph, stack, depth, choice, box, counts)
             total, ways, step = total + score, ways * own_ways, step + 1
         scores[rank, b] = total
         for _ in range(int(min(ways, k - rank)) - 1 if turn < steps else 0):
@@ -100,21 +100,21 @@ def _draw_edge(scores: np.ndarray, count: int, uniform: float) -> int:
 
 
 @helper()
-def draw_derivations(graph: Hypergraph, state: np.ndarray, out: Tally, b: int) -> None:
+def draw_derivations(graph: Hypergraph, state: np.ndarray, out: CountArrays, b: int) -> None:
     """Fill `out[:, b]` from a chart of log inside sums."""
     stack = np.empty((_most_steps(graph), 2), np.int64)
     for draw in range(len(out.terminals)):
-        tally, depth = tally_at(out, draw, b), _start(graph, stack)
+        counts, depth = counts_at(out, draw, b), _start(graph, stack)
         while depth and not graph.chart.stop[0]:
             depth -= 1
             count = list_edges(graph, stack[depth, 0], stack[depth, 1])
             if count:
                 edge = _draw_edge(graph.score, count, _uniform(state))
-                depth = take_edge(graph, stack, depth, graph.choice[edge], graph.box[edge], tally)[0]
+                depth = take_edge(graph, stack, depth, graph.choice[edge], graph.box[edge], counts)[0]
             elif stack[depth, 0] == ROOT:
                 return
             else:  # the cell held nothing but its floor, a chance under the tolerance: draw again
-                fill(tally.terminals, 0.0)
-                fill(tally.source_null, 0.0)
-                fill(tally.target_null, 0.0)
+                fill(counts.terminals, 0.0)
+                fill(counts.source_null, 0.0)
+                fill(counts.target_null, 0.0)
                 depth = _start(graph, stack)

@@ -22,41 +22,42 @@ from itgtorch.chart.backends.cpu.matrices import (
     scratch,
     set_term,
 )
-from itgtorch.chart.backends.cpu.program import Program, Strips
-from itgtorch.chart.backends.cpu.rules import Weighing, matrix_weight, rule_for, weigh_cells
+from itgtorch.chart.backends.cpu.rules import RuleWeights, matrix_weight, rule_for, weigh_cells
+from itgtorch.chart.backends.cpu.strips import Strips
 from itgtorch.chart.backends.cpu.triangles import Jobs, multiply
 from itgtorch.chart.host.pair import Pair
-from itgtorch.chart.schedule.tables import INVERTED, LEFT, NONE, RIGHT
+from itgtorch.chart.schedule.table import INVERTED, LEFT, PART_COLUMNS, RIGHT, Table
+
+
+class Program(NamedTuple):
+    """The grammar's table, and what these kernels derive from it."""
+
+    table: Table
+    strips: Strips
+    gradient_planes: (
+        np.ndarray
+    )  # by operand. Negative for one that is never a left child: a column holds its gradients.
 
 
 class PairInputs(NamedTuple):
     """All that the passes read of one pair."""
 
     program: Program
-    strips: Strips
     weights: Pair
     rates: Pair  # read only for a second derivative
-    weighing: Weighing
+    rule_weights: RuleWeights
     jobs: Jobs
 
 
 @helper(allocates=False, inline=True)
-def join_row(program: Program, join: int) -> Any:
-    return address(program.joins, join * program.joins.shape[1])
-
-
-@helper(allocates=False, inline=True)
-def row_length(table: np.ndarray, row: int) -> int:
-    length = 0
-    while table[row, length] != NONE:
-        length += 1
-    return length
+def join_row(table: Table, join: int) -> Any:
+    return address(table.parts, join * PART_COLUMNS)
 
 
 @helper(allocates=False, inline=True)
 def product_terms(chart: TiledChart) -> range:
     """A product with a tangent is three: see `term_offsets`."""
-    return range(2 * chart.room.components - 1)
+    return range(2 * chart.layout.components - 1)
 
 
 @helper(allocates=False, inline=True)
@@ -67,8 +68,8 @@ def term_offsets(chart: TiledChart, term: int) -> tuple[int, int, int]:
 
 @helper(allocates=False)
 def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
-    program, strips, weights, rates, weighing, jobs = inputs
-    joins, mask, planes = len(program.joins), scratch(chart, MASK), chart.room.operands + chart.room.sums
+    (table, strips, _), weights, rates, rule_weights, jobs = inputs
+    joins, mask, planes = table.joins, scratch(chart, MASK), chart.layout.operands + chart.layout.sums
     fill_strips(semiring, chart, strips, weights, rates)
     for t in range(1, chart.n + 1):
         for s in range(t - 1, -1, -1):
@@ -78,7 +79,7 @@ def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
                 fill_matrices(chart, part_at(chart, part, s, t), np.int64(1), semiring.floor)
             for split in range(s + 1, t):
                 for part in range(joins):  # the first fetches the next left child, and the others the next span
-                    join, out = join_row(program, part), part_at(chart, part, s, t)
+                    join, out = join_row(table, part), part_at(chart, part, s, t)
                     ahead = (
                         in_plane(chart, min(split - s, planes) - 1, s - 1, t)
                         if part
@@ -86,17 +87,20 @@ def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
                     )
                     _add_split(semiring, chart, jobs.multiply, join, s, split, t, out, ahead)
             for part in range(joins):
-                if rule_for(weighing.scores, join_row(program, part)).v_step:
-                    weigh_cells(semiring, chart, weighing, join_row(program, part), s, t, part_at(chart, part, s, t))
-            for part in range(joins, chart.room.parts):
+                if rule_for(rule_weights.scores, join_row(table, part)).v_step:
+                    weigh_cells(semiring, chart, rule_weights, join_row(table, part), s, t, part_at(chart, part, s, t))
+            for part in range(joins, chart.layout.parts):
                 fill_leaf(semiring, chart, strips, weights, rates, part - joins, s, t)
-            for operand in range(chart.room.operands):
-                terms = row_length(program.members, operand)
-                for term in range(terms):
-                    part, weight, rate = program.members[operand, term], semiring.one, 0.0
-                    if part < joins:
-                        weight, rate = matrix_weight(semiring, chart, weighing, join_row(program, part), s, t)
-                    set_term(chart, term, part_at(chart, part, s, t), weight, rate)
+            for operand in range(chart.layout.operands):
+                terms = 0
+                for part in range(chart.layout.parts):
+                    weight, rate, repeats = semiring.one, 0.0, table.members[operand, part]
+                    if repeats and part < joins:
+                        weight, rate = matrix_weight(semiring, chart, rule_weights, join_row(table, part), s, t)
+                    if repeats:
+                        weight *= repeats if semiring.zero == 0 else 1
+                        set_term(chart, terms, part_at(chart, part, s, t), weight, rate)
+                        terms += 1
                 add_up(semiring, chart, in_plane(chart, operand, s, t), terms, mask)
 
 

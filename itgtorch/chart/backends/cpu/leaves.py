@@ -14,17 +14,17 @@ from itgtorch._numba.simd import address, multiply_add, times
 from itgtorch.chart.backends.cpu.matrices import (
     MASK,
     TiledChart,
+    add_magnitudes,
     add_transposed,
     add_up,
     fill_matrices,
     in_column,
     lower_columns,
-    note,
     pass_down,
     scratch,
     set_term,
 )
-from itgtorch.chart.backends.cpu.program import Strips
+from itgtorch.chart.backends.cpu.strips import Strips
 from itgtorch.chart.backends.cpu.triangles import place
 from itgtorch.chart.host.pair import Pair
 
@@ -40,12 +40,12 @@ class Masses(NamedTuple):
 
 @helper(allocates=False, inline=True)
 def _strip(chart: TiledChart, profile: int, height: int, i: int) -> int:
-    return in_column(chart, profile * chart.room.heights + height - 1, i)
+    return in_column(chart, profile * chart.layout.heights + height - 1, i)
 
 
 @helper(allocates=False, inline=True)
 def _leaf(chart: TiledChart, leaf: int, s: int) -> int:
-    return in_column(chart, chart.room.strips + leaf, s)
+    return in_column(chart, chart.layout.strips + leaf, s)
 
 
 @helper(allocates=False, inline=True)
@@ -60,8 +60,8 @@ def _starts(strips: Strips, profile: int, n: int, height: int) -> range:
 
 @helper(allocates=False)
 def fill_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair) -> None:
-    cells, step, m = chart.cells, chart.room.components * chart.size, chart.m
-    fill_matrices(chart, in_column(chart, 0, 0), chart.room.strips * chart.n, semiring.floor)
+    cells, step, m = chart.cells, chart.layout.components * chart.size, chart.m
+    fill_matrices(chart, in_column(chart, 0, 0), chart.layout.strips * chart.n, semiring.floor)
     for profile in range(len(strips.profiles)):
         for k in range(len(weights.shapes)):
             height, width = weights.shapes[k, 0], weights.shapes[k, 1]
@@ -75,7 +75,7 @@ def fill_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair,
                             cells[at + i * step] = multiply_add(
                                 semiring, nulls, terminals[i * m], np.float64(cells[at + i * step])
                             )
-                        if chart.room.components > 1:
+                        if chart.layout.components > 1:
                             rate = rates.target_run[u, j] + rates.target_run[j + width, v]
                             for i in starts:
                                 cells[at + i * step + chart.size] += (
@@ -85,11 +85,11 @@ def fill_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair,
 
 @helper(allocates=False)
 def count_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, masses: Masses) -> None:
-    """`fill_strips` backwards. The strips and their gradients are noted here, once each."""
-    cells, step, m = chart.cells, chart.room.components * chart.size, chart.m
+    """`fill_strips` backwards. The strips and their gradients count toward the error bound here."""
+    cells, step, m = chart.cells, chart.layout.components * chart.size, chart.m
     for strip in range(in_column(chart, 0, 0), _leaf(chart, 0, 0), step):
-        note(semiring, chart, strip)
-        note(semiring, chart, _gradient_of(chart, strip))
+        add_magnitudes(semiring, chart, strip)
+        add_magnitudes(semiring, chart, _gradient_of(chart, strip))
     for profile in range(len(strips.profiles)):
         for k in range(len(weights.shapes)):
             height, width = weights.shapes[k, 0], weights.shapes[k, 1]
@@ -115,7 +115,7 @@ def count_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair
                             total += mass
                         masses.target_run[0, u, j] += total
                         masses.target_run[0, j + width, v] += total
-                        if chart.room.components > 1:
+                        if chart.layout.components > 1:
                             rate, total = rates.target_run[u, j] + rates.target_run[j + width, v], 0.0
                             for i in starts:
                                 above = (
@@ -152,7 +152,7 @@ def _term(
     weight = times(semiring, weights.source_run[s, i], weights.source_run[end, t])
     if weight != semiring.zero:
         weight = times(semiring, max(weight, semiring.floor), strips.scales[leaf, i - s, t - end])
-    rate = rates.source_run[s, i] + rates.source_run[end, t] if chart.room.components > 1 else 0.0
+    rate = rates.source_run[s, i] + rates.source_run[end, t] if chart.layout.components > 1 else 0.0
     return _strip(chart, strips.profile_of[leaf, i - s, t - end], end - i, i), weight, rate
 
 
@@ -172,7 +172,7 @@ def fill_leaf(
     if strips.carries[leaf] and s + 1 < t:
         set_term(chart, 0, _leaf(chart, leaf, s + 1), weights.source_run[s, s + 1], rates.source_run[s, s + 1])
         terms = 1
-    for height in range(1, chart.room.heights + 1):
+    for height in range(1, chart.layout.heights + 1):
         for end in _ends(strips, leaf, s, t, height):
             strip, weight, rate = _term(semiring, chart, strips, weights, rates, leaf, s, end - height, end, t)
             if weight != semiring.zero:
@@ -184,7 +184,7 @@ def fill_leaf(
 @helper(allocates=False, inline=True)
 def start_leaves(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, t: int) -> None:
     """Before the outside pass over the spans that end at t: clear the leaves' gradients, and refill what is carried."""
-    for leaf in range(chart.room.leaves):
+    for leaf in range(chart.layout.leaves):
         fill_matrices(chart, _gradient_of(chart, _leaf(chart, leaf, 0)), t, semiring.floor)
         for s in range(t - 1 if strips.carries[leaf] else 0, 0, -1):
             fill_leaf(semiring, chart, strips, weights, rates, leaf, s, t)
@@ -204,23 +204,23 @@ def count_leaf(
     masses: Masses,
 ) -> float:
     """`fill_leaf` backwards. Returns the mass of the weights that were rounded up to the floor."""
-    doubtful, gradient = 0.0, _gradient_of(chart, _leaf(chart, leaf, s))
+    floored, gradient = 0.0, _gradient_of(chart, _leaf(chart, leaf, s))
     add_transposed(semiring, chart, from_operands, gradient)
-    note(semiring, chart, gradient)
+    add_magnitudes(semiring, chart, gradient)
     if strips.carries[leaf] and s + 1 < t:
         shorter, weight, rate = _leaf(chart, leaf, s + 1), weights.source_run[s, s + 1], rates.source_run[s, s + 1]
         own = pass_down(semiring, chart, gradient, shorter, _gradient_of(chart, shorter), weight, rate)
-        for component in range(chart.room.components):
+        for component in range(chart.layout.components):
             masses.source_run[component, s, s + 1] += own[component]
-    for height in range(1, chart.room.heights + 1):
+    for height in range(1, chart.layout.heights + 1):
         for end in _ends(strips, leaf, s, t, height):
             i = end - height
             strip, weight, rate = _term(semiring, chart, strips, weights, rates, leaf, s, i, end, t)
             if weight != semiring.zero:
                 own = pass_down(semiring, chart, gradient, strip, _gradient_of(chart, strip), weight, rate)
-                is_doubtful = weights.source_run[s, i] * weights.source_run[end, t] <= semiring.floor
-                for component in range(chart.room.components):
+                is_floored = weights.source_run[s, i] * weights.source_run[end, t] <= semiring.floor
+                for component in range(chart.layout.components):
                     masses.source_run[component, s, i] += own[component]
                     masses.source_run[component, end, t] += own[component]
-                    doubtful += abs(own[component]) * is_doubtful
-    return doubtful
+                    floored += abs(own[component]) * is_floored
+    return floored

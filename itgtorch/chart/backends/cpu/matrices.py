@@ -1,6 +1,6 @@
 """Where a pair's matrices lie in a thread's memory, and the weighted sums of them that both passes are made of.
 
-    | terms | seen | 2 masks | parts | strips, leaves | their gradients | others' | operands | joins' sums | gradients |
+    | terms | sum | 2 masks | parts | strips, leaves | their gradients | others' | operands | joins' sums | gradients |
                                      | columns: a matrix for each source word     | planes: one for each source span   |
 
 The search needs nothing past the operands. For a second derivative each matrix has two *components*, one after the
@@ -28,7 +28,7 @@ from itgtorch.chart.backends.cpu.triangles import gradient_place, matrix_size, p
 MASK, GRADIENT_MASK, PARTS = range(3)  # a mask is the semiring's one inside the triangle, and its zero outside
 
 
-class Room(NamedTuple):
+class ChartLayout(NamedTuple):
     """How many of each thing a batch's charts have."""
 
     components: int
@@ -49,73 +49,76 @@ class TiledChart(NamedTuple):
     n: int
     m: int
     size: int  # of one component of a matrix
-    room: Room
+    layout: ChartLayout
     offsets: Any  # of the terms that wait for `add_up`; their weights and tangents are at the start of `cells`
     stop: Any
 
 
 @helper(allocates=False, inline=True)
-def _header(room: Room) -> int:
-    return (2 * room.terms // TILE + 2) * TILE
+def _header(layout: ChartLayout) -> int:
+    return (2 * layout.terms // TILE + 2) * TILE
 
 
-def chart_size(room: Room, n: Any, m: Any) -> Any:
+def chart_size(layout: ChartLayout, n: Any, m: Any) -> Any:
     """The numbers that a pair takes, as floats since a chart that is to be refused may pass 2^63."""
-    columns, planes = 2 * (room.strips + room.leaves) + room.operands, room.operands + room.sums + room.gradients
-    return _header(room) + room.components * matrix_size(m) * (
-        PARTS + room.parts + n * (columns + planes / 2 * (n + 1))
+    columns, planes = (
+        2 * (layout.strips + layout.leaves) + layout.operands,
+        layout.operands + layout.sums + layout.gradients,
+    )
+    return _header(layout) + layout.components * matrix_size(m) * (
+        PARTS + layout.parts + n * (columns + planes / 2 * (n + 1))
     )
 
 
 @helper(allocates=False)
 def new_chart(
-    semiring: Any, memory: np.ndarray, offsets: np.ndarray, stop: np.ndarray, room: Room, n: int, m: int
+    semiring: Any, memory: np.ndarray, offsets: np.ndarray, stop: np.ndarray, layout: ChartLayout, n: int, m: int
 ) -> TiledChart:
-    chart = TiledChart(address(memory, 0), n, m, matrix_size(m), room, address(offsets, 0), address(stop, 0))
+    chart = TiledChart(address(memory, 0), n, m, matrix_size(m), layout, address(offsets, 0), address(stop, 0))
     fill_matrices(chart, scratch(chart, MASK), np.int64(PARTS), semiring.zero)
     for v in range(1, m + 1):
         for u in range(v):
             chart.cells[scratch(chart, MASK) + place(u, v)] = semiring.one
             chart.cells[scratch(chart, GRADIENT_MASK) + gradient_place(u, v)] = semiring.one
-    store_tile(seen(chart), filled_tile(chart.cells, 0.0))
+    store_tile(magnitude_sum(chart), filled_tile(chart.cells, 0.0))
     return chart
 
 
 @helper(allocates=False, inline=True)
-def seen(chart: TiledChart) -> Any:
+def magnitude_sum(chart: TiledChart) -> Any:
     """A tile that adds up the size of every value and gradient, for `probability`'s proof."""
-    return advanced(chart.cells, _header(chart.room) - TILE)
+    return advanced(chart.cells, _header(chart.layout) - TILE)
 
 
 @helper(allocates=False, inline=True)
 def scratch(chart: TiledChart, index: int) -> int:
-    return _header(chart.room) + index * chart.room.components * chart.size
+    return _header(chart.layout) + index * chart.layout.components * chart.size
 
 
 @helper(allocates=False, inline=True)
 def in_column(chart: TiledChart, column: int, s: int) -> int:
-    return scratch(chart, PARTS + chart.room.parts + column * chart.n + s)
+    return scratch(chart, PARTS + chart.layout.parts + column * chart.n + s)
 
 
 @helper(allocates=False, inline=True)
 def lower_columns(chart: TiledChart) -> int:
     """How many hold strips and leaves. As many more hold their gradients, which are laid out as values are."""
-    return chart.room.strips + chart.room.leaves
+    return chart.layout.strips + chart.layout.leaves
 
 
 @helper(allocates=False, inline=True)
 def in_plane(chart: TiledChart, plane: int, s: int, t: int) -> int:
-    n, columns = chart.n, 2 * lower_columns(chart) + chart.room.operands
+    n, columns = chart.n, 2 * lower_columns(chart) + chart.layout.operands
     return in_column(chart, columns, plane * (n * (n + 1) >> 1) + (t * (t - 1) >> 1) + s)
 
 
 @helper(allocates=False, inline=True)
 def part_at(chart: TiledChart, part: int, s: int, t: int) -> int:
     """A join's sum over the splits of span (s, t), or a leaf there."""
-    if part >= chart.room.parts - chart.room.leaves:
-        return in_column(chart, lower_columns(chart) + part - chart.room.parts, s)
-    if part < chart.room.sums:
-        return in_plane(chart, chart.room.operands + part, s, t)
+    if part >= chart.layout.parts - chart.layout.leaves:
+        return in_column(chart, lower_columns(chart) + part - chart.layout.parts, s)
+    if part < chart.layout.sums:
+        return in_plane(chart, chart.layout.operands + part, s, t)
     return scratch(chart, PARTS + part)
 
 
@@ -124,13 +127,13 @@ def gradient_at(chart: TiledChart, operand: int, plane: int, s: int, t: int) -> 
     """`plane` is the operand's entry in `gradient_planes`."""
     if plane < 0:
         return in_column(chart, 2 * lower_columns(chart) + operand, s)
-    return in_plane(chart, chart.room.operands + chart.room.sums + plane, s, t)
+    return in_plane(chart, chart.layout.operands + chart.layout.sums + plane, s, t)
 
 
 @helper(allocates=False, inline=True)
 def fill_matrices(chart: TiledChart, first: int, count: int, value: float) -> None:
     vector = splat(chart.cells, value)
-    for at in range(first, first + count * chart.room.components * chart.size, LANES):
+    for at in range(first, first + count * chart.layout.components * chart.size, LANES):
         store(chart.cells, at, vector)
 
 
@@ -143,10 +146,20 @@ def set_term(chart: TiledChart, term: int, matrix: int, weight: float, rate: flo
 def add_up(semiring: Any, chart: TiledChart, out: int, terms: int, mask: int) -> None:
     """Set the matrix `out` to the floor plus the first so many terms, inside the matrix `mask`.
 
-    In probabilities, it also adds the sizes of the terms and of their sum to `seen`, while it has them in registers.
+    In probabilities, it also adds the sizes of the terms and of their sum to `magnitude_sum`.
     """
-    for component in range(chart.room.components):
-        _add_up(semiring, chart.cells, chart.offsets, chart.size, out, terms, mask, component * chart.size, seen(chart))
+    for component in range(chart.layout.components):
+        _add_up(
+            semiring,
+            chart.cells,
+            chart.offsets,
+            chart.size,
+            out,
+            terms,
+            mask,
+            component * chart.size,
+            magnitude_sum(chart),
+        )
 
 
 @helper(allocates=False)
@@ -172,21 +185,21 @@ def _add_up(
 
 
 @helper(allocates=False, inline=True)
-def note(semiring: Any, chart: TiledChart, matrix: int) -> None:
-    """Add the sizes of a matrix that is laid out as values are to `seen`."""
-    cells, mask, sizes = chart.cells, scratch(chart, MASK), load_tile(seen(chart))
-    for component in range(matrix, matrix + chart.room.components * chart.size, chart.size):
+def add_magnitudes(semiring: Any, chart: TiledChart, matrix: int) -> None:
+    """Add the sizes of a matrix that is laid out as values are to `magnitude_sum`."""
+    cells, mask, sizes = chart.cells, scratch(chart, MASK), load_tile(magnitude_sum(chart))
+    for component in range(matrix, matrix + chart.layout.components * chart.size, chart.size):
         for tile in range(0, chart.size, TILE):
             values = magnitudes(load_tile(advanced(cells, component + tile)))
             sizes = multiply_add_tiles(semiring, load_tile(advanced(cells, mask + tile)), values, sizes)
-    store_tile(seen(chart), sizes)
+    store_tile(magnitude_sum(chart), sizes)
 
 
 @helper(allocates=False, inline=True)
 def add_transposed(semiring: Any, chart: TiledChart, gradient: int, out: int) -> None:
     """Add a gradient to one that is laid out as values are."""
     cells = chart.cells
-    for tile in range(0, chart.room.components * chart.size, TILE):
+    for tile in range(0, chart.layout.components * chart.size, TILE):
         turned, below = transposed(load_tile(advanced(cells, gradient + tile))), advanced(cells, out + tile)
         store_tile(below, multiply_add_tiles(semiring, filled_tile(cells, 1.0), turned, load_tile(below)))
 
@@ -198,7 +211,7 @@ def pass_down(
     """Add `gradient` times `weight` to `out`. Returns weight · Σ gradient · values, and its tangent."""
     cells, size, tangent = chart.cells, chart.size, 0.0
     mass = _pass_down(semiring, cells, size, gradient, values, out, weight)
-    if chart.room.components > 1:
+    if chart.layout.components > 1:
         tangent = rate * mass + _pass_down(semiring, cells, size, gradient + size, values, out + size, weight)
         tangent += _pass_down(semiring, cells, size, gradient, values + size, out + size, weight * rate)
     return weight * mass, weight * tangent
@@ -228,7 +241,7 @@ def mass_of(semiring: Any, chart: TiledChart, gradient: int, values: int) -> tup
     """Σ gradient · values, and its tangent."""
     first, second, size = advanced(chart.cells, gradient), advanced(chart.cells, values), chart.size
     mass, tangent = _dot(semiring, first, second, size), 0.0
-    if chart.room.components > 1:
+    if chart.layout.components > 1:
         tangent = _dot(semiring, advanced(first, size), second, size) + _dot(
             semiring, first, advanced(second, size), size
         )

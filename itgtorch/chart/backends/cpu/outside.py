@@ -6,7 +6,7 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import SumProduct, advanced
-from itgtorch.chart.backends.cpu.inside import PairInputs, join_row, product_terms, row_length, term_offsets
+from itgtorch.chart.backends.cpu.inside import PairInputs, Program, join_row, product_terms, term_offsets
 from itgtorch.chart.backends.cpu.leaves import Masses, count_leaf, count_strips, start_leaves
 from itgtorch.chart.backends.cpu.matrices import (
     GRADIENT_MASK,
@@ -23,11 +23,10 @@ from itgtorch.chart.backends.cpu.matrices import (
     scratch,
     set_term,
 )
-from itgtorch.chart.backends.cpu.program import Program
 from itgtorch.chart.backends.cpu.rules import RuleScores, count_cells, matrix_weight, rule_for, source_span
 from itgtorch.chart.backends.cpu.triangles import Jobs, gradient_place, left_gradient, place, right_gradient
 from itgtorch.chart.host.pair import Pair
-from itgtorch.chart.schedule.tables import CLOSING_LEAF, INVERTED, LEFT, NONE, OPENING_LEAF, OPERAND, RIGHT
+from itgtorch.chart.schedule.table import CLOSING_LEAF, INVERTED, LEFT, OPENING_LEAF, OPERAND, RIGHT
 
 
 @helper(allocates=False)
@@ -46,11 +45,11 @@ def sum_roots(
     When `seeding`, it also gives those operands their gradients and counts the nulls around them. With `mean_rate`
     taken off the tangents, they are those of the gradients of log Z.
     """
-    n, m, cells, ways, dual = chart.n, chart.m, chart.cells, program.ways, chart.room.components > 1
+    n, m, cells, ways, dual = chart.n, chart.m, chart.cells, program.table.ways, chart.layout.components > 1
     total, total_tangent = 0.0, 0.0
-    for root in range(len(program.roots) if n - t < ways.shape[1] else 0):
-        opening, closing = program.roots[root, OPENING_LEAF], program.roots[root, CLOSING_LEAF]
-        operand = program.roots[root, OPERAND]
+    for root in range(len(program.table.roots) if n - t < ways.shape[1] else 0):
+        opening, closing = program.table.roots[root, OPENING_LEAF], program.table.roots[root, CLOSING_LEAF]
+        operand = program.table.roots[root, OPERAND]
         for s in range(min(t, ways.shape[2])):
             values = in_plane(chart, operand, s, t)
             gradient = gradient_at(chart, operand, program.gradient_planes[operand], s, t)
@@ -66,7 +65,7 @@ def sum_roots(
                         rate += rates.source_run[t, n] + rates.target_run[v, m]
                         tangent = mass * rate + weight * cells[values + chart.size + place(u, v)]
                     total, total_tangent = total + mass, total_tangent + tangent
-                    for component in range(chart.room.components if seeding else 0):
+                    for component in range(chart.layout.components if seeding else 0):
                         seed, own = (weight * rate, tangent) if component else (weight, mass)
                         cells[gradient + component * chart.size + gradient_place(u, v)] += seed
                         masses.source_run[component, 0, s] += own
@@ -90,46 +89,49 @@ def outside(
 
     Returns the mass of those weights, rounded up to the floor, that `masses` does not show.
     """
-    program, strips, weights, rates, weighing, jobs = inputs
-    n, room, joins, planes, doubtful = chart.n, chart.room, len(program.joins), program.gradient_planes, 0.0
+    program, weights, rates, rule_weights, jobs = inputs
+    table, strips, planes = program
+    n, layout, joins, floored = chart.n, chart.layout, table.joins, 0.0
     mask = scratch(chart, GRADIENT_MASK)
-    fill_matrices(chart, in_column(chart, lower_columns(chart), 0), room.strips * n, semiring.floor)
-    fill_matrices(chart, gradient_at(chart, 0, 0, 0, 1), room.gradients * n * (n + 1) // 2, semiring.floor)
+    fill_matrices(chart, in_column(chart, lower_columns(chart), 0), layout.strips * n, semiring.floor)
+    fill_matrices(chart, gradient_at(chart, 0, 0, 0, 1), layout.gradients * n * (n + 1) // 2, semiring.floor)
     for t in range(n, 0, -1):
-        for operand in range(room.operands):
-            if planes[operand] == NONE:
-                fill_matrices(chart, gradient_at(chart, operand, NONE, 0, t), t, semiring.floor)
+        for operand in range(layout.operands):
+            if planes[operand] < 0:
+                fill_matrices(chart, gradient_at(chart, operand, -1, 0, t), t, semiring.floor)
         start_leaves(semiring, chart, strips, weights, rates, t)
         sum_roots(chart, program, weights, rates, t, masses, np.bool_(True), mean_rate)
         for s in range(t):
             if chart.stop[0]:
                 return np.nan
-            for part in range(room.parts):
-                join, gradient = join_row(program, part), scratch(chart, PARTS + part)
-                weight, rate = matrix_weight(semiring, chart, weighing, join, s, t) if part < joins else (1.0, 0.0)
-                terms = row_length(program.parents, part)
-                for term in range(terms):
-                    parent = program.parents[part, term]
-                    set_term(chart, term, gradient_at(chart, parent, planes[parent], s, t), weight, rate)
+            for part in range(layout.parts):
+                join, gradient = join_row(table, part), scratch(chart, PARTS + part)
+                weight, rate = matrix_weight(semiring, chart, rule_weights, join, s, t) if part < joins else (1.0, 0.0)
+                terms = 0
+                for parent in range(layout.operands):
+                    repeats = table.members[parent, part]
+                    if repeats:
+                        set_term(chart, terms, gradient_at(chart, parent, planes[parent], s, t), weight * repeats, rate)
+                        terms += 1
                 add_up(semiring, chart, gradient, terms, mask)
                 if part >= joins:
-                    doubtful += count_leaf(
-                        semiring, chart, strips, weights, rates, part - joins, s, t, gradient, masses
-                    )
+                    floored += count_leaf(semiring, chart, strips, weights, rates, part - joins, s, t, gradient, masses)
                 elif t - s > 1:
-                    rule, sums = rule_for(weighing.scores, join), part_at(chart, part, s, t)
+                    rule, sums = rule_for(rule_weights.scores, join), part_at(chart, part, s, t)
                     if rule.v_step:
                         counts = rule_for(out, join)
-                        doubtful += count_cells(semiring, chart, weighing, join, s, t, sums, gradient, counts, factor)
+                        floored += count_cells(
+                            semiring, chart, rule_weights, join, s, t, sums, gradient, counts, factor
+                        )
                     else:
                         (start, end), mass = source_span(rule, join, n, s, t), mass_of(semiring, chart, gradient, sums)
-                        for component in range(room.components):
+                        for component in range(layout.components):
                             masses.rules[component, join[INVERTED], start, end] += mass[component]
             for split in range(s + 1, t):
                 for part in range(joins):
-                    _push(semiring, chart, jobs, planes, join_row(program, part), part, s, split, t)
+                    _push(semiring, chart, jobs, planes, join_row(table, part), part, s, split, t)
     count_strips(semiring, chart, strips, weights, rates, masses)
-    return doubtful
+    return floored
 
 
 @helper(allocates=False, inline=True)
@@ -145,7 +147,7 @@ def _push(
     t: int,
 ) -> None:
     """Pass the gradient of a join's sum on to the two children of a split."""
-    cells, step, gradient = chart.cells, chart.room.components * chart.size, scratch(chart, PARTS + part)
+    cells, step, gradient = chart.cells, chart.layout.components * chart.size, scratch(chart, PARTS + part)
     left, right = in_plane(chart, join[LEFT], s, split), in_plane(chart, join[RIGHT], split, t)
     d_left = gradient_at(chart, join[LEFT], planes[join[LEFT]], s, split)
     d_right = gradient_at(chart, join[RIGHT], planes[join[RIGHT]], split, t)
@@ -156,7 +158,9 @@ def _push(
     ahead, d_ahead = left + split * step, d_left + split * step
     if part:
         ahead, d_ahead = (
-            in_plane(chart, chart.room.operands + min(split - s, chart.room.sums + chart.room.gradients) - 1, s + 1, t),
+            in_plane(
+                chart, chart.layout.operands + min(split - s, chart.layout.sums + chart.layout.gradients) - 1, s + 1, t
+            ),
             d_right + step,
         )
     for term in product_terms(chart):

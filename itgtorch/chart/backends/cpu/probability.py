@@ -1,10 +1,6 @@
-"""Sums over a dense chart in probability space, with a proof that the range of the floats sufficed.
+"""Sums over a dense chart in probability space, with the bound on their error that `engine.precision` checks.
 
-Once the scores are scaled, a value seldom overflows, and one that does shows in the result. Nothing underflows,
-because each sum starts from a small floor. That makes the computed Z a polynomial in the floor with non-negative
-coefficients and the true Z as its constant term, so the excess is at most floor · dZ/dfloor: the floor times the sum
-of the outside values. In the same way the floors of the outside pass add to a count at most the floor times the sum
-of the inside values. A pair is accepted only if both are below the rounding error.
+Each sum starts from a small floor, so that nothing underflows: arithmetic on subnormal numbers is slow.
 """
 
 import math
@@ -15,35 +11,39 @@ from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import SumProduct, address
 from itgtorch.chart.backends.cpu.inside import PairInputs, inside
 from itgtorch.chart.backends.cpu.leaves import Masses
-from itgtorch.chart.backends.cpu.matrices import TiledChart, in_plane, seen
+from itgtorch.chart.backends.cpu.matrices import TiledChart, in_plane, magnitude_sum
 from itgtorch.chart.backends.cpu.outside import outside, sum_roots
 from itgtorch.chart.backends.cpu.rules import RuleScores
 from itgtorch.chart.backends.cpu.tiles import load_tile, tile_sum
 from itgtorch.chart.backends.cpu.triangles import place
-from itgtorch.chart.backends.cpu.weights import Range, Scaled
-from itgtorch.chart.host.pair import Tally, fill
+from itgtorch.chart.host.pair import CountArrays, fill
 
 FLOORS_A_CELL = 8  # for each word: no inside or outside value takes in more floors than this
 
 
 @helper()
-def scaled_sum(
+def sum_pair(
+    semiring: SumProduct,
     chart: TiledChart,
     inputs: PairInputs,
-    scaled: Scaled,
     log_unlinked: float,
-    limits: Range,
-    out: Tally,
+    safe_total: float,
+    out: CountArrays,
     rules: tuple[RuleScores, RuleScores],
     b: int,
-) -> float:
-    """log Z, or NaN if `limits` are too narrow to be sure of it.
+) -> tuple[float, float]:
+    """log Z and its error. If that passes `safe_total`, the outside pass is left out.
 
     If `out` has a draw, pair b's counts go there, or their tangents if the chart has those. `rules` are its rules'.
     """
-    program, _, weights, rates, weighing, _ = inputs
-    n, m, floor, components = chart.n, chart.m, limits.floor, chart.room.components
-    semiring, need_counts = SumProduct(floor, 0.0, 1.0), len(out.terminals) > 0
+    program, weights, rates, rule_weights, _ = inputs
+    n, m, floor, components, need_counts = (
+        chart.n,
+        chart.m,
+        semiring.floor,
+        chart.layout.components,
+        len(out.terminals) > 0,
+    )
     inside(semiring, chart, inputs)
     masses = Masses(
         np.empty((components, len(weights.shapes), n, m), np.float64),
@@ -55,18 +55,13 @@ def scaled_sum(
     for t in range(1, n + 1):
         root = sum_roots(chart, program, weights, rates, t, masses, np.bool_(False), 0.0)
         linked, tangent = linked + root[0], tangent + root[1]
-    log_unit = scaled.source_scale[n] - scaled.source_scale[0] + scaled.target_scale[m] - scaled.bonus
-    log_linked = math.log(linked) + log_unit
+    log_linked = math.log(linked)
     log_partition = max(log_linked, log_unlinked) + math.log1p(math.exp(-abs(log_linked - log_unlinked)))
-    to_posterior, unlinked = math.exp(log_unit - log_partition), math.exp(log_unlinked - log_partition)
+    to_posterior, unlinked = math.exp(-log_partition), math.exp(log_unlinked - log_partition)
     if not abs(log_partition) + to_posterior < np.inf:
-        return np.nan
-
-    # Where the ceiling bounds every outside value, that mostly settles the matter without an outside pass.
-    floors = FLOORS_A_CELL * floor * (n + m) * to_posterior
-    bounded = program.unambiguous and not (weighing.scores[0].t_step or weighing.scores[1].t_step)
-    if bounded and not need_counts and floors * math.exp(limits.log_ceiling) * (n * m) ** 2 <= limits.tolerance:
-        return log_partition
+        return log_partition, np.inf
+    if log_partition >= safe_total:
+        return log_partition, 0.0
 
     mean_rate = 0.0
     if components > 1:
@@ -76,17 +71,15 @@ def scaled_sum(
     fill(masses.source_run, 0.0)
     fill(masses.target_run, 0.0)
     fill(masses.rules, 0.0)
-    doubtful = to_posterior * outside(semiring, chart, inputs, mean_rate, masses, rules, to_posterior * need_counts)
-    noise = floors * tile_sum(load_tile(seen(chart)))
-    doubtful += _normalise(masses.terminals, weights.terminals, floor, to_posterior, noise)
-    doubtful += _normalise(masses.source_run, weights.source_run, floor, to_posterior, noise)
-    doubtful += _normalise(masses.target_run, weights.target_run, floor, to_posterior, noise)
-    doubtful += _normalise(masses.rules, weighing.by_source, floor, to_posterior, noise)
-    if not noise + doubtful <= limits.tolerance:
-        return np.nan
+    floored = to_posterior * outside(semiring, chart, inputs, mean_rate, masses, rules, to_posterior * need_counts)
+    noise = FLOORS_A_CELL * floor * (n + m) * to_posterior * tile_sum(load_tile(magnitude_sum(chart)))
+    floored += _normalise(masses.terminals, weights.terminals, floor, to_posterior, noise)
+    floored += _normalise(masses.source_run, weights.source_run, floor, to_posterior, noise)
+    floored += _normalise(masses.target_run, weights.target_run, floor, to_posterior, noise)
+    floored += _normalise(masses.rules, rule_weights.by_source, floor, to_posterior, noise)
     if need_counts:
         _store(masses, unlinked, noise, out, rules, b)
-    return log_partition
+    return log_partition, noise + floored
 
 
 @helper(allocates=False)
@@ -95,20 +88,20 @@ def _normalise(masses: np.ndarray, weights: np.ndarray, floor: float, factor: fl
 
     Returns the posterior mass of the weights that were rounded up to the floor, all of which may be false.
     """
-    doubtful, weight = 0.0, address(weights, 0)
+    floored, weight = 0.0, address(weights, 0)
     for component in range(len(masses)):
         mass = address(masses, component * weights.size)
         for index in range(weights.size):
             count = mass[index] * factor
             if count and not weight[index] > floor:
-                doubtful += abs(count)
+                floored += abs(count)
             mass[index] = count if abs(count) > noise and weight[index] > floor else 0.0
-    return doubtful
+    return floored
 
 
 @helper(allocates=False)
 def _store(
-    masses: Masses, unlinked: float, noise: float, out: Tally, rules: tuple[RuleScores, RuleScores], b: int
+    masses: Masses, unlinked: float, noise: float, out: CountArrays, rules: tuple[RuleScores, RuleScores], b: int
 ) -> None:
     """Copy the last component into padded counts, taking off what rounding has added to a probability of 1."""
     components, shapes, n, m = masses.terminals.shape
@@ -141,14 +134,12 @@ def _store(
 
 
 @helper(allocates=False)
-def take_logarithms(chart: TiledChart, scaled: Scaled) -> None:
+def take_logarithms(chart: TiledChart) -> None:
     """Turn the operands' values into log inside sums."""
     for t in range(1, chart.n + 1):
         for s in range(t):
-            source = scaled.source_scale[t] - scaled.source_scale[s] - scaled.bonus
-            for operand in range(chart.room.operands):
+            for operand in range(chart.layout.operands):
                 matrix = in_plane(chart, operand, s, t)
                 for v in range(1, chart.m + 1):
                     for u in range(v):
-                        at, scale = matrix + place(u, v), source + scaled.target_scale[v] - scaled.target_scale[u]
-                        chart.cells[at] = math.log(chart.cells[at]) + scale
+                        chart.cells[matrix + place(u, v)] = math.log(chart.cells[matrix + place(u, v)])

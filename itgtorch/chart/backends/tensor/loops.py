@@ -12,11 +12,13 @@ from collections.abc import Hashable
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Tensor
 
 from itgtorch.chart.backends.tensor.products import Row, recomputed
+from itgtorch.chart.transfer import upload
 from itgtorch.semirings import Semiring
 
 MOST_KEPT = 1 << 21  # numbers; past this, solving again in backward is worth its time
@@ -87,7 +89,7 @@ def _steps(
 ) -> list[_Step]:
     most, nothing = max(map(len, members)), len(products)
     padded = [[*own, *[nothing] * (most - len(own)), nothing + 1 + number] for number, own in enumerate(members)]
-    table, (first, second) = torch.tensor(padded, device=device).T.contiguous(), torch.tensor(products, device=device).T
+    table, (first, second) = upload(np.array(padded).T.copy(), device), upload(np.array(products), device).T
     unknowns, steps = torch.arange(len(members), device=device), []
     for width in range(1, size):
         u = torch.arange(size - width, device=device)

@@ -1,33 +1,31 @@
-"""Probability space, in which a product is a GEMM, with a proof for each pair that the range of the floats sufficed.
+"""Probability space, in which a product is a GEMM.
 
-Nothing underflows: every value that is not zero gets a floor added, so large that two floors multiply to a normal
-float. The computed Z is then a polynomial in the floor, with no negative coefficient and with the true Z as its
-constant term. So it is too high by at most floor · dZ/dfloor, which autograd gives along with the counts, and so is Z
-times any count. An overflow shows as a result that is not finite. Zero stays a true zero.
+Every value that is not zero gets a floor added, so large that two floors multiply to a normal float. Zero stays a true
+zero. The gradient of log Z by the floor is the sum of the outside values over Z, which `engine.precision` needs.
 """
 
 from math import inf, sqrt
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.semirings import Semiring
 
 
 class Probability(Semiring):
-    """The exponentials of the scores, in `dtype`. Values end in the dimensions [batch, u, v]."""
+    """The exponentials of the scores, in the dtype of `like`. Values end in the dimensions [batch, u, v]."""
 
     matmul_is_fused = True
     components = 1
 
-    def __init__(self, dtype: torch.dtype, pairs: int, device: torch.device) -> None:
-        self.dtype, self.least = dtype, sqrt(torch.finfo(dtype).tiny)
-        self.floors = torch.zeros(self.components, pairs, dtype=dtype, device=device)
-        self.floors[0] = self.least
+    def __init__(self, like: Tensor) -> None:
+        """`like` has a row for each pair."""
+        self.dtype, self.floor = like.dtype, sqrt(torch.finfo(like.dtype).tiny)
+        self.floors = like.new_zeros(self.components, len(like))
+        self.floors[0].fill_(self.floor)
         self.floors.requires_grad_()
         # The gradients are held times this, so that one which underflows is too small to change any count.
-        self.gradient_scale = self.least**-0.75
+        self.gradient_scale = self.floor**-0.75
 
     def convert(self, scores: Tensor) -> Tensor:
         return self._floored(scores.exp().to(self.dtype)[None], scores > -inf)
@@ -52,10 +50,6 @@ class Probability(Semiring):
         """In float64, with a gradient of 0 at zero."""
         weights = values[:1].double()
         return weights.masked_fill(weights == 0, 1).log().masked_fill(weights == 0, -inf)
-
-    def is_accurate(self, floor_gradient: Float[Tensor, "component batch"]) -> Tensor:
-        """From the gradient that the last component of the total's `logarithm` gives to `floors`."""
-        return floor_gradient[-1] * self.least <= torch.finfo(self.dtype).eps / 8
 
     def _settled(self, values: Tensor) -> Tensor:
         return self._floored(values, values[:1].detach().sign())

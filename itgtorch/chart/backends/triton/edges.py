@@ -57,7 +57,7 @@ def unpack(node):
 def _choices(words, before, after, at_root):
     """How many numbers of nulls an edge can choose before its box, and after it, on one side.
 
-    A terminal's shape leaves only one of the two free. The root has the rooms the other way round, for its sentinels.
+    A terminal's shape leaves only one of the two free. The root has the limits the other way round, for its sentinels.
     """
     free_before = tl.where(at_root, after, tl.where(before < after, before, 1))
     free_after = tl.where(at_root, before, tl.where(before < after, 1, after))

@@ -49,5 +49,6 @@ def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> Non
 @cache
 def _say_first_use() -> None:
     logging.getLogger("itgtorch").warning(
-        "loading the Triton kernels; the first run on a machine compiles them, which can take a minute"
+        "loading the Triton kernels; the first run on a machine compiles them, "
+        'which can take a minute (`itgtorch compile --device cuda` or itgtorch.warm_up("cuda") does that ahead of time)'
     )

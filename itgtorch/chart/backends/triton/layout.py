@@ -6,8 +6,9 @@ Each pair's chart has the pair's own size, so padding costs neither memory nor w
     pair     | span (0,1) | (0,2) | (1,2) | (0,3) | ...     span (s, t) is number t (t - 1) / 2 + s
     span     | operands | parts | the parts' gradients |    a matrix for each; gradients only for an outside pass
     matrix   | tile (0,0) | (0,1) | (1,1) | (0,2) | ...     the 16 × 16 tiles that reach the triangle of cells u < v
+    table    | TableSizes | parts | members | roots | shapes[shape, 2] |     as in `schedule.table`
 
-A tile holds the semiring's zero outside that triangle, so it is read and written whole. `program` describes `table`.
+A tile holds the semiring's zero outside that triangle, so it is read and written whole.
 Every offset into the chart is an int64, and neither a length nor the grammar is a compile-time constant.
 """
 
@@ -19,16 +20,24 @@ from collections import namedtuple
 import triton
 import triton.language as tl
 
+from itgtorch.chart.schedule import table as columns
+
 MINUS_INF = tl.constexpr(float("-inf"))
 TILE = tl.constexpr(16)
 CELLS = tl.constexpr(TILE.value**2)
 
-# The columns of a part's row. A *marked* part is multiplied by its rate. ORIGIN is its number as a join or as a leaf.
-LEFT, RIGHT, INVERTED, ORIGIN, MARKED, PART_COLUMNS = (tl.constexpr(number) for number in range(6))
-OPENING_LEAF, OPERAND, CLOSING_LEAF, MARKED_ROOT, ROOT_COLUMNS = (tl.constexpr(number) for number in range(5))
+LEFT, RIGHT, INVERTED = map(tl.constexpr, (columns.LEFT, columns.RIGHT, columns.INVERTED))
+ORIGIN, MARKED, PART_COLUMNS = map(tl.constexpr, (columns.ORIGIN, columns.MARKED, columns.PART_COLUMNS))
+OPENING_LEAF, OPERAND, CLOSING_LEAF = map(tl.constexpr, (columns.OPENING_LEAF, columns.OPERAND, columns.CLOSING_LEAF))
+MARKED_ROOT, ROOT_COLUMNS = map(tl.constexpr, (columns.MARKED_ROOT, columns.ROOT_COLUMNS))
 
-# S shapes of terminal and N × M words, with the padding. The rooms are the sizes of `ways`. A rule's scores have
-# `source_spans` × `target_spans` places, each 1 if they do not vary. `copies` is 2 where rates follow the scores.
+# A program's `partial_sums`: its share of Z and of Z's tangent, and the magnitudes of its inside and outside values.
+TOTAL, TANGENT, INSIDE_SIZE, OUTSIDE_SIZE, PARTIAL_SUMS = map(tl.constexpr, range(5))
+# A pair's `summary`. FACTOR is 1 / Z, and SENSITIVITY is those magnitudes over Z.
+SAFE_TOTAL, IS_SAFE, LOG_PARTITION, FACTOR, MEAN_RATE, SENSITIVITY, SUMMARY = map(tl.constexpr, range(7))
+
+# S shapes of terminal and N × M words, with the padding. Befores and afters are the sizes of `ways`. A rule's scores
+# have `source_spans` × `target_spans` places, each 1 if they do not vary. `copies` is 2 where rates follow the scores.
 TableSizes = namedtuple(
     "TableSizes",
     "S N M joins parts operands roots planes source_before source_after target_before target_after "

@@ -16,16 +16,25 @@ import triton.language as tl
 
 from itgtorch.chart.backends.triton.layout import (
     CELLS,
+    FACTOR,
+    INSIDE_SIZE,
     INVERTED,
+    IS_SAFE,
     LEFT,
     MARKED,
     MARKED_ROOT,
+    MEAN_RATE,
     MINUS_INF,
     OPERAND,
     ORIGIN,
+    OUTSIDE_SIZE,
+    PARTIAL_SUMS,
     RIGHT,
     ROOT_COLUMNS,
+    SUMMARY,
+    TANGENT,
     TILE,
+    TOTAL,
     cell,
     log_ways,
     matrix,
@@ -38,9 +47,6 @@ from itgtorch.chart.backends.triton.layout import (
     tile_start,
     view_of,
 )
-
-# What each program adds up: its share of Z and of Z's tangent, and the sizes of its inside values and outside values.
-TOTAL, TANGENT, INSIDE_SIZE, OUTSIDE_SIZE, TALLIES = (tl.constexpr(number) for number in range(5))
 
 
 @triton.jit
@@ -138,7 +144,9 @@ def _leaf(zero, view, leaf, s, t, u, v, real, SUMS: tl.constexpr):
 
 
 @triton.jit(do_not_specialize=["width"])
-def inside(tallies, chart, terminals, source_runs, target_runs, rules, ways, table, pairs, width, SUMS: tl.constexpr):
+def inside(
+    partial_sums, chart, terminals, source_runs, target_runs, rules, ways, table, pairs, width, SUMS: tl.constexpr
+):
     sizes = sizes_in(table)
     b, s, row, column, place = _place(sizes, width)
     view, t = view_of(b, sizes, chart, terminals, source_runs, target_runs, rules, ways, table, pairs), s + width
@@ -176,7 +184,7 @@ def inside(tallies, chart, terminals, source_runs, target_runs, rules, ways, tab
         tl.store(matrix(view, operand, s, t) + own, value)
         size += tl.sum(tl.abs(value))
     if SUMS:
-        tl.store(tallies + place * TALLIES + INSIDE_SIZE, size)
+        tl.store(partial_sums + place * PARTIAL_SUMS + INSIDE_SIZE, size)
         tl.debug_barrier()
         total, tangent = tl.full((), 0, chart.dtype.element_ty), tl.full((), 0, chart.dtype.element_ty)
         for root in range(tl.where(_can_be_root(view, s, t), sizes.roots, 0)):
@@ -184,8 +192,8 @@ def inside(tallies, chart, terminals, source_runs, target_runs, rules, ways, tab
             share = tl.sum(_weighed(value, _root_score(view, root, s, t, u, v, real)))
             marked = tl.load(view.roots + root * ROOT_COLUMNS + MARKED_ROOT) > 0
             total, tangent = total + tl.where(marked, 0, share), tangent + tl.where(marked, share, 0)
-        tl.store(tallies + place * TALLIES + TOTAL, total)
-        tl.store(tallies + place * TALLIES + TANGENT, tangent)
+        tl.store(partial_sums + place * PARTIAL_SUMS + TOTAL, total)
+        tl.store(partial_sums + place * PARTIAL_SUMS + TANGENT, tangent)
 
 
 @triton.jit
@@ -202,17 +210,17 @@ def _pull(gradient, view, parent, sibling, row, column, is_first):
 
 @triton.jit(do_not_specialize=["width"])
 def outside(
-    tallies, uses, seeds, scratch, chart, terminals, source_runs, target_runs, rules, ways, table, pairs, width
+    partial_sums, uses, summary, scratch, chart, terminals, source_runs, target_runs, rules, ways, table, pairs, width
 ):
     """Fill the parts' gradients from those of wider spans. A join's is that of its sum before the rule's weight.
 
-    A root's gradient is its own weight times exp(seeds[b, 2]) times seeds[b, whether it is marked].
-    Each join's mass goes to `uses[b, s, t, tile, join]`, or to `uses[b, s, t, u, v, join]` if the rules vary so.
+    With tangents, the mean rate is taken off them at the root, so that they are those of the gradients of log Z.
+    Each join's count goes to `uses[b, s, t, tile, join]`, or to `uses[b, s, t, u, v, join]` if the rules vary so.
     """
     sizes = sizes_in(table)
     b, s, row, column, place = _place(sizes, width)
     view, t = view_of(b, sizes, chart, terminals, source_runs, target_runs, rules, ways, table, pairs), s + width
-    if (t > view.n) | (column * TILE > view.m) | (row > column):
+    if (t > view.n) | (column * TILE > view.m) | (row > column) | (tl.load(summary + b * SUMMARY + IS_SAFE) > 0):
         return
     u, v = row * TILE + tl.arange(0, TILE)[:, None], column * TILE + tl.arange(0, TILE)[None, :]
     own, real = tile_start(row, column) + tile_cells(False), (u < v) & (v <= view.m)
@@ -234,8 +242,9 @@ def outside(
                 gradient = _pull(gradient, view, parent, sibling, row, column, inverted)
         for root in range(tl.where(_can_be_root(view, s, t), sizes.roots, 0)):
             if tl.load(view.roots + root * ROOT_COLUMNS + OPERAND) == operand:
-                factor = tl.load(seeds + 3 * b + tl.load(view.roots + root * ROOT_COLUMNS + MARKED_ROOT))
-                gradient += factor * tl.exp(_root_score(view, root, s, t, u, v, real) + tl.load(seeds + 3 * b + 2))
+                is_plain = (sizes.copies == 1) | (tl.load(view.roots + root * ROOT_COLUMNS + MARKED_ROOT) > 0)
+                seed = tl.where(is_plain, 1, -tl.load(summary + b * SUMMARY + MEAN_RATE)).to(zero.dtype)
+                gradient += seed * tl.exp(_root_score(view, root, s, t, u, v, real))
         tl.store(waiting + operand * CELLS, tl.where(real, gradient, 0))
     tl.debug_barrier()
     size = tl.full((), 0, chart.dtype.element_ty)
@@ -248,6 +257,7 @@ def outside(
         size += tl.sum(tl.abs(gradient))
         if part < sizes.joins:
             mass = gradient * tl.load(matrix(view, sizes.operands + part, s, t) + own)
+            mass *= tl.load(summary + b * SUMMARY + FACTOR).to(zero.dtype)
             if sizes.target_spans > 1:
                 span = (b * (sizes.N + 1) + s) * (sizes.N + 1) + t
                 tl.store(uses + (span * sizes.target_spans + u * (sizes.M + 1) + v) * sizes.joins + part, mass, real)
@@ -256,12 +266,12 @@ def outside(
             gradient = _with_rule(gradient, view, part, s, t, u, v, real, True)
             size += tl.sum(tl.abs(gradient))
         tl.store(matrix(view, gradients + part, s, t) + own, gradient)
-    tl.store(tallies + place * TALLIES + OUTSIDE_SIZE, size)
+    tl.store(partial_sums + place * PARTIAL_SUMS + OUTSIDE_SIZE, size)
 
 
 @triton.jit
-def count_terminals(counts, chart, terminals, source_runs, target_runs, rules, ways, table, pairs):
-    """Each terminal's mass, over all the nulls around it. A program takes a pair, a shape, an i and some j."""
+def count_terminals(counts, summary, chart, terminals, source_runs, target_runs, rules, ways, table, pairs):
+    """Each terminal's count, over all the nulls around it. A program takes a pair, a shape, an i and some j."""
     sizes = sizes_in(table)
     tiles = sizes.M // TILE + 1
     line, left = tl.program_id(0) // tiles, tl.program_id(0) % tiles * TILE
@@ -282,4 +292,6 @@ def count_terminals(counts, chart, terminals, source_runs, target_runs, rules, w
                         real = (u >= 0) & (v <= view.m)
                         term = _leaf_term(view, leaf, shape, s, t, u, v, i, end, j + 0 * u, stop + 0 * u, real, True)
                         total += term * tl.load(gradients + cell(u, v), real, 0)
-    tl.store(counts + line.to(tl.int64) * sizes.M + j, tl.sum(total, 0, keep_dims=True), j < sizes.M)
+    count = tl.sum(total, 0, keep_dims=True) * tl.load(summary + b * SUMMARY + FACTOR)
+    count = tl.where(sizes.copies > 1, count, tl.minimum(count, 1))  # rounding
+    tl.store(counts + line.to(tl.int64) * sizes.M + j, count, j < sizes.M)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import triton
 from triton.backends.compiler import GPUTarget
 
-from itgtorch.chart.backends.triton import passes, walks
+from itgtorch.chart.backends.triton import pairs, passes, walks
 from itgtorch.chart.backends.triton.chart import EDGES
 from itgtorch.chart.backends.triton.launching import options
 
@@ -18,7 +18,7 @@ _FIXED_TYPES = {
     **dict.fromkeys(("table", "taken", "rivals"), "*i32"),
     **dict.fromkeys(("width", *walks.SIZES), "i32"),
     **dict.fromkeys(("pairs", "queue"), "*i64"),
-    **dict.fromkeys(("totals", "repeats", "waiting", "uniforms"), "*fp64"),
+    **dict.fromkeys(("totals", "repeats", "waiting", "uniforms", "summary"), "*fp64"),
 }
 
 
@@ -39,6 +39,9 @@ def variants() -> Iterator[tuple[Any, str, str, dict[str, Any]]]:
         yield passes.inside, "probability", dtype, {"SUMS": True}
         yield passes.outside, "probability", dtype, {}
         yield passes.count_terminals, "probability", dtype, {}
+        yield pairs.null_runs, "any", dtype, {}
+        yield pairs.summarise, "probability", dtype, {}
+        yield pairs.count_nulls, "probability", dtype, {}
         yield passes.inside, "max", dtype, {"SUMS": False}
         yield walks.next_best, "max", dtype, walker
     yield walks.draw, "log", "fp64", walker
@@ -46,7 +49,7 @@ def variants() -> Iterator[tuple[Any, str, str, dict[str, Any]]]:
 
 def compiled(kernel: Any, dtype: str, constants: dict[str, Any], target: GPUTarget) -> Any:
     """Triton must not be in its interpreter."""
-    types = _FIXED_TYPES | dict.fromkeys(constants, "constexpr") | ({"used": "*fp32"} if kernel is walks.draw else {})
+    types = _FIXED_TYPES | dict.fromkeys(constants, "constexpr")
     signature = {name: types.get(name, f"*{dtype}") for name in kernel.arg_names}
     aligned = {(place,): [["tt.divisibility", 16]] for place, kind in enumerate(signature.values()) if "*" in kind}
     source = triton.compiler.ASTSource(kernel, signature, constants, aligned)

@@ -12,7 +12,7 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch.chart.host.pair import NEVER, Pair, fill, pack, unpack
 
-SWEEPS = 8
+SWEEPS = 8  # in which the prices settle
 LOWEST_BONUS = -20.0
 LOWEST_FIRST_PRICE = -1e3  # a null below this stands in for -inf
 MARGIN = 30.0  # the lead of a word's only option over the second that it lacks
@@ -26,8 +26,8 @@ class Matching(NamedTuple):
 
 
 @helper()
-def match(pair: Pair, rule: float, sweeps: int) -> Matching:
-    """`rule` is the score of the better rule. The prices settle in about SWEEPS `sweeps`."""
+def match(pair: Pair, rule: float) -> Matching:
+    """`rule` is the score of the better rule."""
     n, m, bonus = pair.n, pair.m, max(rule, LOWEST_BONUS)
     terminals, surplus = np.empty(pair.terminals.size, np.int64), np.empty(pair.terminals.size, np.float64)
     terminals = terminals[: _list_gainful(pair, bonus, terminals, surplus)]
@@ -59,8 +59,8 @@ def match(pair: Pair, rule: float, sweeps: int) -> Matching:
                 starts[word] -= 1
                 options[starts[word]] = option
 
-    for sweep in range(sweeps):
-        _sweep(nulls, starts, options, prices, surplus, 0.5 if sweep < sweeps - 1 else 1.0, MARGIN + highest)
+    for sweep in range(SWEEPS):
+        _sweep(nulls, starts, options, prices, surplus, 0.5 if sweep < SWEEPS - 1 else 1.0, MARGIN + highest)
     return Matching(prices, terminals, surplus, bonus)
 
 
@@ -90,7 +90,7 @@ def _sweep(
 ) -> None:
     """Coordinate descent. Any price between a word's two best options is optimal; `share` 1 takes the lowest.
 
-    The midpoint converges best. The lowest leaves the most in the surpluses, where a chart cell can see it.
+    The midpoint converges best. The lowest leaves the most in the surpluses.
     """
     for word in range(len(nulls)):
         best = null = nulls[word] - prices[word]

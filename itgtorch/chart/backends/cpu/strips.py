@@ -1,14 +1,16 @@
-"""A schedule's tables, with what the CPU kernels add to them: where gradients are kept, and how leaves are built."""
+"""The number of ways to attach nulls to each leaf, factored into a source part and a target part."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.chart.schedule.tables import LEFT, NONE, Tables
+from itgtorch.chart.schedule.table import Table
+
+NONE = -1
 
 
 class Strips(NamedTuple):
-    """The ways of the leaves, factored so that a terminal takes in its target nulls once for all its source spans:
+    """With these, a terminal takes in its target nulls once for all its source spans:
 
     ways[leaf, a, b, c, d] = scales[leaf, a, b] · profiles[profile_of[leaf, a, b], d, c]
     """
@@ -20,25 +22,9 @@ class Strips(NamedTuple):
     carries: np.ndarray  # [leaf]: whether its ways are the same after any number of source nulls
 
 
-class Program(NamedTuple):
-    joins: np.ndarray
-    members: np.ndarray
-    parents: np.ndarray
-    roots: np.ndarray
-    ways: np.ndarray
-    unlinked: np.ndarray
-    unambiguous: bool
-    gradient_planes: np.ndarray  # by operand. NONE for one that is never a left child: a column holds its gradients.
-
-
-def program_of(tables: Tables) -> Program:
-    is_left = np.isin(np.arange(len(tables.members)), tables.joins[:, LEFT])
-    return Program._make((*tables, np.where(is_left, is_left.cumsum() - 1, NONE)))
-
-
-def strips_of(tables: Tables) -> tuple[Strips, Strips]:
+def strips_of(table: Table) -> tuple[Strips, Strips]:
     """For sums, and for maxima."""
-    ways = tables.ways[: len(tables.parents) - len(tables.joins)].swapaxes(3, 4)
+    ways = table.ways[: len(table.parts) - table.joins].swapaxes(3, 4)
     scales, profile_of = np.zeros(ways.shape[:3]), np.full(ways.shape[:3], NONE)
     numbers: dict[bytes, int] = {}
     profiles: list[np.ndarray] = []
@@ -52,7 +38,7 @@ def strips_of(tables: Tables) -> tuple[Strips, Strips]:
             margins.append(index[1:])
         margins[number] = tuple(map(min, margins[number], index[1:]))
     stacked = np.ascontiguousarray(np.reshape(profiles, (-1, *ways.shape[3:])), np.float64)
-    longest = len(tables.unlinked) - 1
+    longest = len(table.unlinked) - 1
     carries = (ways[:, :longest] == ways[:, :1]).all((1, 2, 3, 4)) & (ways.shape[1] >= longest)
     sums = Strips(stacked, scales, profile_of, np.array(margins, np.int64).reshape(-1, 2), carries)
     return sums, Strips(np.where(stacked > 0, 0.0, -np.inf), np.where(scales > 0, 0.0, -np.inf), *sums[2:])
