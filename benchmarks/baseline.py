@@ -1,4 +1,4 @@
-"""LGFN's recurrence as one would write it on torch-struct: the yardstick of benchmarks/chart.py."""
+"""LGFN's recurrence as one would write it on torch-struct: the yardstick of benchmarks/gpu.py."""
 
 import torch
 from torch import Tensor

@@ -30,9 +30,9 @@ def run(args: argparse.Namespace) -> None:
 
     choose_format(args.output, "markdown")
     check_output(args.output, [])
-    report = Report(args.device, args.backends, args.sizes, args.pairs)
+    report = Report(args.device, args.backends)
     with open_output(args.output) as stream:
-        for line in report.lines():
-            print(line, file=stream, flush=True)
+        for text in report.everything(args.sizes, args.pairs):
+            print(text, end="", file=stream, flush=True)
     if report.faults:
         raise InputError(f"the check failed in {', '.join(report.faults)}; please paste the report into an issue")

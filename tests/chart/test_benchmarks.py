@@ -1,8 +1,11 @@
+import sys
+
 import pytest
 import torch
 
-from benchmarks import ambiguity, baseline, chart
+from benchmarks import ambiguity, baseline, gpu
 from itgtorch import ITG
+from itgtorch.tools.selfcheck import Report
 from tests.chart.brute_force import assert_close
 
 
@@ -13,10 +16,27 @@ def test_the_baseline_computes_the_same_thing():
     assert_close(torch.autograd.grad(log_partition.sum(), scores[0])[0], dist.marginals, 1e-5)
 
 
-def test_the_chart_benchmark_measures_or_says_why_not(capsys, device):
-    chart.main(["--device", device, "--sizes", "3", "200", "--patience", "0.001", "--backends", "tensor"])
-    rows = [line for line in capsys.readouterr().out.splitlines() if "| tensor |" in line]
-    assert ["skipped: time" in row for row in rows] == [False, True] * len(chart.QUERIES)
+def test_the_gpu_benchmark_times_each_column_or_says_why_not(monkeypatch):
+    monkeypatch.setattr(gpu, "SIZES", (3, 200))
+    monkeypatch.setattr(gpu, "ENOUGH_SECONDS", 0)
+    report = Report("cpu")
+    rows = [row for row in "".join(gpu.chart(report)).splitlines() if " words |" in row]
+    assert not report.faults and len(rows) == 2 * len(gpu.WORK) + 2
+    assert all(("skipped" in row) == ("200 words" in row) for row in rows)
+
+
+def test_a_part_of_the_gpu_benchmark_that_fails_or_hangs_does_not_stop_the_next(monkeypatch, capfd):
+    scripts = {
+        "fails": "print('| half a row |', end=''); exit(3)",
+        "hangs": "import time; time.sleep(60)",
+        "passes": "print('fine')",
+    }
+    monkeypatch.setattr(gpu, "PARTS", {name: (None, 1) for name in scripts})
+    monkeypatch.setattr(gpu, "SECONDS", 6)
+    monkeypatch.setattr(gpu, "_command", lambda part, _: [sys.executable, "-c", scripts[part]])
+    assert gpu.main(["--device", "cpu"]) == 1
+    printed = capfd.readouterr().out
+    assert "half a row" in printed and "fine" in printed and "Failed: fails, hangs." in printed
 
 
 @pytest.mark.thorough
