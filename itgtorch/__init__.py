@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
-    from itgtorch.chart import ITG, Grammar, Reordering
+    from itgtorch.chart import ITG, Grammar, LatentITG, Reordering
     from itgtorch.corpus.alignment import Alignment, SentencePair
     from itgtorch.errors import InputError
     from itgtorch.tools.documents import align_documents
@@ -19,6 +19,7 @@ __all__ = [
     "Alignment",
     "Grammar",
     "InputError",
+    "LatentITG",
     "Reordering",
     "SentencePair",
     "align_documents",
@@ -33,6 +34,7 @@ _HOMES = {
     "Alignment": "corpus.alignment",
     "Grammar": "chart",
     "InputError": "errors",
+    "LatentITG": "chart",
     "Reordering": "chart",
     "SentencePair": "corpus.alignment",
     "align_documents": "tools.documents",

@@ -15,18 +15,20 @@ if TYPE_CHECKING:
     from itgtorch.chart.engine.engine import expected_terminals
     from itgtorch.chart.grammar import Grammar
     from itgtorch.chart.host.pair import ScoreArrays
+    from itgtorch.chart.latent.distribution import LatentITG
     from itgtorch.chart.losses import hinge, likelihood, mira
     from itgtorch.chart.reordering.distribution import Reordering
     from itgtorch.chart.transfer import upload
 
 __all__ = [
-    "BACKENDS", "ITG", "BackendName", "Grammar", "Reordering", "ScoreArrays", "Tree",
+    "BACKENDS", "ITG", "BackendName", "Grammar", "LatentITG", "Reordering", "ScoreArrays", "Tree",
     "expected_terminals", "hinge", "likelihood", "mira", "tree_canvas", "upload",
 ]  # fmt: skip
 
 _HOMES = {
     "ITG": "distribution",
     "Grammar": "grammar",
+    "LatentITG": "latent.distribution",
     "Reordering": "reordering.distribution",
     "ScoreArrays": "host.pair",
     "upload": "transfer",

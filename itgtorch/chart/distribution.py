@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from itgtorch.chart import operators
+from itgtorch.chart.attention import attention_arguments
 from itgtorch.chart.batches import (
     OverLinks,
     as_entropy,
@@ -103,6 +104,25 @@ class ITG(OverLinks):
         self._sums: dict[torch.dtype, Answer] = {}
         self._best: Answer | None = None
         super().__init__(batch, link.shape[-2:], self.scores.terminals.dtype, link.device)
+
+    @classmethod
+    def from_attention(
+        cls,
+        scores: Float[Tensor, "*batch source target"],
+        source_mask: Tensor | None = None,
+        target_mask: Tensor | None = None,
+        *,
+        source_words: Tensor | Sequence[Any] | None = None,
+        target_words: Tensor | Sequence[Any] | None = None,
+        kind: str = "logits",
+        **options: Any,
+    ) -> "ITG":
+        """The distribution that a model's "logits", "probabilities" or "cosines" imply, with tuned defaults.
+
+        The masks are true at real positions. `source_words` and `target_words` give each position's word, or -1, and
+        the result is then over words. Other keywords go to `ITG`, and replace the defaults.
+        """
+        return cls(**attention_arguments(scores, source_mask, target_mask, source_words, target_words, kind, options))
 
     @property
     def backend(self) -> str:

@@ -1,4 +1,4 @@
-"""The `cpu` back end: a grammar's table on compiled kernels, with a thread for each pair. Its scores are on the host."""
+"""The `cpu` back end: a grammar's table on compiled kernels on the host, with a thread for each pair."""
 
 from functools import lru_cache, partial
 
