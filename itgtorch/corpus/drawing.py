@@ -75,11 +75,12 @@ def lines_canvas(alignment: Drawable, gold: Drawable | None = None) -> Canvas:
     """Source above target, each in its own direction of writing. A likelier link is a heavier line."""
     source, target = sides(alignment)
     widths = [[text_width(word) + 10 for word in words] for words in (source, target)]
-    width = max(map(sum, widths))
+    totals = list(map(sum, widths))
+    width = max(totals)
     # Spreading the shorter sentence to the same width keeps links in the same order near the vertical.
     above, below = (
-        centres([each + (width - sum(row)) / len(row) for each in row], is_right_to_left(words))
-        for row, words in zip(widths, (source, target), strict=True)
+        centres([each + (width - total) / len(row) for each in row], is_right_to_left(words))
+        for row, total, words in zip(widths, totals, (source, target), strict=True)
     )
     top = MARGIN + 19
     canvas = Canvas("word alignment", width + 2 * MARGIN, top + GAP + 19 + MARGIN)

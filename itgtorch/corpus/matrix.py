@@ -82,15 +82,22 @@ class WeightedMatrix:
 
     def confidence(self) -> float:
         """The mean, over the words of both sides, of the likeliest link's probability."""
-        values = self.dense()
-        return float(values.max(axis=0).sum() + values.max(axis=1).sum()) / sum(values.shape) if values.size else 0.0
+        likeliest: dict[tuple[int, int], float] = defaultdict(float)  # by side and position
+        for link, weight in self.weights.items():
+            for word in enumerate(link):
+                likeliest[word] = max(likeliest[word], weight)
+        return sum(likeliest.values()) / sum(self._shape()) if likeliest else 0.0
+
+    def _shape(self) -> list[int]:
+        if self.pair:
+            return [len(words) for words in self.pair]
+        return [max((link[side] + 1 for link in self.weights), default=0) for side in (0, 1)]
 
     def dense(self) -> np.ndarray:
         """A [source, target] array, of the pair's size or else just large enough."""
         import numpy as np
 
-        extent = [max((link[side] + 1 for link in self.weights), default=0) for side in (0, 1)]
-        values = np.zeros([len(words) for words in self.pair] if self.pair else extent)
+        values = np.zeros(self._shape())
         for link, weight in self.weights.items():
             values[link] = weight
         return values

@@ -1,5 +1,6 @@
 """Alignment error rate, precision, recall and F1, from statistics kept for each pair (Och and Ney, 2003)."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -76,11 +77,18 @@ def score_alignments(gold: Sequence[Collection[Link]], hypotheses: Sequence[Coll
 
 def units(links: Iterable[Link]) -> list[frozenset[Link]]:
     """The groups of links that are joined through shared words. A single-word link is a group of one."""
-    groups: list[set[Link]] = []
-    for i, j in links:
-        joined = [group for group in groups if any(i == k or j == m for k, m in group)]
-        groups = [group for group in groups if group not in joined] + [{(i, j)}.union(*joined)]
-    return [frozenset(group) for group in groups]
+    waiting, by_word, groups = list(links), defaultdict(list), []
+    for link in waiting:
+        for word in enumerate(link):  # its side and its position
+            by_word[word].append(link)
+    for first in waiting:
+        words, group = list(enumerate(first)), set[Link]()
+        for word in words:
+            for link in by_word.pop(word, ()):
+                group.add(link)
+                words += enumerate(link)
+        groups += [frozenset(group)] * bool(group)
+    return groups
 
 
 def score_by_unit(gold: Sequence[Alignment], hypotheses: Sequence[Alignment]) -> tuple[Statistics, Statistics]:
@@ -91,8 +99,9 @@ def score_by_unit(gold: Sequence[Alignment], hypotheses: Sequence[Alignment]) ->
     parts: tuple[list[Statistics], list[Statistics]] = ([], [])
     for truth, guess in zip(map(_as_alignment, gold), map(_as_alignment, hypotheses), strict=True):
         wanted, allowed, right = units(truth), truth.all_links, set[Link]()
+        gold_unit = {link: unit for unit in wanted for link in unit}
         for unit in units(guess.all_links):
-            is_right = unit <= allowed and all(other <= unit or not other & unit for other in wanted)
+            is_right = unit <= allowed and all(gold_unit[link] <= unit for link in unit if link in gold_unit)
             right |= unit if is_right else set()
             parts[len(unit) > 1].append(Statistics(predicted=1, acceptable=is_right))
         for unit in wanted:

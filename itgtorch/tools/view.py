@@ -8,7 +8,7 @@ from typing import NamedTuple
 from itgtorch._svg import Canvas, as_text, is_right_to_left
 from itgtorch.chart import Tree, tree_canvas
 from itgtorch.corpus.alignment import Alignment
-from itgtorch.corpus.drawing import grid_canvas, lines_canvas, sides
+from itgtorch.corpus.drawing import MOST_WORDS, grid_canvas, lines_canvas, sides
 from itgtorch.corpus.groups import Group
 from itgtorch.corpus.metrics import Statistics, corpus_statistics, total
 
@@ -79,10 +79,14 @@ def _sentence(words: Sequence[str]) -> str:
 def _section(entry: _Entry) -> str:
     line, alignment, gold, counts = entry
     notes = ([_scores(counts)] if counts else []) + ["pruned search"] * (alignment.exact is False)
+    if max(map(len, alignment.pair or ()), default=0) > MOST_WORDS:
+        pictures = f'<p class="note">A pair of over {MOST_WORDS:,} words a side is not drawn.</p>'
+    else:
+        lines, grid = _figure("lines", lines_canvas(alignment, gold)), _figure("grid", grid_canvas(alignment, gold))
+        pictures = f"{lines}<div>{grid}{_tree(alignment)}</div>"
     return (
         f'<section id="pair-{line}"><h2><a href="#pair-{line}">Pair {line}</a> <span>{"; ".join(notes)}</span></h2>'
-        f"{''.join(map(_sentence, alignment.pair or ()))}{_figure('lines', lines_canvas(alignment, gold))}"
-        f"<div>{_figure('grid', grid_canvas(alignment, gold))}{_tree(alignment)}</div></section>\n"
+        f"{''.join(map(_sentence, alignment.pair or ()))}{pictures}</section>\n"
     )
 
 

@@ -64,7 +64,7 @@ msgstr[1] "%d Dateien"
 def test_a_localisation_file_comes_back_with_its_tags_and_all_else_as_it_was(command, template, tags, encoding):
     bare, tagged = (template.format(*own, encoding=encoding).encode(encoding) for own in ([""] * 4, tags))
     command("project file -o once", file=bare)
-    assert Path("once").read_bytes() == tagged
+    assert Path("once").read_bytes() == tagged and "lacks %s" not in command.errors
     command("project once -o twice")
     assert Path("twice").read_bytes() == tagged and "nothing was carried over" in command.errors
 

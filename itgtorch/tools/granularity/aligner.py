@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from itgtorch.corpus.alignment import Alignment, SentencePair
@@ -25,7 +26,17 @@ def weighted_matrices(aligner: Aligner, pairs: Sequence[SentencePair], kind: str
         raise InputError(f"unknown kind of matrix {kind!r}; choose from {', '.join(MATRICES)}")
     if kind == "nbest":
         return list(map(WeightedMatrix.from_nbest, aligner.kbest(pairs, NBEST)))
-    return list(map(WeightedMatrix.from_marginals, aligner.probabilities(pairs, refined=kind == "refined"), pairs))
+    from itgtorch.aligner.aligner import warn_if_too_long
+    from itgtorch.aligner.words import MAX_WORDS
+
+    for index, pair in enumerate(pairs):
+        warn_if_too_long(pair, f"pair {index}")
+    fits = [max(map(len, pair)) <= MAX_WORDS for pair in pairs]
+    found = iter(aligner.probabilities(list(compress(pairs, fits)), refined=kind == "refined"))
+    return [
+        WeightedMatrix.from_marginals(next(found), pair) if is_aligned else WeightedMatrix({}, pair)
+        for pair, is_aligned in zip(pairs, fits, strict=True)
+    ]
 
 
 class MultiGranularity:

@@ -80,12 +80,13 @@ def left_out(source: Paired, target: Paired, context: Context) -> set[int]:
 
 def difference(source: Paired, target: Paired, left: set[int]) -> str | None:
     """What to tell the user about a translation whose placeholders, marks or escapes are not the source's."""
+    settled = left | shared_tags(source, target).keys()  # the other tags are going to be added
+    closers, kept = set(source.partners.values()), source._replace(tags=[source.tags[k] for k in sorted(settled)])
     ours, theirs = (
         Counter(_ARGUMENT_NUMBER.sub("", each) for each in _placeholders(text).elements())
         + Counter({repr(each)[1:-1] for each in _CONTROL.findall(text.line)})
-        for text in (source, target)
+        for text in (kept, target)
     )
-    closers = set(source.partners.values())
     lacking = (ours - theirs) | Counter(source.tags[place].text for place in sorted(left - closers))
     parts = [f"{verb} {' '.join(own):.80}" for verb, own in (("lacks", lacking), ("adds", theirs - ours)) if own]
     return f"the translation {' and '.join(parts)}" if parts else None
