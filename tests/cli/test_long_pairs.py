@@ -20,3 +20,14 @@ def test_a_long_pair_is_skipped_in_little_memory(command, line, sign):
         assert tracemalloc.get_traced_memory()[1] < WORDS * WORDS and "is left unaligned" in command.errors
     finally:
         tracemalloc.stop()
+
+
+def test_phrases_leaves_a_long_pair_out(command):
+    table = command("phrases pairs links", pairs=f"{'a ' * WORDS}||| b\nx ||| y\n", links="0-0\n0-0\n")
+    assert [line[:7] for line in table.splitlines()] == ["x ||| y"] and "pair 1 is left out" in command.errors
+
+
+@pytest.mark.parametrize("name", ["invwer", "combine"])
+def test_a_segment_that_is_too_long_is_refused_by_its_line(command, name):
+    command(f"{name} short long", 1, short="a\na\n", long=f"a\n{'a ' * WORDS}\n")
+    assert f"long, line 2: {WORDS} words" in command.errors

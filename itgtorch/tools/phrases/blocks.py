@@ -1,5 +1,6 @@
 """A corpus as blocks of integer arrays, and each block's phrase pairs as fixed-width records."""
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +16,9 @@ from itgtorch.tools.phrases.extraction import consistent_boxes, lexical_weight, 
 
 END = "|||"  # follows a phrase in the table, so it pads a phrase's ids and gives the order of `LC_ALL=C sort`
 _WORDS_IN_A_BLOCK = 10_000
+MAX_WORDS = 10_000  # a side; extraction holds a number for each pair of words
+
+log = logging.getLogger("itgtorch")
 
 
 class Block(NamedTuple):
@@ -36,7 +40,12 @@ class PairEncoder:
 
     def blocks(self, matrices: Iterable[WeightedMatrix]) -> Iterator[Block]:
         batch, words = [], 0
-        for given in matrices:
+        for number, given in enumerate(matrices, 1):
+            if given.weights and max(map(len, pair_of(given))) > MAX_WORDS:
+                logging.getLogger("itgtorch").warning(
+                    "pair %d is left out: it has over %d words a side", number, MAX_WORDS
+                )
+                continue
             source, target = (list(map(escape, side)) for side in pair_of(given))
             matrix = replace(given, pair=SentencePair(source, target))
             self.counts.add(matrix)
