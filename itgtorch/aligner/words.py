@@ -1,4 +1,4 @@
-"""What the aligner knows of a word from its spelling alone, and sentences as arrays of word types."""
+"""The features of a word's spelling, and sentences as arrays of word types."""
 
 import re
 import unicodedata
@@ -6,6 +6,7 @@ import zlib
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import count
@@ -24,6 +25,7 @@ WORD, STEM, PREFIX = range(LEVELS)
 MAX_LETTERS = 23  # of the transliteration that spelling similarity compares
 TRAITS = ("length", "punctuation", "digit", "capital")
 ENDING_WIDTH = 2
+BLOCK_TOKENS = 1 << 14
 # Consonants that names and loan words often swap. There are seven groups, so with a word's edge there are 64 pairs.
 SOUNDS = {letter: sound for sound, group in enumerate(b"bpfvw cgkq dt szj l mn r".split(), 1) for letter in group}
 _SOUND_OF = bytes(SOUNDS.get(letter, 0) for letter in range(256))
@@ -46,7 +48,7 @@ def fold(word: str) -> str:
 
 
 def _start(word: str, width: int) -> str:
-    """The first `width` letters. An ideograph, kana or Hangul syllable says about as much as three."""
+    """The first `width` letters. An ideograph, kana or Hangul syllable counts as three."""
     if word.isascii():
         return word[:width]
     for end, character in enumerate(word):
@@ -103,6 +105,9 @@ class Side(NamedTuple):
     sounds: np.ndarray  # [type]
     endings: np.ndarray  # [type]
 
+    def longest(self, sentences: np.ndarray) -> int:
+        return int((self.offsets[sentences + 1] - self.offsets[sentences]).max())
+
     def chosen(self, sentences: np.ndarray) -> "Side":
         """Only these sentences, which are given in rising order."""
         lengths, kept = np.diff(self.offsets), np.zeros(len(self.offsets) - 1, bool)
@@ -138,20 +143,28 @@ class Vocabulary:
 class _SideBuilder:
     def __init__(self) -> None:
         self.types: defaultdict[str, int] = defaultdict(count().__next__)
-        self.tokens = array("i")
+        self.tokens: list[int] = []  # a list grows several times as fast as an array, but takes twice the memory
+        self.blocks = [np.zeros(0, np.int32)]  # the earlier tokens
         self.offsets = array("q", [0])
 
     def append(self, words: Sequence[str]) -> None:
-        self.tokens.extend(map(self.types.__getitem__, words))
-        self.offsets.append(len(self.tokens))
+        self.tokens += map(self.types.__getitem__, words)
+        self.offsets.append(self.offsets[-1] + len(words))
+        if len(self.tokens) > BLOCK_TOKENS:
+            self._end_block()
+
+    def _end_block(self) -> None:
+        self.blocks.append(np.fromiter(self.tokens, np.int32, len(self.tokens)))
+        self.tokens = []
 
     def build(self, vocabulary: Vocabulary, grow: bool) -> Side:
+        self._end_block()
         spellings = [spell(word) for word in self.types]
         number = vocabulary.add if grow else vocabulary.find
         records = np.frombuffer(b"".join(s.record for s in spellings), np.uint8).reshape(-1, MAX_LETTERS + 33)
         codes = records[:, -32:].copy().view(np.int64)
         return Side(
-            np.array(self.tokens, np.int32),
+            np.concatenate(self.blocks),
             np.array(self.offsets, np.int64),
             np.array([number(s.forms) for s in spellings], np.int32).reshape(-1, LEVELS),
             records[:, :-32].copy(),
@@ -172,6 +185,10 @@ class NotAPairError(InputError, TypeError):
 
 def as_pair(pair: Any, place: str = "") -> SentencePair:
     """Accept `(source_words, target_words)`. A string would pass for a list of letters, so it is refused."""
+    if type(pair) is SentencePair and type(pair.source) is type(pair.target) is list:
+        with suppress(TypeError):  # of a word that is not a string, which is reported below
+            "".join(pair.source), "".join(pair.target)
+            return pair
     sides = [] if isinstance(pair, str | Mapping) or not isinstance(pair, Iterable) else list(pair)
     if len(sides) != 2:
         raise NotAPairError(f"{place}expected (source_words, target_words), got {pair!r:.80}")

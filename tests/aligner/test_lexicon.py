@@ -13,13 +13,13 @@ import torch
 from itgtorch import InputError, SentencePair
 from itgtorch._numba.jit import kernel
 from itgtorch.aligner.lexicon import Lexicon, model1
-from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS, forward_backward, padded
+from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS, forward_backward, padded, work_size
 from itgtorch.aligner.lexicon.lexicon import Teacher
 from itgtorch.aligner.lexicon.links import CERTAIN, WEIGHT_BITS
 from itgtorch.aligner.lexicon.spelling import compare_spellings
 from itgtorch.aligner.lexicon.steps import ONCE
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
-from itgtorch.aligner.lexicon.table import build_table, entries, look_up
+from itgtorch.aligner.lexicon.table import Matches, build_table, entries, look_up_all
 from itgtorch.aligner.shards import ALONE
 from itgtorch.aligner.words import STEM, Vocabulary, encode, spell
 
@@ -69,9 +69,10 @@ def test_plain_hmm_equals_enumeration(steps, size):
 def test_compiled_hmm_equals_the_plain_one(steps, size):
     emission, null, jumps = random_hmm(steps, size)
     counts = np.zeros(TAPS + 1, np.int64)
-    posterior = compiled_forward_backward(
-        np.pad(emission, ((0, 0), (0, padded(size) - size))), null, size, jumps, counts
-    )
+    emissions, posterior = np.full((2, steps, padded(size) + 16), np.nan, np.float32)
+    emissions[:, :size] = emission
+    work = np.full(work_size(steps, size), np.nan, np.float32)
+    compiled_forward_backward(emissions, null, size, jumps, work, posterior, counts)
     expected, expected_counts = plain_hmm(emission, null, jumps)
     assert posterior[:, :size] == pytest.approx(expected, abs=1e-5)
     assert counts / JUMP_UNIT == pytest.approx(expected_counts, abs=1e-3)
@@ -79,9 +80,12 @@ def test_compiled_hmm_equals_the_plain_one(steps, size):
 
 def test_table_equals_a_dictionary():
     rng = np.random.default_rng(0)
-    keys = rng.choice(np.arange(1, 3000), 1000, replace=False)
-    table, known = build_table(keys, keys * 7, len(keys)), set(keys.tolist())
-    assert kernel()(look_up)(table, np.arange(3000)).tolist() == [7 * key * (key in known) for key in range(3000)]
+    cells = rng.choice(np.argwhere(np.ones((59, 49))) + 1, 1000, replace=False).tolist()
+    known = {i << 32 | j: 100 * i + j for i, j in cells}
+    table, found = build_table(np.array([*known]), np.array([*known.values()])), Matches.empty(60 * 50)
+    count = kernel()(look_up_all)(table, np.arange(60), np.arange(50), found)
+    assert found.cells[:count].tolist() == sorted(cells)
+    assert found.values[:count].tolist() == sorted(known.values())
     assert entries(table)[0].tolist() == sorted(known)
 
 
@@ -90,7 +94,7 @@ def test_model1_equals_plain_em(sample_pairs, monkeypatch):
     vocabularies = Vocabulary(), Vocabulary()
     source, target, _ = encode([SentencePair(*pair) for pair in sample_pairs], vocabularies, grow=True)
     model = model1.train_model1(source, target, ONCE, tuple(map(len, vocabularies)), 2, ALONE)
-    rows = {(key >> 32, key & 0xFFFFFFFF): row for key, row in zip(*entries(model.rows), strict=True)}
+    rows = {(key >> 32, key & 0xFFFFFFFF): row for key, row in zip(*entries(model.table), strict=True)}
     text = [np.split(side.ids[side.tokens, STEM], side.offsets[1:-1]) for side in (source, target)]
     together = Counter(pair for a, b in zip(*text, strict=True) for pair in itertools.product(set(a), set(b)))
     assert {pair: model.values[row, model1.TOGETHER] for pair, row in rows.items()} == {p: together[p] for p in rows}
@@ -150,7 +154,7 @@ def test_a_pair_of_weight_0_is_not_learned_from(sample_pairs):
         Lexicon.train(sample_pairs, weights=[1])
 
 
-def test_a_teacher_has_the_last_word_on_a_small_text_only(unlike_pairs):
+def test_a_teacher_realigns_only_a_small_text(unlike_pairs):
     def first_words_only(_lexicon, pairs):
         assert [tuple(pair) for pair in pairs] == unlike_pairs
         return [np.pad([[1.0]], [(0, len(words) - 1) for words in pair]) for pair in pairs]
@@ -220,7 +224,7 @@ def test_the_run_that_compiles_gives_the_same_bits_as_the_next(tmp_path):
     assert first.stdout == second.stdout != ""
 
 
-def test_near_repeats_are_not_counted_and_do_not_confirm_their_original(sample_pairs):
+def test_near_duplicates_are_not_counted_and_do_not_confirm_their_original(sample_pairs):
     numbered = [([str(n), *source], [*target, str(n), "!"]) for n in (1999, 2000) for source, target in sample_pairs]
     once, thrice = Lexicon.train(sample_pairs), Lexicon.train(sample_pairs + numbered)
     assert thrice.counts.tokens.tolist() == once.counts.tokens.tolist()

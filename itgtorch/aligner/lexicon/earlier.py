@@ -6,7 +6,7 @@ import numpy as np
 
 from itgtorch.aligner.lexicon.inference import LexiconCounts
 from itgtorch.aligner.lexicon.model1 import FORWARD, TOGETHER, Model1Table, assemble, keys_of
-from itgtorch.aligner.lexicon.table import build_table
+from itgtorch.aligner.lexicon.table import Table, build_table, entries
 from itgtorch.aligner.words import LEVELS, Side
 
 LOW_BITS = 0xFFFFFFFF  # of a key: the target's form
@@ -15,7 +15,7 @@ LOW_BITS = 0xFFFFFFFF  # of a key: the target's form
 class Earlier(NamedTuple):
     """What stays fixed while the links of the new text are learned."""
 
-    tables: tuple[np.ndarray, ...]
+    tables: tuple[Table, ...]
     linked: np.ndarray
     jumps: np.ndarray  # as counts
 
@@ -29,9 +29,9 @@ class Earlier(NamedTuple):
         """Only the links between forms of this text, so that a round of training does not pay for the rest."""
         tables = []
         for level, table in zip(range(LEVELS), self.tables, strict=True):
-            keys, values = table[table[:, 0] != 0].T
+            keys, values = entries(table)
             kept = np.isin(keys >> 32, source.ids[:, level]) & np.isin(keys & LOW_BITS, target.ids[:, level])
-            tables.append(build_table(keys[kept], values[kept], int(kept.sum())))
+            tables.append(build_table(keys[kept], values[kept]))
         return self._replace(tables=tuple(tables))
 
 
@@ -41,7 +41,7 @@ def _padded(old: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def with_earlier_words(new: LexiconCounts, old: LexiconCounts) -> LexiconCounts:
-    """The first counts of a new text, with what the old text says of words, their meetings and their jumps."""
+    """The first counts of a new text, with what the old text says of words, their co-occurrences and their jumps."""
     return new._replace(
         occurrences=new.occurrences + _padded(old.occurrences, new.occurrences),
         tokens=new.tokens + old.tokens,
@@ -51,7 +51,7 @@ def with_earlier_words(new: LexiconCounts, old: LexiconCounts) -> LexiconCounts:
 
 
 def _merged(new: Model1Table, old: Model1Table) -> Model1Table:
-    """Each text has a say in a stem's translations by its share of the stem's sentences."""
+    """A stem's translation probabilities are the mean of both texts', weighted by their sentences with that stem."""
     keys = np.union1d(keys_of(new), keys_of(old))
     totals = [ours + _padded(theirs, ours) for ours, theirs in zip(new[2:], old[2:], strict=True)]
     values = np.zeros((len(keys), 3), np.float32)

@@ -1,7 +1,7 @@
 """What a word's ending and its neighbours say about its part of speech, which helps where the word itself is rare.
 
 A *function word* is one of the commonest words of its side; any other word, punctuation apart, is a *content word*.
-An article never stands before a comma, and a noun often follows a function word: that is a word's *company*.
+An article never stands before a comma, and a noun often follows a function word: such rates are a word's *company*.
 Content words also fall into *classes*, once by their ending and once by the function word before them. Some classes
 are linked more often than by chance, as "-ly" is with "-mente", or a word after "of" with a genitive ending.
 """
@@ -14,7 +14,7 @@ from itgtorch.aligner.lexicon.links import CERTAIN, WEIGHT_BITS
 from itgtorch.aligner.words import TRAITS, WORD, Side
 
 COMPANY = ("after_punctuation", "before_punctuation", "after_function_word", "before_function_word")
-MOST_PAIRS = 10_000  # that are counted, since these few numbers settle early
+MOST_PAIRS = 10_000  # that are counted, since these few parameters need no more
 FUNCTION_WORDS, MOST_ENDINGS = 47, 255
 LEAST_COUNT = 5  # of a function word, or of an ending that has a class
 CONTENT, PUNCTUATION = 0, FUNCTION_WORDS + 1  # roles; a function word's is its rank. A sentence's edge is punctuation.

@@ -1,11 +1,14 @@
-"""What the lexicon says of a sentence pair, leaving out what it learned from that very pair.
+"""The lexicon's statistics for a sentence pair, with leave-one-out counts if it was trained on that pair.
 
-Leaving out keeps a rare word from confirming its own links, and makes a training pair look like a new one.
+Leave-one-out keeps a rare word from confirming its own links, and makes a training pair look like a new one.
 
 A translation probability is held as its lift, t(f | e) / p(f). It backs off from whole words to stems, to prefixes,
 and last to spelling:
 
-    lift[level](f | e) = (links(e, f) / p(f) + spare(e) * lift[level + 1](f | e)) / (links(e) + spare(e))
+    lift[level](f | e) = (links(e, f) / p(f) + smoothing(e) * lift[level + 1](f | e)) / (links(e) + smoothing(e))
+
+Most pairs of words have no links and unlike spellings. So each row of lifts starts as the back-off weight of the last
+level, and the few other terms are added to it one by one.
 """
 
 from typing import NamedTuple
@@ -14,12 +17,13 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
-from itgtorch.aligner.lexicon.hmm import forward_backward, padded
-from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS, remember, times_at
+from itgtorch._numba.simd import count_bits
+from itgtorch.aligner.lexicon.hmm import forward_backward, padded, work_size
+from itgtorch.aligner.lexicon.links import CERTAIN, LEAST_POSTERIOR, SLOTS, WEIGHT_BITS, keep_if_likely, times_at
 from itgtorch.aligner.lexicon.model1 import BACKWARD, FORWARD, TOGETHER, Model1Table
 from itgtorch.aligner.lexicon.spelling import bigram_overlap
-from itgtorch.aligner.lexicon.table import look_up, look_up_grid, pair_key
-from itgtorch.aligner.words import LEVELS, STEM, Side
+from itgtorch.aligner.lexicon.table import Matches, Table, look_up, look_up_all
+from itgtorch.aligner.words import LEVELS, PREFIX, STEM, Side
 
 # The planes that `describe` fills: for links, then for the words of either side.
 LINK_PLANES = (
@@ -27,8 +31,9 @@ LINK_PLANES = (
     *("model1_forward", "model1_backward", "dice"),
 )
 WORD_PLANES = ("word_count", "stem_count", "prefix_count", "word_linked", "stem_linked", "prefix_linked")
+LIFT, HMM, MODEL1, DICE = map(LINK_PLANES.index, ("lift_forward", "hmm_forward", "model1_forward", "dice"))
 
-SPARE = (2.0, 2.0, 10.0)  # at each level; spare(e) is this plus the root of links(e)
+SMOOTHING = (2.0, 2.0, 10.0)  # at each level; smoothing(e) is this plus the root of links(e)
 NULL_PRIOR = 0.25
 SPELLING_LIFT, SPELLING_FLOOR = 600.0, 0.35  # the lift of equal spellings, and the bigram overlap at which it begins
 
@@ -36,7 +41,7 @@ SPELLING_LIFT, SPELLING_FLOOR = 600.0, 0.35  # the lift of equal spellings, and 
 class LexiconCounts(NamedTuple):
     """Everything that inference reads. The first axis of an array is the side, or the direction from that side."""
 
-    tables: tuple[np.ndarray, np.ndarray, np.ndarray]  # link weights, at each level
+    tables: tuple[Table, Table, Table]  # link weights, at each level
     occurrences: np.ndarray  # [side, level, form]
     linked: np.ndarray  # [side, level, form]: total link weight
     tokens: np.ndarray  # [side]
@@ -46,154 +51,242 @@ class LexiconCounts(NamedTuple):
     times: np.ndarray  # [target token of the training text]: how often its pair counts; empty if each counts once
 
 
-@helper()
-def _look_up_words(occurrences: np.ndarray, ids: np.ndarray, types: np.ndarray, times: int) -> tuple:
-    """Each word's forms [level, word], the first word of the sentence with the same form, and its WORD_PLANES.
+class _Sentence(NamedTuple):
+    """Work arrays for one side of the current pair, as large as the longest pair needs."""
 
-    The sentence has been counted so many `times`.
-    """
-    size = len(types)
-    forms, firsts = np.empty((LEVELS, size), np.int32), np.empty((LEVELS, size), np.int32)
-    planes = np.zeros((2 * LEVELS, size), np.float32)
+    forms: np.ndarray  # [level, word]
+    firsts: np.ndarray  # [level, word]: the first word of the sentence with the same form
+    planes: np.ndarray  # [WORD_PLANES, word]
+    weights: np.ndarray  # [level, word]: each level's back-off weight given this word, and last that of spelling
+    rarity: np.ndarray  # [level, word]: 1 / p(word)
+    null: np.ndarray  # [word]: its lift given no word
+    bigrams: np.ndarray  # [word, 2], as in `Side`
+    bigram_counts: np.ndarray
+    lifts: np.ndarray  # [word, the other side's word that generates it], `padded` with zeros
+    posteriors: np.ndarray  # likewise
+
+    @classmethod
+    def empty(cls, size: int, other_size: int) -> "_Sentence":
+        forms, firsts = np.empty((LEVELS, size), np.int32), np.empty((LEVELS, size), np.uint16)
+        by_word = (np.empty((rows, size), np.float32) for rows in (len(WORD_PLANES), LEVELS + 1, LEVELS))
+        null, bigram_counts = np.empty((2, size), np.float32)
+        by_cell = np.empty((2, size, padded(other_size)), np.float32)
+        return cls._make((forms, firsts, *by_word, null, np.empty((size, 2), np.uint64), bigram_counts, *by_cell))
+
+
+class _Work(NamedTuple):
+    """All the memory that the kernel needs, so that it allocates none for a pair."""
+
+    source: _Sentence
+    target: _Sentence
+    matches: tuple[Matches, ...]  # for each level
+    own_links: np.ndarray  # [source, target], with totals in the last row and column; zeros between uses
+    places: np.ndarray  # [form]
+    hmm: np.ndarray
+
+    @classmethod
+    def empty(cls, rows: int, columns: int, forms: int) -> "_Work":
+        return cls(
+            _Sentence.empty(rows, columns),
+            _Sentence.empty(columns, rows),
+            tuple(Matches.empty(rows * columns) for _ in range(LEVELS)),
+            np.zeros((rows + 1, columns + 1), np.int32),
+            np.empty(forms, np.uint16),
+            np.empty(max(work_size(rows, columns), work_size(columns, rows)), np.float32),
+        )
+
+
+@helper(allocates=False)
+def _look_up_words(
+    occurrences: np.ndarray, side: Side, types: np.ndarray, times: int, places: np.ndarray, words: _Sentence
+) -> None:
+    """Fill in the forms, the bigrams and the counts of a sentence that has been counted so many `times`."""
+    size, forms, firsts, planes = len(types), words.forms, words.firsts, words.planes
+    for i in range(size):
+        low, high = side.bigrams[types[i], 0], side.bigrams[types[i], 1]
+        words.bigrams[i, 0], words.bigrams[i, 1] = low, high
+        words.bigram_counts[i] = count_bits(low) + count_bits(high)
     for level in range(LEVELS):
+        for i in range(size - 1, -1, -1):
+            form = forms[level, i] = side.ids[types[i], level]
+            places[form], planes[level, i], planes[LEVELS + level, i] = i, 0, 0
         for i in range(size):
-            form = forms[level, i] = ids[types[i], level]
-            first = 0
-            while forms[level, first] != form:
-                first += 1
-            firsts[level, i] = first
+            first = firsts[level, i] = places[forms[level, i]]
             planes[level, first] += times
         for i in range(size - 1, -1, -1):
-            # A near repeat may have a word that was never counted.
+            # A near-duplicate may have a word that was never counted.
             planes[level, i] = max(occurrences[level, forms[level, i]] - planes[level, firsts[level, i]], 0)
-    return forms, firsts, planes
 
 
-@helper()
-def _look_up_links(counts: LexiconCounts, source: tuple, target: tuple, own: int, times: int) -> np.ndarray:
-    """Link counts [level, source, target] less the pair's own, whose slots start at `own`. Fills in words' totals."""
-    (source_forms, source_firsts, source_planes), (target_forms, target_firsts, target_planes) = source, target
-    rows, columns = source_forms.shape[1], target_forms.shape[1]
-    links = np.zeros((LEVELS, rows, columns), np.float32)
-    keys, cells = np.empty(rows * columns, np.int64), np.empty((rows * columns, 2), np.uint16)
-    wanted = 0
+@helper(allocates=False)
+def _add_own_links(slots: np.ndarray, level: int, times: int, work: _Work) -> None:
+    """Add the pair's links so many `times` to `work.own_links`, each at the first words that have its two forms."""
+    own_links = work.own_links
+    for j in range(len(slots)):
+        for slot in range(SLOTS):
+            link = np.int64(slots[j, slot])
+            row, column = work.source.firsts[level, link >> WEIGHT_BITS], work.target.firsts[level, j]
+            weight = times * (link & CERTAIN)
+            own_links[row, column] += weight
+            own_links[row, -1] += weight
+            own_links[-1, column] += weight
+
+
+@helper(allocates=False)
+def _leave_out(linked: np.ndarray, level: int, rows: int, columns: int, count: int, work: _Work) -> int:
+    """Take `work.own_links` off a level's matches and off its words' totals. Returns how many matches are left."""
+    source, target, own_links, found = work.source, work.target, work.own_links, work.matches[level]
     for i in range(rows):
-        for j in range(columns):
-            cells[wanted, 0], cells[wanted, 1] = i, j
-            wanted += 1
-    for level in range(LEVELS - 1, -1, -1):
-        own_links = np.zeros((rows + 1, columns + 1), np.int32)  # with totals in the last row and column
-        for j in range(columns if own >= 0 else 0):
-            for slot in range(SLOTS):
-                link = np.int64(counts.slots[own + j, slot])
-                row, column = source_firsts[level, link >> WEIGHT_BITS], target_firsts[level, j]
-                weight = times * (link & CERTAIN)
-                own_links[row, column] += weight
-                own_links[row, columns] += weight
-                own_links[rows, column] += weight
-        for j in range(columns):
-            total = counts.linked[1, level, target_forms[level, j]] - own_links[rows, target_firsts[level, j]]
-            target_planes[LEVELS + level, j] = total / CERTAIN
-        for i in range(rows):
-            total = counts.linked[0, level, source_forms[level, i]] - own_links[source_firsts[level, i], columns]
-            source_planes[LEVELS + level, i] = total / CERTAIN
-        for cell in range(wanted):
-            keys[cell] = pair_key(source_forms[level, cells[cell, 0]], target_forms[level, cells[cell, 1]])
-        weights = look_up(counts.tables[level], keys[:wanted])
-        wanted = 0  # two words have no link unless their stems have one, so only those cells go on
-        for cell in range(len(weights)):
-            row, column = cells[cell, 0], cells[cell, 1]
-            weight = weights[cell] - own_links[source_firsts[level, row], target_firsts[level, column]]
-            links[level, row, column] = np.float32(weight) * np.float32(1 / CERTAIN)
-            cells[wanted, 0], cells[wanted, 1] = row, column
-            wanted += weight > 0
-    return links
+        total = linked[0, level, source.forms[level, i]] - own_links[source.firsts[level, i], -1]
+        source.planes[LEVELS + level, i] = total / CERTAIN
+    for j in range(columns):
+        total = linked[1, level, target.forms[level, j]] - own_links[-1, target.firsts[level, j]]
+        target.planes[LEVELS + level, j] = total / CERTAIN
+    left = np.uint64(0)
+    for match in range(count):
+        i, j = found.cells[match, 0], found.cells[match, 1]
+        weight = found.values[match] - own_links[source.firsts[level, i], target.firsts[level, j]]
+        found.cells[left, 0], found.cells[left, 1], found.values[left] = i, j, weight
+        left += np.uint64(weight > 0)
+    return np.int64(left)
 
 
-@helper()
-def _look_up_model1(model: Model1Table, source_stems: np.ndarray, target_stems: np.ndarray, seen: bool) -> np.ndarray:
-    """Model 1 in both directions and Dice's coefficient, [3, source, target]."""
-    planes = np.empty((3, len(source_stems), len(target_stems)), np.float32)
-    found, values = look_up_grid(model.rows, source_stems, target_stems).view(np.uint64), model.values
-    sentences = np.empty(len(target_stems), np.float32)
-    for j in range(len(target_stems)):
-        sentences[j] = max(model.target_sentences[target_stems[j]] - seen, 0)
-    for i in range(len(source_stems)):
-        own = np.float32(max(model.source_sentences[source_stems[i]] - seen, 1))
-        for j in range(len(target_stems)):
-            entry = found[i, j]
-            planes[0, i, j], planes[1, i, j] = values[entry, FORWARD], values[entry, BACKWARD]
-            together = max(values[entry, TOGETHER] - np.float32(seen), np.float32(0))
-            planes[2, i, j] = (together + together) / (own + sentences[j])
-    return planes
+@helper(allocates=False)
+def _look_up_links(counts: LexiconCounts, rows: int, columns: int, own: int, times: int, work: _Work) -> tuple:
+    """Fill `work.matches` with leave-one-out link weights, and return the number of matches at each level.
+
+    Two words have no link unless their stems have one, so each level looks only at the matches of the coarser one.
+    """
+    slots, sizes = counts.slots[own : own + columns * (own >= 0)], (0, 0, 0)
+    for level in range(PREFIX, -1, -1):
+        table, found = counts.tables[level], work.matches[level]
+        source, target = work.source.forms[level, :rows], work.target.forms[level, :columns]
+        if level == PREFIX:
+            count = look_up_all(table, source, target, found)
+        else:
+            count = look_up(table, source, target, work.matches[level + 1].cells[: sizes[0]], found)
+        _add_own_links(slots, level, times, work)
+        sizes = _leave_out(counts.linked, level, rows, columns, count, work), sizes[0], sizes[1]
+        _add_own_links(slots, level, -times, work)
+    return sizes
 
 
-@helper()
-def _back_off(words: np.ndarray, tokens: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From a side's WORD_PLANES: each level's share [word, level] of a lift, with spelling's last, when the word is
-    given; 1 / p(word) at each level, for when it is made; and its lift from no word."""
-    size = words.shape[1]
-    shares, rarity = np.empty((size, LEVELS + 1), np.float32), np.empty((size, LEVELS), np.float32)
-    null = np.empty(size, np.float32)
+@helper(allocates=False, inline=True)
+def _link_count(weight: int) -> np.float32:
+    return np.float32(weight) * np.float32(1 / CERTAIN)
+
+
+@helper(allocates=False)
+def _back_off(words: _Sentence, size: int, tokens: int) -> None:
+    """Fill in a sentence's back-off weights, rarity and null lifts, from its planes."""
+    planes = words.planes
     for i in range(size):
         left, unlinked = 1.0, 0.3
         for level in range(LEVELS):
-            linked = words[LEVELS + level, i]
-            spare = SPARE[level] + np.sqrt(linked)
-            shares[i, level] = left / (linked + spare)
-            left *= spare / (linked + spare)
-            rarity[i, level] = (tokens + 1) / (words[level, i] + 1)
-        shares[i, LEVELS] = left
+            linked = planes[LEVELS + level, i]
+            smoothing = SMOOTHING[level] + np.sqrt(linked)
+            words.weights[level, i] = left / (linked + smoothing)
+            left *= smoothing / (linked + smoothing)
+            words.rarity[level, i] = (tokens + 1) / (planes[level, i] + 1)
+        words.weights[LEVELS, i] = left
         for level in range(LEVELS - 1, -1, -1):
-            unlinked = (max(words[level, i] - words[LEVELS + level, i], 0) + 2 * unlinked) / (words[level, i] + 2)
-        null[i] = NULL_PRIOR * (unlinked + 0.05)
-    return shares, rarity, null
+            unlinked = (max(planes[level, i] - planes[LEVELS + level, i], 0) + 2 * unlinked) / (planes[level, i] + 2)
+        words.null[i] = NULL_PRIOR * (unlinked + 0.05)
 
 
-@helper()
-def _infer(
-    counts: LexiconCounts, source: Side, target: Side, pair: int, own: int, first: bool, jumps: np.ndarray
-) -> tuple:
-    """Run both HMMs on one pair. Forward arrays are [target, source], backward ones [source, target], both padded."""
-    source_types = source.tokens[source.offsets[pair] : source.offsets[pair + 1]]
-    target_types = target.tokens[target.offsets[pair] : target.offsets[pair + 1]]
-    rows, columns = len(source_types), len(target_types)
-    times = int(times_at(counts.times, own)) if own >= 0 else 0
-    source_words = _look_up_words(counts.occurrences[0], source.ids, source_types, times)
-    target_words = _look_up_words(counts.occurrences[1], target.ids, target_types, times)
-    if first:  # there are no links yet, and Model 1 stands in for those of the stems
-        links = _look_up_model1(counts.model1, source_words[0][STEM], target_words[0][STEM], own >= 0)
-    else:
-        links = _look_up_links(counts, source_words, target_words, own, times)
-    overlap = bigram_overlap(source, target, source_types, target_types)
-    source_shares, source_rarity, back_null = _back_off(source_words[2], counts.tokens[0])
-    target_shares, target_rarity, null = _back_off(target_words[2], counts.tokens[1])
-    lift, back_lift = np.zeros((columns, padded(rows)), np.float32), np.zeros((rows, padded(columns)), np.float32)
+@helper(allocates=False)
+def _spelling_lifts(source: _Sentence, target: _Sentence, rows: int, columns: int) -> None:
+    """Start both sides' lifts with the last term of the back-off."""
+    for words, size, given, given_size in ((source, rows, target, columns), (target, columns, source, rows)):
+        for word in range(size):
+            for other in range(given_size):
+                words.lifts[word, other] = given.weights[LEVELS, other]
+    for i in range(rows):
+        low, high, count = source.bigrams[i, 0], source.bigrams[i, 1], source.bigram_counts[i]
+        for j in range(columns):
+            shared = np.float32(
+                np.int32(count_bits(low & target.bigrams[j, 0]) + count_bits(high & target.bigrams[j, 1]))
+            )
+            if shared > np.float32(SPELLING_FLOOR / 2) * (count + target.bigram_counts[j]):
+                excess = bigram_overlap(shared, count, target.bigram_counts[j]) - np.float32(SPELLING_FLOOR)
+                lift = np.float32(1) + np.float32(SPELLING_LIFT / (1 - SPELLING_FLOOR) ** 2) * excess * excess
+                source.lifts[i, j] *= lift
+                target.lifts[j, i] *= lift
+
+
+@helper(allocates=False)
+def _add_link_lifts(sizes: tuple, work: _Work) -> None:
+    source, target = work.source, work.target
+    for level in range(LEVELS):
+        found = work.matches[level]
+        for match in range(sizes[level]):
+            i, j, links = found.cells[match, 0], found.cells[match, 1], _link_count(found.values[match])
+            target.lifts[j, i] += links * source.weights[level, i] * target.rarity[level, j]
+            source.lifts[i, j] += links * target.weights[level, j] * source.rarity[level, i]
+
+
+@helper(allocates=False)
+def _look_up_model1(model: Model1Table, rows: int, columns: int, work: _Work) -> int:
+    """Fill `work.matches[STEM]` with rows of `model.values`, and return their number."""
+    source, target = work.source.forms[STEM, :rows], work.target.forms[STEM, :columns]
+    return look_up_all(model.table, source, target, work.matches[STEM])
+
+
+@helper(allocates=False)
+def _add_model1_lifts(model: Model1Table, rows: int, columns: int, work: _Work) -> None:
+    source, target, found = work.source, work.target, work.matches[STEM]
+    for match in range(_look_up_model1(model, rows, columns, work)):
+        i, j, entry = found.cells[match, 0], found.cells[match, 1], found.values[match]
+        target.lifts[j, i] += model.values[entry, FORWARD] * target.rarity[STEM, j]
+        source.lifts[i, j] += model.values[entry, BACKWARD] * source.rarity[STEM, i]
+
+
+@helper(allocates=False)
+def _keep_links(rows: int, agree: bool, work: _Work, slots: np.ndarray) -> None:
+    forward, backward = work.target.posteriors, work.source.posteriors
+    for j in range(len(slots)):
+        for i in range(rows):
+            if forward[j, i] >= LEAST_POSTERIOR:
+                keep_if_likely(slots, i, j, forward[j, i] * backward[i, j] if agree else forward[j, i])
+
+
+@helper(allocates=False)
+def _write_planes(
+    model: Model1Table, rows: int, columns: int, sizes: tuple, seen: bool, work: _Work, out: tuple, row: int
+) -> None:
+    """Write one pair to `row` of `out`, which holds zeros. A pair that was `seen` is left out of Dice's coefficient."""
+    (planes, source_planes, target_planes), source, target = out, work.source, work.target
     for i in range(rows):
         for j in range(columns):
-            excess = max(overlap[i, j] - np.float32(SPELLING_FLOOR), np.float32(0))
-            spelling = np.float32(1) + np.float32(SPELLING_LIFT / (1 - SPELLING_FLOOR) ** 2) * excess * excess
-            ahead, back = spelling * source_shares[i, LEVELS], spelling * target_shares[j, LEVELS]
-            if first:
-                ahead += links[0, i, j] * target_rarity[j, STEM]
-                back += links[1, i, j] * source_rarity[i, STEM]
-            else:
-                for level in range(LEVELS):
-                    ahead += links[level, i, j] * source_shares[i, level] * target_rarity[j, level]
-                    back += links[level, i, j] * target_shares[j, level] * source_rarity[i, level]
-            lift[j, i], back_lift[i, j] = ahead, back
-    forward = forward_backward(lift, null, rows, counts.jumps[0], jumps[0])
-    backward = forward_backward(back_lift, back_null, columns, counts.jumps[1], jumps[1])
-    return source_words, target_words, links, lift, back_lift, forward, backward
+            planes[LIFT, row, i, j], planes[LIFT + 1, row, i, j] = target.lifts[j, i], source.lifts[i, j]
+            planes[HMM, row, i, j], planes[HMM + 1, row, i, j] = target.posteriors[j, i], source.posteriors[i, j]
+    for level in range(LEVELS):
+        found = work.matches[level]
+        for match in range(sizes[level]):
+            planes[level, row, found.cells[match, 0], found.cells[match, 1]] = _link_count(found.values[match])
+    found = work.matches[STEM]
+    for match in range(_look_up_model1(model, rows, columns, work)):
+        i, j, entry = found.cells[match, 0], found.cells[match, 1], found.values[match]
+        planes[MODEL1, row, i, j] = model.values[entry, FORWARD]
+        planes[MODEL1 + 1, row, i, j] = model.values[entry, BACKWARD]
+        together = max(model.values[entry, TOGETHER] - np.float32(seen), np.float32(0))
+        with_source = np.float32(max(model.source_sentences[source.forms[STEM, i]] - seen, 1))
+        with_target = np.float32(max(model.target_sentences[target.forms[STEM, j]] - seen, 0))
+        planes[DICE, row, i, j] = (together + together) / (with_source + with_target)
+    for plane in range(2 * LEVELS):
+        for i in range(rows):
+            source_planes[plane, row, i] = source.planes[plane, i]
+        for j in range(columns):
+            target_planes[plane, row, j] = target.planes[plane, j]
 
 
 class Round(NamedTuple):
-    """What a round of training asks for. The `first` reads Model 1. With `agree`, a belief joins both directions
-    (Liang et al., 2006)."""
+    """The options and outputs of an E-step. The `first` has no links to count yet, and reads Model 1 in their place.
+    With `agree`, a link's posterior is the product of both directions' (Liang et al., 2006)."""
 
     first: bool
     agree: bool
-    slots: np.ndarray  # for the new beliefs
+    slots: np.ndarray  # zeros, which get each target word's likeliest links
     jumps: np.ndarray  # to which the expected ones are added
 
 
@@ -201,52 +294,63 @@ _NO_ROUND = Round(False, False, np.zeros((0, SLOTS), np.uint16), np.zeros((2, 0)
 _NO_PLANES = np.zeros((0, 0, 0, 0), np.float32), np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0), np.float32)
 
 
+@helper(allocates=False)
+def _infer(counts: LexiconCounts, sides: tuple, pair: int, own: int, training: Round, work: _Work) -> tuple:
+    """Run both HMMs on one pair, whose slots start at `own`. Returns the number of link matches at each level."""
+    source_types = sides[0].tokens[sides[0].offsets[pair] : sides[0].offsets[pair + 1]]
+    target_types = sides[1].tokens[sides[1].offsets[pair] : sides[1].offsets[pair + 1]]
+    source, target, rows, columns = work.source, work.target, len(source_types), len(target_types)
+    times = times_at(counts.times, own) if own >= 0 else np.int64(0)
+    _look_up_words(counts.occurrences[0], sides[0], source_types, times, work.places, source)
+    _look_up_words(counts.occurrences[1], sides[1], target_types, times, work.places, target)
+    sizes = (0, 0, 0) if training.first else _look_up_links(counts, rows, columns, own, times, work)
+    _back_off(source, rows, counts.tokens[0])
+    _back_off(target, columns, counts.tokens[1])
+    _spelling_lifts(source, target, rows, columns)
+    if training.first:
+        _add_model1_lifts(counts.model1, rows, columns, work)
+    else:
+        _add_link_lifts(sizes, work)
+    for way, (words, steps, size) in enumerate(((target, columns, rows), (source, rows, columns))):
+        jumps, expected = counts.jumps[way], training.jumps[way]
+        forward_backward(words.lifts, words.null[:steps], size, jumps, work.hmm, words.posteriors, expected)
+    return sizes
+
+
+@kernel(_nrt=False)  # it allocates nothing, and so needs no reference counting
+def _infer_each(
+    counts: LexiconCounts, sides: tuple, pairs: np.ndarray, owns: np.ndarray, training: Round, work: _Work, out: tuple
+) -> None:
+    """One kernel serves `expect` and `describe`, so that `_infer` is compiled once."""
+    for row in range(len(pairs)):
+        pair = pairs[row]
+        rows = sides[0].offsets[pair + 1] - sides[0].offsets[pair]
+        columns, own = sides[1].offsets[pair + 1] - sides[1].offsets[pair], owns[pair]
+        if rows == 0:
+            continue
+        sizes = _infer(counts, sides, pair, own, training, work)
+        if len(training.slots):
+            _keep_links(rows, training.agree, work, training.slots[own : own + columns])
+        else:
+            _write_planes(counts.model1, rows, columns, sizes, own >= 0, work, out, row)
+
+
+def _run(counts: LexiconCounts, sides: tuple, pairs: np.ndarray, owns: np.ndarray, training: Round, out: tuple) -> None:
+    rows, columns = (side.longest(pairs) for side in sides)
+    _infer_each(counts, sides, pairs, owns, training, _Work.empty(rows, columns, counts.occurrences.shape[2]), out)
+
+
 def expect(
     counts: LexiconCounts, source: Side, target: Side, span: tuple, first: bool, agree: bool, slots: np.ndarray
 ) -> np.ndarray:
-    """Write the new beliefs about the training pairs in `span` to `slots`, and return the expected jumps."""
+    """The E-step for the training pairs in `span`: write their links to `slots`, and return the expected jumps."""
     training = Round(first, agree, slots, np.zeros(counts.jumps.shape, np.int64))
-    _infer_each(counts, source, target, np.arange(*span), target.offsets, training, _NO_PLANES)
+    _run(counts, (source, target), np.arange(*span), target.offsets, training, _NO_PLANES)
     return training.jumps
 
 
 def describe(
     counts: LexiconCounts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, out: tuple
 ) -> None:
-    """Fill `out`: LINK_PLANES [plane, pair, source, target], and each side's WORD_PLANES [plane, pair, word]."""
-    _infer_each(counts, source, target, pairs, owns, _NO_ROUND, out)
-
-
-@kernel()
-def _infer_each(
-    counts: LexiconCounts, source: Side, target: Side, pairs: np.ndarray, owns: np.ndarray, training: Round, out: tuple
-) -> None:
-    """One kernel serves both, so that `_infer` is compiled once."""
-    planes, source_planes, target_planes = out
-    for row, pair in enumerate(pairs):
-        if source.offsets[pair] == source.offsets[pair + 1]:
-            continue
-        source_words, target_words, links, lift, back_lift, forward, backward = _infer(
-            counts, source, target, pair, owns[pair], training.first, training.jumps
-        )
-        rows, columns = len(backward), len(forward)
-        if len(training.slots):
-            for j in range(columns if training.agree else 0):
-                for i in range(rows):
-                    forward[j, i] *= backward[i, j]
-            remember(forward, training.slots[owns[pair] : owns[pair] + columns])
-            continue
-        model1 = _look_up_model1(counts.model1, source_words[0][STEM], target_words[0][STEM], owns[pair] >= 0)
-        for i in range(rows):
-            for plane in range(3):
-                for j in range(columns):
-                    planes[plane, row, i, j] = links[plane, i, j]
-                    planes[7 + plane, row, i, j] = model1[plane, i, j]
-            for j in range(columns):
-                planes[3, row, i, j], planes[4, row, i, j] = lift[j, i], back_lift[i, j]
-                planes[5, row, i, j], planes[6, row, i, j] = forward[j, i], backward[i, j]
-        for plane in range(2 * LEVELS):
-            for i in range(rows):
-                source_planes[plane, row, i] = source_words[2][plane, i]
-            for j in range(columns):
-                target_planes[plane, row, j] = target_words[2][plane, j]
+    """Fill `out`, which holds zeros: LINK_PLANES [plane, pair, source, target], and each side's WORD_PLANES."""
+    _run(counts, (source, target), pairs, owns, _NO_ROUND, out)

@@ -1,4 +1,4 @@
-"""Training a lexicon, and asking it about sentence pairs."""
+"""Training a lexicon, and computing its statistics for sentence pairs."""
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
@@ -14,10 +14,10 @@ from itgtorch.aligner.lexicon.earlier import Earlier, with_earlier_words
 from itgtorch.aligner.lexicon.habits import MOST_PAIRS, WordHabits, learn_habits
 from itgtorch.aligner.lexicon.inference import LINK_PLANES, WORD_PLANES, LexiconCounts
 from itgtorch.aligner.lexicon.links import fingerprints
-from itgtorch.aligner.lexicon.repeats import borrowed_slots
+from itgtorch.aligner.lexicon.repeats import slots_of_copies
 from itgtorch.aligner.lexicon.steps import (
     ONCE,
-    as_beliefs,
+    as_posteriors,
     first_counts,
     hmm_iterations,
     hmm_round,
@@ -33,7 +33,7 @@ GLOSSARY_WEIGHT = 10  # an entry counts as so many pairs of text
 
 
 class Text(NamedTuple):
-    """Sentence pairs in a lexicon's numbers."""
+    """Sentence pairs, encoded with a lexicon's vocabularies."""
 
     source: Side
     target: Side
@@ -45,7 +45,7 @@ def _sentences(side: Side, types: list[str]) -> list[list[str]]:
     return [[types[token] for token in tokens.tolist()] for tokens in np.split(side.tokens, side.offsets[1:-1])]
 
 
-def _after(old: LexiconCounts, new: LexiconCounts) -> LexiconCounts:
+def _appended(old: LexiconCounts, new: LexiconCounts) -> LexiconCounts:
     """`new`, with the slots of the old text before its own."""
     is_weighted = len(old.times) + len(new.times) > 0
     times = [each.times if len(each.times) else np.ones(is_weighted * len(each.slots), np.int32) for each in (old, new)]
@@ -53,7 +53,7 @@ def _after(old: LexiconCounts, new: LexiconCounts) -> LexiconCounts:
 
 
 class Teacher(NamedTuple):
-    """Has the last word on the links of a text of at most `most` pairs, and the lexicon is counted again from them."""
+    """Realigns a corpus of at most `most` pairs, for a second counting pass."""
 
     probabilities: Callable[["Lexicon", list[SentencePair]], Sequence[np.ndarray]]
     most: int
@@ -89,7 +89,7 @@ class Lexicon:
     ) -> "Lexicon":
         """Learn from one pass over `pairs`. The result does not depend on the number of threads or processes.
 
-        Empty pairs, repeats and near repeats add nothing to it. `gold` holds the known links of the first pairs.
+        Empty pairs, duplicates and near-duplicates add nothing to it. `gold` holds the known links of the first pairs.
         `weights` says how often each pair counts; when a pair is scored, all of its weight is left out.
         Without `agree`, only the forward HMM is trained. The pairs of terms in `glossary` count as sure translations.
         The result also holds all the counts of `base`, whose own pairs add nothing a second time.
@@ -112,23 +112,23 @@ class Lexicon:
         counts = first_counts(*text, times, sizes, shards)
         earlier = Earlier.of(None if base is None else base.counts, counts)
         counts, nearby = counts if base is None else with_earlier_words(counts, base.counts), earlier.within(*text)
-        known = slots_of(as_beliefs((gold[index] for index in kept[kept < len(gold)]), *text), text[1])
+        known = slots_of(as_posteriors((gold[index] for index in kept[kept < len(gold)]), *text), text[1])
         rounds = range(hmm_iterations(len(kept)))
         for number in tqdm(rounds, desc="lexicon", unit="round", disable=not progress):
             counts = hmm_round(counts, *text, known, nearby, number == 0, agree, shards)
 
         def finished(counts: LexiconCounts) -> "Lexicon":
-            """A near repeat gets slots after the others, with its original's links and weight, to leave out."""
+            """A near-duplicate reuses its original's links and weight for leave-one-out."""
             prints = np.concatenate([fingerprints(*text), fingerprints(*copies)])
             starts = np.concatenate([text[1].offsets[:-1], len(counts.slots) + copies[1].offsets[:-1]])
-            slots = np.concatenate([counts.slots, borrowed_slots(copies, text, original, counts.slots)])
-            borrowed = ONCE if times is None else times[original].repeat(np.diff(copies[1].offsets))
+            slots = np.concatenate([counts.slots, slots_of_copies(copies, text, original, counts.slots)])
+            times_of_copies = ONCE if times is None else times[original].repeat(np.diff(copies[1].offsets))
             has_habits = base is not None and len(base) >= min(len(kept), MOST_PAIRS)  # from the larger text
             habits = base.habits if base is not None and has_habits else learn_habits(*text, counts.slots, sizes)
-            counts = counts._replace(slots=slots, times=np.append(counts.times, borrowed))
+            counts = counts._replace(slots=slots, times=np.append(counts.times, times_of_copies))
             if base is not None:
                 prints, starts = np.append(base.prints, prints), np.append(base.starts, len(base.counts.slots) + starts)
-                counts = _after(base.counts, counts)
+                counts = _appended(base.counts, counts)
             order = prints.argsort()
             return cls(vocabularies, counts, prints[order], starts[order], habits)
 
@@ -153,7 +153,7 @@ class Lexicon:
 
     def describe(self, text: Text, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """LINK_PLANES [plane, pair, source, target] and each side's WORD_PLANES of some pairs, padded with zeros."""
-        rows, columns = (int((side.offsets[pairs + 1] - side.offsets[pairs]).max()) for side in text[:2])
+        rows, columns = text.source.longest(pairs), text.target.longest(pairs)
         out = (
             np.zeros((len(LINK_PLANES), len(pairs), rows, columns), np.float32),
             np.zeros((len(WORD_PLANES), len(pairs), rows), np.float32),
@@ -165,7 +165,7 @@ class Lexicon:
     def posteriors(self, pairs: Iterable[SentencePair | Sequence[Sequence[str]]]) -> list[np.ndarray]:
         """For each pair, the HMMs' link posteriors [2, source, target].
 
-        In the first, the forward model, each target word picks at most one source word; in the second the reverse.
+        In the first, the forward model, a target word has at most one source word; in the second the reverse.
         A pair that cannot be aligned gets an array with no cells.
         """
         text = self.encode(as_pairs(pairs))

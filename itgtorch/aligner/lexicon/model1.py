@@ -1,7 +1,7 @@
 """Co-occurrence counts and IBM Model 1 (Brown et al., 1993), over stems.
 
-Only stems that meet in two sentence pairs or more, and more often than by chance, get an entry. That keeps the table
-small, and keeps a rare word from collecting every word of its one sentence.
+Only stems that co-occur in two sentence pairs or more, and more often than by chance, get an entry. That keeps the
+table small, and keeps a rare word from collecting every word of its one sentence.
 """
 
 from functools import partial
@@ -13,12 +13,12 @@ import torch
 
 from itgtorch._numba.jit import kernel, thread_map
 from itgtorch.aligner.lexicon.links import times_at
-from itgtorch.aligner.lexicon.table import build_table, look_up_grid, pair_key
+from itgtorch.aligner.lexicon.table import Matches, Table, build_table, look_up_all, pair_key
 from itgtorch.aligner.shards import Shards
 from itgtorch.aligner.words import STEM, Side
 
 UNIT = 1 << 20  # counts are fixed-point, so that their sum is the same in any order
-MIN_MEETINGS = 2
+MIN_COOCCURRENCES = 2
 MIN_LIFT = 1.5
 MIN_PROBABILITY = 2e-3  # in either direction, for an entry to be kept
 COUNT_BYTES = 1 << 30
@@ -26,7 +26,7 @@ TOGETHER, FORWARD, BACKWARD = range(3)
 
 
 class Model1Table(NamedTuple):
-    rows: np.ndarray  # table from a pair of stems to its row in `values`
+    table: Table  # from a pair of stems to its row in `values`
     values: np.ndarray  # [entry, 3]: sentence pairs in common, t(target | source), t(source | target); row 0 is zeros
     source_sentences: np.ndarray  # [stem]: sentences that hold it
     target_sentences: np.ndarray
@@ -50,7 +50,7 @@ def _distinct(stems: np.ndarray, offsets: np.ndarray, size: int) -> tuple[np.nda
 
 
 @kernel()
-def _meetings(source: tuple, target: tuple) -> tuple[np.ndarray, np.ndarray]:
+def _cooccurrences(source: tuple, target: tuple) -> tuple[np.ndarray, np.ndarray]:
     """The keys and counts of the associated pairs of stems, found one source stem at a time."""
     source_stems, source_starts, source_sentences = source
     target_stems, target_starts, target_sentences = target
@@ -64,52 +64,59 @@ def _meetings(source: tuple, target: tuple) -> tuple[np.ndarray, np.ndarray]:
             postings[ends[stem]] = sentence
             ends[stem] += 1
     keys, counts = [np.int64(0)], [np.int64(0)]
-    met, touched = np.zeros(len(target_sentences), np.int64), np.empty(len(target_sentences) + 1, np.int64)
+    together, touched = np.zeros(len(target_sentences), np.int64), np.empty(len(target_sentences) + 1, np.int64)
     for stem in range(len(ends)):
         found = 0
         for sentence in postings[ends[stem] - source_sentences[stem] : ends[stem]]:
             for token in range(target_starts[sentence], target_starts[sentence + 1]):
                 touched[found] = other = target_stems[token]
-                found += met[other] == 0
-                met[other] += 1
+                found += together[other] == 0
+                together[other] += 1
         for other in touched[:found]:
             chance = source_sentences[stem] * target_sentences[other] / total
             # Stems that are in most sentences cannot exceed chance by much, so half of the way to always will do.
             enough = min(MIN_LIFT * chance, (chance + min(source_sentences[stem], target_sentences[other])) / 2)
-            if met[other] >= max(MIN_MEETINGS, enough):
+            if together[other] >= max(MIN_COOCCURRENCES, enough):
                 keys.append(pair_key(stem, other))
-                counts.append(met[other])
-            met[other] = 0
+                counts.append(together[other])
+            together[other] = 0
     return np.array(keys), np.array(counts)
 
 
-@kernel()
-def _expect(model: Model1Table, source: tuple, target: tuple, times: np.ndarray, span: tuple) -> np.ndarray:
-    """Expected counts [entry, direction], where each word picks one word of the other side or none."""
+@kernel(_nrt=False)
+def _add_expected_counts(
+    model: Model1Table, source: tuple, target: tuple, times: np.ndarray, span: tuple, work: tuple, counts: np.ndarray
+) -> None:
     (source_stems, source_offsets, source_null), (target_stems, target_offsets, target_null) = source, target
-    values = model.values
-    counts = np.zeros((len(values), 2), np.int64)
+    values, (found, row_scale, column_scale) = model.values, work
     for pair in range(span[0], span[1]):
         rows = source_stems[source_offsets[pair] : source_offsets[pair + 1]]
         columns = target_stems[target_offsets[pair] : target_offsets[pair + 1]]
-        found = look_up_grid(model.rows, rows, columns).view(np.uint64)
-        unit = UNIT * times_at(times, target_offsets[pair])
-        row_scale, column_scale = np.empty(len(rows), np.float32), np.empty(len(columns), np.float32)
+        matches = look_up_all(model.table, rows, columns, found)
+        for i in range(len(rows)):
+            row_scale[i] = source_null[rows[i]]
         for j in range(len(columns)):
             column_scale[j] = target_null[columns[j]]
+        for match in range(matches):
+            row_scale[found.cells[match, 0]] += values[found.values[match], BACKWARD]
+            column_scale[found.cells[match, 1]] += values[found.values[match], FORWARD]
+        unit = UNIT * times_at(times, target_offsets[pair])
         for i in range(len(rows)):
-            total = source_null[rows[i]]
-            for j in range(len(columns)):
-                column_scale[j] += values[found[i, j], FORWARD]
-                total += values[found[i, j], BACKWARD]
-            row_scale[i] = unit / total
+            row_scale[i] = unit / row_scale[i]
         for j in range(len(columns)):
             column_scale[j] = unit / column_scale[j]
-        for i in range(len(rows)):
-            for j in range(len(columns)):
-                entry = found[i, j]
-                counts[entry, 0] += np.int64(values[entry, FORWARD] * column_scale[j])
-                counts[entry, 1] += np.int64(values[entry, BACKWARD] * row_scale[i])
+        for match in range(matches):
+            entry = np.uint64(found.values[match])
+            counts[entry, 0] += np.int64(values[entry, FORWARD] * column_scale[found.cells[match, 1]])
+            counts[entry, 1] += np.int64(values[entry, BACKWARD] * row_scale[found.cells[match, 0]])
+
+
+def _expect(model: Model1Table, source: tuple, target: tuple, times: np.ndarray, span: tuple) -> np.ndarray:
+    """Expected counts [entry, direction], where each word is generated by one word of the other side or by none."""
+    rows, columns = (int(np.diff(offsets).max(initial=0)) for _, offsets, _ in (source, target))
+    work = Matches.empty(rows * columns), np.empty(rows, np.float32), np.empty(columns, np.float32)
+    counts = np.zeros((len(model.values), 2), np.int64)
+    _add_expected_counts(model, source, target, times, span, work, counts)
     return counts
 
 
@@ -117,28 +124,29 @@ def assemble(
     keys: np.ndarray, values: np.ndarray, source_sentences: np.ndarray, target_sentences: np.ndarray
 ) -> Model1Table:
     """Row 0 of `keys` and `values` is the zero entry."""
-    return Model1Table(build_table(keys, np.arange(len(keys)), len(keys)), values, source_sentences, target_sentences)
+    return Model1Table(build_table(keys, np.arange(len(keys))), values, source_sentences, target_sentences)
 
 
 def keys_of(model: Model1Table) -> np.ndarray:
     """The key of each row of `values`."""
     keys = np.zeros(len(model.values), np.int64)
-    keys[model.rows[:, 1]] = model.rows[:, 0]
+    table_keys, entries = model.table.rows.T
+    keys[entries] = table_keys
     return keys
 
 
 def train_model1(
     source: Side, target: Side, times: np.ndarray, sizes: tuple[int, int], iterations: int, shards: Shards
 ) -> Model1Table:
-    """`times` weighs the expected counts. Meetings count distinct pairs, so a pair cannot make its own entries."""
+    """`times` weighs the expected counts. Co-occurrences ignore it, so that a pair cannot make its own entries."""
     text = [(side.ids[:, STEM][side.tokens], side.offsets) for side in (source, target)]
     distinct = [_distinct(*side, size) for side, size in zip(text, sizes, strict=True)]
-    keys, together = _meetings(*distinct)
+    keys, together = _cooccurrences(*distinct)
     sentences = distinct[0][2], distinct[1][2]
     del distinct
     values = np.zeros((len(keys), 3), np.float32)
     values[:, TOGETHER] = together
-    # The empty word makes each stem at its overall rate, and counts as two words of the sentence.
+    # The null word generates each stem at its overall rate, and counts as two words of the sentence.
     source_text, target_text = (
         (stems, offsets, (2 * np.bincount(stems, minlength=size) / max(len(stems), 1)).astype(np.float32))
         for (stems, offsets), size in zip(text, sizes, strict=True)

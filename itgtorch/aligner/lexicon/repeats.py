@@ -1,8 +1,7 @@
-"""Finding the pairs that repeat an earlier one, exactly or nearly. The lexicon learns only from the first of them.
+"""Finding the duplicates and near-duplicates of earlier pairs. The lexicon counts only the first of each group.
 
-A pair's own counts are left out when it is scored, so that a rare word cannot confirm its own links. A copy would
-confirm them all the same. So a near copy is not counted, and has its original's counts left out as if they were its
-own.
+A pair's own counts are left out when it is scored, so that a rare word cannot confirm its own links. A near-duplicate
+would confirm them all the same. So it is not counted, and it reuses its original's counts for leave-one-out.
 """
 
 import numpy as np
@@ -13,11 +12,11 @@ from itgtorch.aligner.lexicon.links import CERTAIN, SLOTS, WEIGHT_BITS
 from itgtorch.aligner.words import TRAITS, WORD, Side
 
 SHARED = 0.75  # of the longer sentence's words, on both sides, not counting numbers and punctuation
-CLUES = 2  # a pair is compared with its twin, and with the last originals that held its rarest few words
+RARE_WORDS = 2  # on each side: a pair is compared with the last original that had each of its rarest words
 
 
 def originals(source: Side, target: Side) -> np.ndarray:
-    """For each of these distinct pairs, the earlier one that it nearly repeats, or else itself."""
+    """For each of these distinct pairs, the earlier one of which it is a near-duplicate, or else itself."""
     sides, first_id = [], 1
     for side in (source, target):
         is_word = ~side.traits[:, [TRAITS.index("punctuation"), TRAITS.index("digit")]].any(1)
@@ -41,63 +40,67 @@ def _sums(sides: tuple, codes: np.ndarray) -> np.ndarray:
 
 
 @kernel()
-def _originals(sides: tuple, frequency: np.ndarray, twins: np.ndarray) -> np.ndarray:
-    """Each side is its tokens' word numbers, with 0 for what is no word, and its offsets. A pair's twin is the first
-    that has the same words."""
+def _originals(sides: tuple, frequency: np.ndarray, same_words: np.ndarray) -> np.ndarray:
+    """Each side is its tokens' word numbers, with 0 for what is no word, and its offsets. `same_words` gives,
+    for each pair, the first one with the same bag of words."""
     found = np.arange(len(sides[0][1]) - 1)
-    last_holder, tally = np.full(len(frequency), -1), np.zeros(len(frequency), np.int32)
-    clues = np.zeros((2, CLUES), np.int64)
-    for pair, twin in enumerate(twins):
-        if twin < pair and _alike(sides[0], pair, twin, tally) and _alike(sides[1], pair, twin, tally):
-            found[pair] = found[twin]
+    last_pair, counts = np.full(len(frequency), -1), np.zeros(len(frequency), np.int32)
+    rarest = np.zeros((2, RARE_WORDS), np.int64)
+    for pair, first in enumerate(same_words):
+        if first < pair and _is_similar(sides[0], pair, first, counts) and _is_similar(sides[1], pair, first, counts):
+            found[pair] = found[first]
         for which in range(2):
             words, offsets = sides[which]
-            for rank in range(CLUES):  # a word that occurs once is in no other pair
-                clue = 0
+            for rank in range(RARE_WORDS):  # a word that occurs once is in no other pair
+                rare = 0
                 for word in words[offsets[pair] : offsets[pair + 1]]:
-                    fresh = word > 0 and frequency[word] > 1 and (rank == 0 or word != clues[which, 0])
-                    if fresh and (clue == 0 or frequency[word] < frequency[clue]):
-                        clue = word
-                clues[which, rank] = clue
-                other = last_holder[clue] if clue and found[pair] == pair else -1
-                if other >= 0 and _alike(sides[0], pair, other, tally) and _alike(sides[1], pair, other, tally):
+                    is_usable = word > 0 and frequency[word] > 1 and (rank == 0 or word != rarest[which, 0])
+                    if is_usable and (rare == 0 or frequency[word] < frequency[rare]):
+                        rare = word
+                rarest[which, rank] = rare
+                other = last_pair[rare] if rare and found[pair] == pair else -1
+                if (
+                    other >= 0
+                    and _is_similar(sides[0], pair, other, counts)
+                    and _is_similar(sides[1], pair, other, counts)
+                ):
                     found[pair] = other
         for words, offsets in sides:
             for word in words[offsets[pair] : offsets[pair + 1] * (found[pair] == pair)]:
-                last_holder[word] = pair
+                last_pair[word] = pair
     return found
 
 
 @helper()
-def _alike(side: tuple, one: int, other: int, tally: np.ndarray) -> bool:
-    """`tally` is zeros, before and after."""
+def _is_similar(side: tuple, one: int, other: int, counts: np.ndarray) -> bool:
+    """`counts` is zeros, before and after."""
     words, offsets = side
     ones = others = shared = 0
     for token in range(offsets[one], offsets[one + 1]):
-        tally[words[token]] += words[token] > 0
+        counts[words[token]] += words[token] > 0
         ones += words[token] > 0
     for token in range(offsets[other], offsets[other + 1]):
         others += words[token] > 0
-        if tally[words[token]] > 0:
-            tally[words[token]] -= 1
+        if counts[words[token]] > 0:
+            counts[words[token]] -= 1
             shared += 1
     for token in range(offsets[one], offsets[one + 1]):
-        tally[words[token]] = 0
+        counts[words[token]] = 0
     return shared >= SHARED * max(ones, others, 1)
 
 
-def borrowed_slots(
+def slots_of_copies(
     copies: tuple[Side, Side], trained: tuple[Side, Side], rows: np.ndarray, slots: np.ndarray
 ) -> np.ndarray:
     """For each of the `copies`, the links of pair `rows[copy]` of `trained` between words that both pairs have."""
     result = np.zeros((len(copies[1].tokens), SLOTS), np.uint16)
     words = [(side.ids[:, WORD][side.tokens], side.offsets) for side in (*copies, *trained)]
-    _borrow(*words, rows, slots, result)
+    _copy_slots(*words, rows, slots, result)
     return result
 
 
 @kernel()
-def _borrow(
+def _copy_slots(
     source: tuple,
     target: tuple,
     old_source: tuple,

@@ -8,22 +8,10 @@ from itgtorch._numba.simd import count_bits
 from itgtorch.aligner.words import Side
 
 
-@helper()
-def bigram_overlap(source: Side, target: Side, source_types: np.ndarray, target_types: np.ndarray) -> np.ndarray:
-    """Dice's coefficient [source, target] of the words' sets of letter bigrams."""
-    size = len(target_types)
-    low, high, bits = np.empty(size, np.uint64), np.empty(size, np.uint64), np.empty(size, np.float32)
-    for j in range(size):
-        low[j], high[j] = target.bigrams[target_types[j], 0], target.bigrams[target_types[j], 1]
-        bits[j] = count_bits(low[j]) + count_bits(high[j])
-    overlap = np.empty((len(source_types), size), np.float32)
-    for i in range(len(source_types)):
-        own_low, own_high = source.bigrams[source_types[i], 0], source.bigrams[source_types[i], 1]
-        own_bits = np.float32(max(count_bits(own_low) + count_bits(own_high), 1))
-        for j in range(size):
-            shared = np.float32(np.int32(count_bits(own_low & low[j]) + count_bits(own_high & high[j])))
-            overlap[i, j] = (shared + shared) / (own_bits + bits[j])
-    return overlap
+@helper(allocates=False, inline=True)
+def bigram_overlap(shared: np.float32, source_bigrams: np.float32, target_bigrams: np.float32) -> np.float32:
+    """Dice's coefficient of two words' sets of letter bigrams, from the sizes of the sets."""
+    return (shared + shared) / (source_bigrams + target_bigrams)
 
 
 @kernel()
@@ -35,15 +23,17 @@ def compare_spellings(source: Side, target: Side, pairs: np.ndarray, out: np.nda
     for row, pair in enumerate(pairs):
         source_types = source.tokens[source.offsets[pair] : source.offsets[pair + 1]]
         target_types = target.tokens[target.offsets[pair] : target.offsets[pair + 1]]
-        overlap = bigram_overlap(source, target, source_types, target_types)
         for i, word in enumerate(source_types):
-            length = np.int64(source_letters[word, 0])
+            length, low, high = np.int64(source_letters[word, 0]), source.bigrams[word, 0], source.bigrams[word, 1]
+            bigrams = np.float32(count_bits(low) + count_bits(high))
             for place in range(length):
                 places[source_letters[word, 1 + place]] |= 1 << place
             for j in range(len(target_types)):
-                if overlap[i, j] == 0:
-                    continue
                 other = target_types[j]
+                other_low, other_high = target.bigrams[other, 0], target.bigrams[other, 1]
+                shared = count_bits(low & other_low) + count_bits(high & other_high)
+                if shared == 0:
+                    continue
                 other_length = np.int64(target_letters[other, 0])
                 unmatched = np.int64(-1)  # the bit-parallel recurrence of Crochemore et al. (2001)
                 for place in range(other_length):
@@ -53,7 +43,8 @@ def compare_spellings(source: Side, target: Side, pairs: np.ndarray, out: np.nda
                 start, shorter = 0, min(length, other_length)
                 while start < shorter and source_letters[word, 1 + start] == target_letters[other, 1 + start]:
                     start += 1
-                out[0, row, i, j] = overlap[i, j]
+                other_bigrams = np.float32(count_bits(other_low) + count_bits(other_high))
+                out[0, row, i, j] = bigram_overlap(np.float32(shared), bigrams, other_bigrams)
                 out[1, row, i, j] = common / max(length, other_length)
                 out[2, row, i, j] = common / (shorter + 2)
                 out[3, row, i, j] = min(start, 6) / 6

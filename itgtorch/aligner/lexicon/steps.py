@@ -10,15 +10,16 @@ from itgtorch.aligner.lexicon import inference
 from itgtorch.aligner.lexicon.earlier import Earlier
 from itgtorch.aligner.lexicon.hmm import JUMP_UNIT, REACH, TAPS
 from itgtorch.aligner.lexicon.inference import LexiconCounts
-from itgtorch.aligner.lexicon.links import SLOTS, count_links, fingerprints, remember
+from itgtorch.aligner.lexicon.links import SLOTS, count_links, fingerprints, keep_likeliest
 from itgtorch.aligner.lexicon.model1 import train_model1
 from itgtorch.aligner.lexicon.repeats import originals
+from itgtorch.aligner.lexicon.table import Table, build_table
 from itgtorch.aligner.shards import Shards
 from itgtorch.aligner.words import LEVELS, Side
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.errors import InputError
 
-LARGE_CORPUS = 20_000  # pairs, from which the counts settle in fewer rounds
+LARGE_CORPUS = 20_000  # pairs, from which EM converges in fewer rounds
 MODEL1_ITERATIONS = 3
 PAIRS_A_JOB = 256
 ONCE = np.zeros(0, np.int32)  # the `times` of a text whose pairs each count once
@@ -34,8 +35,8 @@ def _first_jumps() -> np.ndarray:
 
 
 def recount(counts: LexiconCounts, source: Side, target: Side, slots: np.ndarray, earlier: Earlier) -> LexiconCounts:
-    def count(level: int) -> np.ndarray:
-        return count_links(source, target, slots, counts.times, level, linked, earlier.tables[level].copy())
+    def count(level: int) -> Table:
+        return count_links(source, target, slots, counts.times, level, linked, earlier.tables[level])
 
     linked = earlier.linked.copy()
     tables = thread_map(count, range(LEVELS))
@@ -45,7 +46,7 @@ def recount(counts: LexiconCounts, source: Side, target: Side, slots: np.ndarray
 def without_repeats(
     source: Side, target: Side, weights: Sequence[int] | np.ndarray | None, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs to learn from, those that nearly repeat one, and for each of the latter its place among the former.
+    """The pairs to learn from, the near-duplicates of those, and for each of the latter its place among the former.
 
     Those whose fingerprints are `known`, in rising order, are in neither list.
     """
@@ -73,7 +74,8 @@ def first_counts(
         frequency = np.bincount(side.tokens, by_token[which], len(side.ids)).astype(np.int64)
         for level in range(LEVELS):
             np.add.at(occurrences[which, level], side.ids[:, level], frequency)
-    target_times, empty = ONCE if by_token[1] is None else by_token[1], np.zeros((16, 2), np.int64)
+    target_times = ONCE if by_token[1] is None else by_token[1]
+    empty = build_table(np.zeros(0), np.zeros(0))
     return LexiconCounts(
         tables=(empty, empty, empty),
         occurrences=occurrences,
@@ -109,19 +111,20 @@ def hmm_round(
     return recount(counts, source, target, slots, earlier)
 
 
-def slots_of(beliefs: Iterable[np.ndarray], target: Side) -> np.ndarray:
-    """The slots of the first pairs, from their links' probabilities [source, target]. A word's many links share."""
+def slots_of(posteriors: Iterable[np.ndarray], target: Side) -> np.ndarray:
+    """The slots of the first pairs, from their link posteriors [source, target]. A word's links share its weight."""
     slots, end = np.zeros((len(target.tokens), SLOTS), np.uint16), 0
-    for belief in beliefs:
-        start, end = end, end + belief.shape[1]
-        fertility = np.maximum(belief.sum(0, keepdims=True), belief.sum(1, keepdims=True))
-        remember(np.ascontiguousarray((belief / np.sqrt(np.maximum(fertility, 1))).T, np.float32), slots[start:end])
+    for posterior in posteriors:
+        start, end = end, end + posterior.shape[1]
+        fertility = np.maximum(posterior.sum(0, keepdims=True), posterior.sum(1, keepdims=True))
+        shares = np.ascontiguousarray((posterior / np.sqrt(np.maximum(fertility, 1))).T, np.float32)
+        keep_likeliest(shares, slots[start:end])
     return slots[:end]
 
 
-def as_beliefs(gold: Iterable[Alignment], source: Side, target: Side) -> Iterator[np.ndarray]:
+def as_posteriors(gold: Iterable[Alignment], source: Side, target: Side) -> Iterator[np.ndarray]:
     for links, rows, columns in zip(gold, np.diff(source.offsets), np.diff(target.offsets), strict=False):
-        belief = np.zeros((rows, columns), np.float32)
+        posterior = np.zeros((rows, columns), np.float32)
         for link in links:
-            belief[link] = 1
-        yield belief
+            posterior[link] = 1
+        yield posterior

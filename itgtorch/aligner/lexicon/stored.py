@@ -38,7 +38,7 @@ def to_arrays(lexicon: Lexicon) -> dict[str, np.ndarray]:
 def from_arrays(arrays: dict[str, np.ndarray]) -> Lexicon:
     source, target = map(Vocabulary, json.loads(arrays["words"].tobytes()))
     links = [(arrays[f"links{level}.keys"], arrays[f"links{level}.weights"]) for level in range(LEVELS)]
-    words, stems, prefixes = (build_table(keys, weights, len(keys)) for keys, weights in links)
+    words, stems, prefixes = (build_table(keys, weights) for keys, weights in links)
     model1 = assemble(
         *(arrays[f"model1.{name}"] for name in ("keys", "values", "source_sentences", "target_sentences"))
     )

@@ -1,12 +1,34 @@
-"""A hash table from pairs of ids to positive integers: an int64 array [capacity, 2] of keys and values.
+"""A hash table from pairs of ids to positive integers, with linear probing.
 
-The capacity is a power of two, and key 0 marks a free row. Ids start at 1; 0 is an unknown word and matches nothing.
+Ids start at 1; 0 is an unknown word and matches nothing. Most pairs of words in a sentence pair have no entry, so a
+Bloom filter with one hash function stands in front of the table. It is small enough to stay in the cache.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
+
+
+class Table(NamedTuple):
+    rows: np.ndarray  # int64 [capacity, key or value]. The capacity is a power of two, and key 0 marks a free row.
+    bloom: np.ndarray  # uint8 [capacity]: each key sets one bit, at the row where its probing starts
+
+    def copy(self) -> "Table":
+        return Table(self.rows.copy(), self.bloom.copy())
+
+
+class Matches(NamedTuple):
+    """Space for a sparse matrix: the cells of a sentence pair that have an entry in a table, and their values."""
+
+    cells: np.ndarray  # uint16 [match, source or target position]
+    values: np.ndarray
+
+    @classmethod
+    def empty(cls, cells: int) -> "Matches":
+        return cls(np.empty((cells, 2), np.uint16), np.empty(cells, np.int64))
 
 
 @helper(allocates=False, inline=True)
@@ -15,72 +37,84 @@ def pair_key(first: int, second: int) -> np.int64:
 
 
 @helper(allocates=False, inline=True)
-def _row(key: int, probe: int, capacity: int) -> np.uint64:
-    """The row that is tried for `key` after `probe` others."""
-    home = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(34)
-    return (home + np.uint64(probe)) & np.uint64(capacity - 1)
+def _hashed(table: Table, key: int) -> tuple[np.uint64, np.uint64]:
+    """The first row to probe for `key`, and the key's bit in that byte of the Bloom filter."""
+    mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
+    return mixed >> np.uint64(34) & np.uint64(len(table.rows) - 1), mixed >> np.uint64(31) & np.uint64(7)
 
 
-@helper(allocates=False)  # no reference counting: it would cost more than the search
-def row_of(table: np.ndarray, key: int) -> np.uint64:
+@helper(allocates=False)
+def _row_of(table: Table, key: int) -> np.uint64:
     """The row that holds `key`, or the free row where it belongs."""
-    probe = 0
-    while True:
-        row = _row(key, probe, len(table))
-        if (table[row, 0] == key) | (table[row, 0] == 0):
-            return row
-        probe += 1
+    row = _hashed(table, key)[0]
+    while (table.rows[row, 0] != key) & (table.rows[row, 0] != 0):
+        row = (row + np.uint64(1)) & np.uint64(len(table.rows) - 1)
+    return row
 
 
-@helper()
-def look_up(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """The value of each key, or 0.
+@helper(allocates=False)
+def add(table: Table, key: int, value: int) -> bool:
+    """Add `value` to the key's entry, and return whether the entry is new. The table must have a free row."""
+    row = _row_of(table, key)
+    table.rows[row, 1] += value
+    if table.rows[row, 0] == key:
+        return False
+    home, bit = _hashed(table, key)
+    table.rows[row, 0] = key
+    table.bloom[home] |= np.uint64(1) << bit
+    return True
 
-    All keys take a probe together, in a loop where no branch or address depends on the table, so that their cache
-    misses overlap.
+
+@helper(allocates=False)
+def look_up(table: Table, firsts: np.ndarray, seconds: np.ndarray, cells: np.ndarray, found: Matches) -> int:
+    """Write to `found` those `cells` (i, j) for which (firsts[i], seconds[j]) has an entry, and return their number.
+
+    The first probes have a loop of their own, in which no branch depends on the table, so their cache misses overlap.
     """
-    values, met = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
-    waiting = np.arange(len(keys)).view(np.uint64)
-    count, probe = np.uint64(len(keys)), 0
-    while count:
-        for place in range(count):
-            row = _row(keys[waiting[place]], probe, len(table))
-            met[place], values[waiting[place]] = table[row, 0], table[row, 1]
-        left = np.uint64(0)
-        for place in range(count):
-            waiting[left] = which = waiting[place]
-            left += np.uint64((met[place] != keys[which]) & (met[place] != 0))
-        count, probe = left, probe + 1
-    return values
+    for place in range(len(cells)):
+        key = pair_key(firsts[cells[place, 0]], seconds[cells[place, 1]])
+        row = _hashed(table, key)[0]
+        found.values[place] = table.rows[row, 1] | -np.int64((table.rows[row, 0] != key) & (table.rows[row, 0] != 0))
+    count = np.uint64(0)
+    for place in range(len(cells)):
+        i, j, value = cells[place, 0], cells[place, 1], found.values[place]
+        if value < 0:  # another key was there
+            value = table.rows[_row_of(table, pair_key(firsts[i], seconds[j])), 1]
+        found.cells[count, 0], found.cells[count, 1], found.values[count] = i, j, value
+        count += np.uint64(value > 0)
+    return np.int64(count)
 
 
-@helper()
-def look_up_grid(table: np.ndarray, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """The value [first, second] of every pair of these ids."""
-    keys = np.empty((len(firsts), len(seconds)), np.int64)
+@helper(allocates=False)
+def look_up_all(table: Table, firsts: np.ndarray, seconds: np.ndarray, found: Matches) -> int:
+    """`look_up` for every cell, row by row."""
+    cells, bloom, count = found.cells, table.bloom, np.uint64(0)
     for i in range(len(firsts)):
+        first = firsts[i]
         for j in range(len(seconds)):
-            keys[i, j] = pair_key(firsts[i], seconds[j])
-    return look_up(table, keys.reshape(-1)).reshape(keys.shape)
+            home, bit = _hashed(table, pair_key(first, seconds[j]))
+            cells[count, 0], cells[count, 1] = i, j
+            count += np.uint64(bloom[home]) >> bit & np.uint64(1)
+    return look_up(table, firsts, seconds, cells[: np.int64(count)], found)
 
 
 @kernel()
-def build_table(keys: np.ndarray, values: np.ndarray, room: int) -> np.ndarray:
-    """A table that is at most half full with `room` entries."""
-    capacity = 16
-    while capacity < 2 * room:
-        capacity *= 2
-    table = np.zeros((capacity, 2), np.int64)
+def _fill(table: Table, keys: np.ndarray, values: np.ndarray) -> None:
     for entry in range(len(keys)):
         if keys[entry] != 0:
-            row = row_of(table, keys[entry])
-            table[row, 0] = keys[entry]
-            table[row, 1] = values[entry]
+            add(table, keys[entry], values[entry])
+
+
+def build_table(keys: np.ndarray, values: np.ndarray, spare: int = 0) -> Table:
+    """A table that is still at most half full after `spare` more entries. Keys of 0 are left out."""
+    capacity = max(1 << (2 * (int(np.count_nonzero(keys)) + spare) - 1).bit_length(), 16)
+    table = Table(np.zeros((capacity, 2), np.int64), np.zeros(capacity, np.uint8))
+    _fill(table, np.array(keys, np.int64), np.array(values, np.int64))
     return table
 
 
-def entries(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def entries(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """The keys in order, and their values."""
-    used = table[table[:, 0] != 0]
+    used = table.rows[table.rows[:, 0] != 0]
     used = used[np.argsort(used[:, 0])]
     return used[:, 0].copy(), used[:, 1].copy()
