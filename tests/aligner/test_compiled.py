@@ -1,6 +1,5 @@
 """The compiled networks against the torch modules that define them."""
 
-import copy
 import logging
 import pickle
 import sys
@@ -32,6 +31,11 @@ def pairs(sample_pairs):
     return [*sample_pairs[::9], *((source[:n], target[:m]) for n, m in sizes), odd]
 
 
+@pytest.fixture(scope="module")
+def lexicon(sample_pairs):
+    return Lexicon.train(sample_pairs)
+
+
 def random_model(**settings):
     torch.manual_seed(0)
     model = Model(Settings(words=("the", "das", "."), **settings))
@@ -41,9 +45,7 @@ def random_model(**settings):
 
 
 def in_torch(aligner):
-    twin = copy.copy(aligner)
-    twin.compiled = False
-    return twin
+    return Aligner(aligner.model, aligner.lexicon, compiled=False)
 
 
 class SameLength(Feature):
@@ -67,22 +69,22 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_kernels_give_torchs_probabilities(name, pairs, sample_pairs):
-    aligner = Aligner(MODELS[name](), Lexicon.train(sample_pairs))
+def test_the_kernels_give_torchs_probabilities(name, pairs, lexicon):
+    aligner = Aligner(MODELS[name](), lexicon)
     assert why_not_compiled(aligner.model) is None
     pairs = pairs if aligner.model.settings.beam else [pair for pair in pairs if len(pair[0]) < 30]
     for ours, theirs in zip(aligner.probabilities(pairs), in_torch(aligner).probabilities(pairs), strict=True):
         assert ours == pytest.approx(theirs, abs=2e-5, rel=1e-3)
 
 
-def test_a_pair_gets_the_same_bits_alone_and_in_any_batch(pairs, sample_pairs):
-    aligner = Aligner.load().learn(sample_pairs)
+def test_a_pair_gets_the_same_bits_alone_and_in_any_batch(pairs, lexicon):
+    aligner = Aligner(Aligner.load().model, lexicon)
     for pair, together in zip(pairs, aligner.align(pairs), strict=True):
         assert aligner.align([pair])[0].probabilities == together.probabilities
 
 
-def test_the_kernels_follow_changes_of_the_model(pairs, sample_pairs):
-    aligner = Aligner.load().learn(sample_pairs)
+def test_the_kernels_follow_changes_of_the_model(pairs, sample_pairs, lexicon):
+    aligner = Aligner(Aligner.load().model, lexicon)
     before = aligner.align(pairs)
     assert pickle.loads(pickle.dumps(aligner)).align(pairs) == before
     with torch.no_grad():
@@ -110,8 +112,8 @@ class Reluctant(Scorer):
         (lambda scorer: scorer.rules.weight.data[0].sub_(5), None),
     ],
 )
-def test_the_kernels_never_answer_for_another_model(change, reason, sample_pairs, caplog):
-    aligner, pairs = Aligner.load().learn(sample_pairs), sample_pairs[:3]
+def test_the_kernels_never_answer_for_another_model(change, reason, sample_pairs, lexicon, caplog):
+    aligner, pairs = Aligner(Aligner.load().model, lexicon), sample_pairs[:3]
     before = aligner.probabilities(pairs)[0]
     change(aligner.model.scorer)
     with caplog.at_level(logging.INFO, "itgtorch"):

@@ -12,7 +12,7 @@ from torch.nn.modules import module as module_hooks
 
 from itgtorch._numba.workers import borrowed_memory
 from itgtorch.aligner import batch as batches
-from itgtorch.aligner.compiled.features import GROUPS, Evidence, WordArrays
+from itgtorch.aligner.compiled.features import GROUPS, BatchArrays, WordArrays
 from itgtorch.aligner.compiled.refiner import refine
 from itgtorch.aligner.compiled.scorer import Scored, block_size, score
 from itgtorch.aligner.compiled.weights import refiner_weights, scorer_weights
@@ -63,7 +63,8 @@ class CompiledModel:
         assert model.refiner is not None
         self.extra = [feature for feature in model.features if type(feature) not in KNOWN_FEATURES]
         names = [name for feature in self.extra for name in feature.names]
-        self.scorer, self.refiner = scorer_weights(model.scorer, names), refiner_weights(model.refiner, names)
+        self.scorer = scorer_weights(model.scorer, model.refiner.gate_links, names)
+        self.refiner = refiner_weights(model.refiner, names)
         self.shapes = np.array([(1, 1), *model.scorer.shapes])
         self.backend, self.beam = model.backend, model.settings.beam
 
@@ -77,16 +78,16 @@ class CompiledModel:
     @contextmanager
     def scored(self, batch: batches.Batch) -> Iterator[Scored]:
         source, target = sides = _as_arrays(batch.source), _as_arrays(batch.target)
-        evidence = Evidence(sides, batch.statistics.numpy(), batch.spelling.numpy(), batch.class_lifts.numpy())
         bias = self.scorer.rules @ np.array([1, 4 * source.disorder - 1], np.float32)
-        extra = planes_of(self.extra, batch).numpy(force=True)
+        extra = planes_of(self.extra, batch).contiguous().numpy(force=True)
         if not np.isfinite(extra).all():
             raise InputError(f"a feature of {', '.join(type(each).__name__ for each in self.extra)} is NaN or infinite")
-        scores, sizes = self._blank_scores(source, target, bias), block_size(source.lengths, target.lengths, len(extra))
+        arrays = BatchArrays(sides, batch.statistics.numpy(), batch.spelling.numpy(), batch.class_lifts.numpy(), extra)
+        scores, sizes = self._blank_scores(source, target, bias), block_size(source.lengths, target.lengths)
         ends = sizes.cumsum()
         with borrowed_memory(4 * int(ends[-1])) as block:
-            scored = Scored(scores, (source.frequent, target.frequent), block.view(np.float32), ends - sizes, extra)
-            score(self.scorer, bias, evidence, scored)
+            scored = Scored(scores, arrays, block.view(np.float32), ends - sizes)
+            score(self.scorer, bias, scored)
             yield scored
 
     def _blank_scores(self, source: WordArrays, target: WordArrays, bias: np.ndarray) -> ScoreArrays:
@@ -99,7 +100,7 @@ class CompiledModel:
 
 
 class Compiler:
-    """Keeps the `CompiledModel` of a model for as long as that stays the same."""
+    """Caches the `CompiledModel` of a model until the model changes."""
 
     def __init__(self) -> None:
         self._state: Any = None
@@ -107,7 +108,7 @@ class Compiler:
         self._said: str | None = None
 
     def __call__(self, model: Model) -> CompiledModel | None:
-        """None for a model that the kernels cannot run. A weight can change with no trace, so all are compared."""
+        """None for a model that the kernels cannot run. Weights can change in place, so all are compared."""
         if reason := why_not_compiled(model):
             if reason != self._said and model.encoder is None and model.device == CPU:
                 logging.getLogger("itgtorch").info("the model runs in torch, not in the compiled networks: %s", reason)

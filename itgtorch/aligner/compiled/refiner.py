@@ -6,64 +6,109 @@ from itgtorch._numba.arithmetic import larger, tanh
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch._numba.simd import LANES
-from itgtorch.aligner.compiled.features import BEST, FERTILITY, WORD_FEATURES
-from itgtorch.aligner.compiled.planes import linear, new_planes, put, soft_log, vector, word_layer
-from itgtorch.aligner.compiled.scorer import LINK_FEATURES, Scored, planes_in
+from itgtorch.aligner.compiled.features import BEST, FERTILITY, WORD_FEATURES, features_of_some_cells
+from itgtorch.aligner.compiled.planes import empty_planes, linear, put, soft_log, vector, word_layer, zero_planes
+from itgtorch.aligner.compiled.scorer import Scored, planes_in
 from itgtorch.aligner.compiled.weights import RefinerWeights
-from itgtorch.aligner.refiner import MAX_CANDIDATES, MESSAGE, NEAR
-from itgtorch.chart import ScoreArrays
+from itgtorch.aligner.refiner import MAX_CANDIDATES, MESSAGE, NEAR, POSTERIOR_FEATURES
 
 MARGIN = 2  # around a grid of cells, so that every cell has all those NEAR it
-HEARD = len(NEAR) + 6
+SENDERS = len(NEAR) + 6
+POSTERIOR, POSTERIOR_LOG, LINK_SCORE, FIRST_NEAR = range(4)  # rows of the POSTERIOR_FEATURES
+POSTERIOR_ROWS = len(POSTERIOR_FEATURES)
 
 
 @helper()
-def _posterior_features(batch: ScoreArrays, counts: np.ndarray, b: int, planes: tuple) -> None:
-    """Fill in the POSTERIOR_FEATURES, and each word's fertility and best link."""
-    (features, source, target), n, m = planes, batch.source_lengths[b], batch.target_lengths[b]
-    grid = new_planes(n + 2 * MARGIN, m + 2 * MARGIN)
-    for k in range(len(batch.shapes)):
-        height, width = batch.shapes[k, 0], batch.shapes[k, 1]
+def _posteriors(
+    shapes: np.ndarray, counts: np.ndarray, n: int, m: int, source: np.ndarray, target: np.ndarray
+) -> np.ndarray:
+    """A pair's link posteriors on a grid with a MARGIN. Also fills in each word's fertility and best link."""
+    grid = zero_planes(n + 2 * MARGIN, m + 2 * MARGIN)
+    for k in range(len(shapes)):
+        height, width = shapes[k, 0], shapes[k, 1]
         for down in range(height):
             for right in range(width):
                 for i in range(n - height + 1):
                     for j in range(m - width + 1):
-                        grid[i + down + MARGIN, np.uint64(j + right + MARGIN)] += counts[b, k, i, j]
+                        grid[i + down + MARGIN, np.uint64(j + right + MARGIN)] += counts[k, i, j]
     for i in range(n):
         fertility = best = np.float32(0)
         for j in range(m):
             posterior = grid[i + MARGIN, j + MARGIN]
             fertility, best = fertility + posterior, max(best, posterior)
-            features[LINK_FEATURES + 2, i * m + j] = 0.2 * min(max(batch.terminals[b, 0, i, j], -15.0), 15.0)
         source[FERTILITY, i], source[BEST, i] = fertility, best
         for j in range(0, m, LANES):
-            at, own = i * m + j, vector(grid, i + MARGIN, j + MARGIN)
+            own = vector(grid, i + MARGIN, j + MARGIN)
             put(target, FERTILITY, j, vector(target, FERTILITY, j) + own)
             put(target, BEST, j, larger(vector(target, BEST, j), own))
-            put(features, LINK_FEATURES, at, own)
-            put(features, LINK_FEATURES + 1, at, soft_log(own, 1e-3))
-            for k in range(len(NEAR)):
-                near = vector(grid, i + MARGIN + NEAR[k][0], j + MARGIN + NEAR[k][1])
-                put(features, LINK_FEATURES + 3 + k, at, near)
+    return grid
+
+
+@helper(allocates=False, inline=True)
+def _link_score(score: float) -> np.float32:
+    return np.float32(0.2) * min(max(score, np.float32(-15)), np.float32(15))
 
 
 @helper()
-def _word_units(weights: RefinerWeights, side: int, facts: np.ndarray, frequent: np.ndarray, size: int) -> np.ndarray:
+def _gate(
+    weights: np.ndarray,
+    of_links: np.ndarray,
+    grid: np.ndarray,
+    links: np.ndarray,
+    words: tuple,
+    m: int,
+    out: np.ndarray,
+) -> None:
+    """Fill `out` with the gate's logits. `weights` are those of the POSTERIOR_FEATURES, and then the bias."""
+    (source, target), row = words, empty_planes(1, m)
+    for i in range(len(grid) - 2 * MARGIN):
+        for j in range(0, m, LANES):
+            own = vector(grid, i + MARGIN, j + MARGIN)
+            total = (
+                vector(of_links, 0, i * m + j) + own * weights[POSTERIOR] + soft_log(own, 1e-3) * weights[POSTERIOR_LOG]
+            )
+            for k in range(len(NEAR)):
+                total = total + vector(grid, i + MARGIN + NEAR[k][0], j + MARGIN + NEAR[k][1]) * weights[FIRST_NEAR + k]
+            put(row, 0, j, total + (weights[-1] + source[0, i]) + vector(target, 0, j))
+        for j in range(m):
+            out[i, j] = row[0, j] + weights[LINK_SCORE] * _link_score(links[i, j])
+
+
+@helper(allocates=False)
+def _posterior_features(grid: np.ndarray, links: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
+    """Fill the last planes of `out` with the POSTERIOR_FEATURES of the `chosen` cells."""
+    first = len(out) - POSTERIOR_ROWS
+    for own in range(len(chosen)):
+        i, j = chosen[own, 0], chosen[own, 1]
+        out[first + POSTERIOR, own], out[first + LINK_SCORE, own] = (
+            grid[i + MARGIN, j + MARGIN],
+            _link_score(links[i, j]),
+        )
+        for k in range(len(NEAR)):
+            out[first + FIRST_NEAR + k, own] = grid[i + MARGIN + NEAR[k][0], j + MARGIN + NEAR[k][1]]
+    for own in range(0, len(chosen), LANES):
+        put(out, first + POSTERIOR_LOG, own, soft_log(vector(out, first + POSTERIOR, own), 1e-3))
+
+
+@helper()
+def _word_units(
+    weights: np.ndarray, own: np.ndarray, values: np.ndarray, frequent: np.ndarray, size: int
+) -> np.ndarray:
     """From the features of each word and of the two beside it. The column after the last word holds zeros."""
-    context = new_planes(3 * WORD_FEATURES, size + 1)
+    context = zero_planes(3 * WORD_FEATURES, size + 1)
     for row in range(WORD_FEATURES):
         for word in range(0, size, LANES):
-            put(context, row, word + 1, vector(facts, row, word))
-            put(context, WORD_FEATURES + row, word, vector(facts, row, word))
-            put(context, 2 * WORD_FEATURES + row, word, vector(facts, row, word + 1))
+            put(context, row, word + 1, vector(values, row, word))
+            put(context, WORD_FEATURES + row, word, vector(values, row, word))
+            put(context, 2 * WORD_FEATURES + row, word, vector(values, row, word + 1))
         context[2 * WORD_FEATURES + row, size - 1] = 0
-    return word_layer(weights.sides[side], weights.own[side], context, frequent, size)
+    return word_layer(weights, own, context, frequent, size)
 
 
 @helper()
 def _candidates(gate: np.ndarray, lowest: float, n: int, m: int) -> np.ndarray:
     """[candidate, side]: the cells over `lowest`, and of those the best MAX_CANDIDATES of a source word."""
-    chosen, count = np.zeros((n * min(m, MAX_CANDIDATES), 2), np.int64), 0
+    chosen, count = np.empty((n * min(m, MAX_CANDIDATES), 2), np.int64), 0
     for i in range(n):
         first = count
         for j in range(m):
@@ -80,46 +125,46 @@ def _candidates(gate: np.ndarray, lowest: float, n: int, m: int) -> np.ndarray:
 
 
 @helper()
-def _who_is_heard(chosen: np.ndarray, n: int, m: int) -> np.ndarray:
-    """`Graph.heard` [HEARD, candidate], as columns of the table that `Graph` draws."""
+def _senders(chosen: np.ndarray, n: int, m: int) -> np.ndarray:
+    """`Graph.senders` [SENDERS, candidate], as columns of the table that `Graph` describes."""
     count = len(chosen)
-    heard, numbers = np.zeros((HEARD, count), np.int64), np.zeros((n + 2 * MARGIN, m + 2 * MARGIN), np.int64)
+    senders, numbers = np.zeros((SENDERS, count), np.int64), np.zeros((n + 2 * MARGIN, m + 2 * MARGIN), np.int64)
     for own in range(count):
         numbers[chosen[own, 0] + MARGIN, chosen[own, 1] + MARGIN] = own + 1
     for own in range(count):
         for k in range(len(NEAR)):
-            heard[k, own] = numbers[chosen[own, 0] + MARGIN + NEAR[k][0], chosen[own, 1] + MARGIN + NEAR[k][1]]
+            senders[k, own] = numbers[chosen[own, 0] + MARGIN + NEAR[k][0], chosen[own, 1] + MARGIN + NEAR[k][1]]
         start = 1 + count
         for side in range(2):
             row, word, size = len(NEAR) + 3 * side, start + chosen[own, side] + 1, (m if side else n) + 2
-            heard[row, own], heard[row + 1, own], heard[row + 2, own] = word - 1, start + size + own, word + 1
+            senders[row, own], senders[row + 1, own], senders[row + 2, own] = word - 1, start + size + own, word + 1
             start += size + count
-    return heard
+    return senders
 
 
 @helper()
-def _exchange(send: np.ndarray, receive: np.ndarray, heard: np.ndarray, words: int, planes: np.ndarray) -> None:
-    """One `Exchange`. The first `planes` are the state, and the rest are room for what is heard."""
-    count, units, nothing = heard.shape[1], len(send) - 1, np.float32(0)
+def _exchange(send: np.ndarray, receive: np.ndarray, senders: np.ndarray, words: int, planes: np.ndarray) -> None:
+    """One `Exchange`. The first `planes` are the state, and the rest get the messages."""
+    count, units, zero = senders.shape[1], len(send) - 1, np.float32(0)
     sent, end = linear(send, planes, count), 1 + 3 * count + words + 4
-    table = new_planes(MESSAGE, end)
+    table = zero_planes(MESSAGE, end)
     for row in range(MESSAGE):
         for own in range(count):
-            table[row, 1 + own] = max(sent[row, own], nothing)
+            table[row, 1 + own] = max(sent[row, own], zero)
         for side in range(2):
             before = len(NEAR) + 3 * side
             for own in range(count):
-                message = max(sent[(side + 1) * MESSAGE + row, own], nothing)
-                table[row, heard[before, own] + 1] += message
-                table[row, heard[before + 1, own]] = message
+                message = max(sent[(side + 1) * MESSAGE + row, own], zero)
+                table[row, senders[before, own] + 1] += message
+                table[row, senders[before + 1, own]] = message
             for own in range(count):
-                rivals = heard[before + 1, own]
-                table[row, rivals] = table[row, heard[before, own] + 1] - table[row, rivals]
+                others = senders[before + 1, own]
+                table[row, others] = table[row, senders[before, own] + 1] - table[row, others]
         for column in range(1 + count, end, LANES):
             put(table, row, column, tanh(vector(table, row, column)))
-        for k in range(HEARD):
+        for k in range(SENDERS):
             for own in range(count):
-                planes[units + k * MESSAGE + row, own] = table[row, np.uint64(heard[k, own])]
+                planes[units + k * MESSAGE + row, own] = table[row, np.uint64(senders[k, own])]
     received = linear(receive, planes, count)
     for unit in range(units):
         for own in range(0, count, LANES):
@@ -129,33 +174,28 @@ def _exchange(send: np.ndarray, receive: np.ndarray, heard: np.ndarray, words: i
 @kernel()
 def refine(weights: RefinerWeights, scored: Scored, counts: np.ndarray, logits: np.ndarray) -> None:
     """Fill in each pair's `logits`, given the expected `counts` of its terminals."""
-    batch, frequent, units = scored.scores, scored.frequent, weights.send.shape[1] - 1
+    scores, batch, units = scored.scores, scored.batch, weights.send.shape[1] - 1
     for b in range(len(scored.starts)):
-        n, m, out = batch.source_lengths[b], batch.target_lengths[b], logits[b]
-        features, source_facts, target_facts = planes = planes_in(scored, b, n, m)
-        _posterior_features(batch, counts, b, planes)
-        source = _word_units(weights, np.int64(0), source_facts, frequent[0][b], n)
-        target = _word_units(weights, np.int64(1), target_facts, frequent[1][b], m)
-        gate = linear(weights.gate, features, n * m)
-        for i in range(n):
-            for j in range(m):
-                out[i, j] = gate[0, np.uint64(i * m + j)] + source[0, i] + target[0, j]
+        n, m, links, out = scores.source_lengths[b], scores.target_lengths[b], scores.terminals[b, 0], logits[b]
+        gate, source_values, target_values = planes_in(scored.memory, scored.starts[b], n, m)
+        grid = _posteriors(scores.shapes, counts[b], n, m, source_values, target_values)
+        source = _word_units(weights.sides[0], weights.own[0], source_values, batch.sides[0].frequent[b], n)
+        target = _word_units(weights.sides[1], weights.own[1], target_values, batch.sides[1].frequent[b], m)
+        _gate(weights.gate, gate, grid, links, (source, target), m, out)
 
         chosen = _candidates(out, weights.lowest_gate, n, m)
         count = len(chosen)
-        inputs, state = new_planes(len(features), count), new_planes(units + HEARD * MESSAGE, count)
-        for own in range(count):
-            cell = np.uint64(chosen[own, 0] * m + chosen[own, 1])
-            for row in range(len(features)):
-                inputs[row, own] = features[row, cell]
+        inputs, state = empty_planes(len(weights.links) - 1, count), empty_planes(units + SENDERS * MESSAGE, count)
+        features_of_some_cells(batch, b, chosen, source_values, target_values, inputs)
+        _posterior_features(grid, links, chosen, inputs)
         of_links = linear(weights.links, inputs, count)
         for own in range(count):
             i, j = chosen[own, 0], chosen[own, 1]
             for unit in range(units):
                 state[unit, own] = max(of_links[unit, own] + source[1 + unit, i] + target[1 + unit, j], np.float32(0))
-        heard = _who_is_heard(chosen, n, m)
-        for turn in range(len(weights.send)):
-            _exchange(weights.send[turn], weights.receive[turn], heard, n + m, state)
+        senders = _senders(chosen, n, m)
+        for number in range(len(weights.send)):
+            _exchange(weights.send[number], weights.receive[number], senders, n + m, state)
         change = linear(weights.out, state, count)
         for own in range(count):
             out[chosen[own, 0], chosen[own, 1]] += change[0, own]

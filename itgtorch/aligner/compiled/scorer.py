@@ -1,8 +1,8 @@
-"""The first kernel: from a batch's evidence to the chart's scores, as `aligner/scorer.py` defines them.
+"""The first kernel: from a batch to the chart's scores, as `aligner/scorer.py` defines them.
 
-It leaves each pair's features in a block of memory for the second kernel:
+It leaves a block of memory for each pair, which the second kernel reads:
 
-    | link features | room for the posterior's | the user's features | facts of each side's words |
+    | the link features' part of the refiner's gate | the values of the source words | those of the target words |
 """
 
 from typing import Any, NamedTuple
@@ -13,46 +13,41 @@ from itgtorch._numba.arithmetic import larger
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
 from itgtorch._numba.simd import LANES
-from itgtorch.aligner.compiled.features import LINK_NAMES, WORD_FACTS, Evidence, describe_words, link_features
-from itgtorch.aligner.compiled.planes import linear, new_planes, put, room, vector, word_layer
+from itgtorch.aligner.compiled.features import WORD_VALUES, BatchArrays, describe_words, features_of_all_cells
+from itgtorch.aligner.compiled.planes import empty_planes, linear, put, row_length, vector, word_layer
 from itgtorch.aligner.compiled.weights import ScorerWeights
-from itgtorch.aligner.refiner import POSTERIOR_FEATURES
 from itgtorch.chart import ScoreArrays
 
-LINK_FEATURES = len(LINK_NAMES)
-CELL_PLANES = LINK_FEATURES + len(POSTERIOR_FEATURES)
 OUTPUTS = 3
 NULL, JOINS_NEXT, JOINS_PREVIOUS = range(OUTPUTS)
 
 
 class Scored(NamedTuple):
     scores: ScoreArrays
-    frequent: tuple[np.ndarray, np.ndarray]  # of each side's `WordArrays`
+    batch: BatchArrays
     memory: np.ndarray
     starts: np.ndarray  # of each pair's block
-    extra: np.ndarray  # [plane, batch, source, target]: the features that the kernel lacks, which torch has made
 
 
-def block_size(n: Any, m: Any, extra: int) -> Any:
-    return (CELL_PLANES + extra) * room(n * m) + WORD_FACTS * (room(n) + room(m))
+def block_size(n: Any, m: Any) -> Any:
+    return row_length(n * m) + WORD_VALUES * (row_length(n) + row_length(m))
 
 
 @helper()
-def planes_in(scored: Scored, b: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    memory, start, planes = scored.memory, scored.starts[b], CELL_PLANES + len(scored.extra)
-    source = start + planes * room(n * m)
-    target = source + WORD_FACTS * room(n)
+def planes_in(memory: np.ndarray, start: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    source = start + row_length(n * m)
+    target = source + WORD_VALUES * row_length(n)
     return (
-        memory[start:source].reshape(planes, room(n * m)),
-        memory[source:target].reshape(WORD_FACTS, room(n)),
-        memory[target : target + WORD_FACTS * room(m)].reshape(WORD_FACTS, room(m)),
+        memory[start:source].reshape(1, row_length(n * m)),
+        memory[source:target].reshape(WORD_VALUES, row_length(n)),
+        memory[target : target + WORD_VALUES * row_length(m)].reshape(WORD_VALUES, row_length(m)),
     )
 
 
 @helper()
 def _outputs(out: np.ndarray, units: np.ndarray, source: np.ndarray, target: np.ndarray, n: int, m: int) -> np.ndarray:
     """The three planes of `Scorer.LINK_OUTPUTS`, with what the hidden layer adds."""
-    planes = new_planes(OUTPUTS, n * m)
+    planes = empty_planes(OUTPUTS, n * m)
     for i in range(n):
         for j in range(0, m, LANES):
             at = i * m + j
@@ -83,24 +78,22 @@ def _score_blocks(
 
 
 @kernel()
-def score(weights: ScorerWeights, bias: np.ndarray, evidence: Evidence, scored: Scored) -> None:
+def score(weights: ScorerWeights, bias: np.ndarray, scored: Scored) -> None:
     """Fill in the terminals and the nulls of `scored`, and its memory."""
-    out, extra = scored.scores, scored.extra
-    source_words, target_words = evidence.sides
+    out, batch = scored.scores, scored.batch
+    source_words, target_words = batch.sides
     for b in range(len(scored.starts)):
         n, m = source_words.lengths[b], target_words.lengths[b]
-        features, source_facts, target_facts = planes_in(scored, b, n, m)
-        describe_words(source_words, b, m, source_facts)
-        describe_words(target_words, b, n, target_facts)
-        link_features(evidence, b, n, m, source_facts, target_facts, features)
-        for row in range(LINK_FEATURES, len(features) if len(extra) else 0):  # the posterior's are read, times 0
-            for i in range(n):
-                for j in range(m):
-                    features[row, i * m + j] = extra[row - CELL_PLANES, b, i, j] if row >= CELL_PLANES else 0.0
+        gate, source_values, target_values = planes_in(scored.memory, scored.starts[b], n, m)
+        describe_words(source_words, b, m, source_values)
+        describe_words(target_words, b, n, target_values)
+        units = linear(weights.links, features_of_all_cells(batch, b, n, m, source_values, target_values), n * m)
+        for cell in range(0, gate.size, LANES):
+            put(gate, 0, cell, vector(units, OUTPUTS + len(weights.out), cell))
         rows, columns = source_words.frequent[b], target_words.frequent[b]
-        source = word_layer(weights.sides[0], weights.own[0], source_facts, rows, n)
-        target = word_layer(weights.sides[1], weights.own[1], target_facts, columns, m)
-        planes = _outputs(weights.out, linear(weights.links, features, n * m), source, target, n, m)
+        source = word_layer(weights.sides[0], weights.own[0], source_values, rows, n)
+        target = word_layer(weights.sides[1], weights.own[1], target_values, columns, m)
+        planes = _outputs(weights.out, units, source, target, n, m)
         for j in range(m):
             out.target_null[b, j] = target[NULL, j]
         for i in range(n):

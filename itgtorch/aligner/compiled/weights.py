@@ -14,7 +14,10 @@ from itgtorch.aligner.scorer import Scorer
 
 
 class ScorerWeights(NamedTuple):
-    """A layer is as `linear` takes it. The units of these are three outputs, and then those of the hidden layer."""
+    """A layer is as `linear` takes it. The units of these are three outputs, and then those of the hidden layer.
+
+    `links` has one more, for the refiner's gate.
+    """
 
     links: np.ndarray
     sides: np.ndarray  # [side, ...]
@@ -25,8 +28,8 @@ class ScorerWeights(NamedTuple):
 
 
 class RefinerWeights(NamedTuple):
-    gate: np.ndarray  # this and the next read the link features, the POSTERIOR_FEATURES and the user's
-    links: np.ndarray
+    gate: np.ndarray  # the weights of the POSTERIOR_FEATURES, and the bias
+    links: np.ndarray  # it reads the built-in link features, the user's, and the POSTERIOR_FEATURES
     sides: np.ndarray  # their units are the gate, and then the state's
     own: np.ndarray
     send: np.ndarray  # [round, ...]
@@ -62,20 +65,19 @@ def _sides(sides: Sequence[Sequence[WordLayer]], names: Sequence[str]) -> tuple[
     return np.array(features), np.array(own)
 
 
-def _link_rows(layer: Named, extra: Sequence[str], between: np.ndarray) -> np.ndarray:
+def _link_rows(layer: Named, extra: Sequence[str]) -> np.ndarray:
     """In the order of a pair's planes. A feature of the user's may have the name of one that the model lacks."""
     built_in = _rows(layer, ["" if name in extra else name for name in LINK_NAMES])
-    return np.vstack([built_in, between, _rows(layer, extra)])
+    return np.vstack([built_in, _rows(layer, extra)])
 
 
-def scorer_weights(scorer: Scorer, extra: Sequence[str]) -> ScorerWeights:
+def scorer_weights(scorer: Scorer, gate: Named, extra: Sequence[str]) -> ScorerWeights:
     links, sides, out = [scorer.links], [[scorer.source], [scorer.target]], np.zeros((0, 3), np.float32)
     if (hidden := scorer.hidden) is not None:
         links, out = [*links, hidden.links], _array(hidden.out.weight)
         sides = [[*side, layer] for side, layer in zip(sides, hidden.sides, strict=True)]  # type: ignore[list-item]
-    unread = [""] * len(POSTERIOR_FEATURES) if extra else []
     return ScorerWeights(
-        _layer(np.hstack([_link_rows(layer, extra, _rows(layer, unread)) for layer in links])),
+        _layer(np.hstack([_link_rows(layer, extra) for layer in (*links, gate)])),
         *_sides(sides, WORD_NAMES),
         out,
         _array(scorer.word_pairs.weight),
@@ -84,16 +86,9 @@ def scorer_weights(scorer: Scorer, extra: Sequence[str]) -> ScorerWeights:
 
 
 def refiner_weights(refiner: Refiner, extra: Sequence[str]) -> RefinerWeights:
-    gate, links = (
-        _link_rows(of_links, extra, _rows(of_posteriors, POSTERIOR_FEATURES))
-        for of_links, of_posteriors in (
-            (refiner.gate_links, refiner.gate_posteriors),
-            (refiner.links, refiner.posteriors),
-        )
-    )
     return RefinerWeights(
-        _layer(gate, GATE_BIAS),
-        _layer(links),
+        np.append(_rows(refiner.gate_posteriors, POSTERIOR_FEATURES), np.float32(GATE_BIAS)),
+        _layer(np.vstack([_link_rows(refiner.links, extra), _rows(refiner.posteriors, POSTERIOR_FEATURES)])),
         *_sides(list(zip(refiner.gate_sides, refiner.sides, strict=True)), context_names(WORD_NAMES)),  # type: ignore[arg-type]
         np.array([_linear(exchange.send) for exchange in refiner.rounds]),  # type: ignore[arg-type]
         np.array([_linear(exchange.receive) for exchange in refiner.rounds]),  # type: ignore[arg-type]
