@@ -1,8 +1,7 @@
-"""The aligner's speed beside its peers', in one run. The peers come with the `peers` extra.
+"""The aligner's speed beside its peers', in one run. eflomal and SimAlign come with the `peers` extra.
 
-corpus    `itgtorch align`, `eflomal-align` and `fast_align` on 100,000 Hansards pairs and the 447 gold pairs
-million   the same, and then `itgtorch align` on all 1,000,000
-kftt      the same three on `kftt`
+corpus    `itgtorch align` beside `fast_align` and `eflomal-align`, on each of --corpora: 100,000 Hansards pairs with
+          the 447 gold pairs, the 30,000 of `kftt`, or a million Hansards pairs. --other adds another checkout.
 encoder   pairs a second with mBERT, beside SimAlign
 precision the same on dev pairs, with the encoder in float32, bfloat16 and int8
 compile   the first run's compilation, beside that of the checkout in --other
@@ -18,29 +17,34 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from benchmarks.common import argument_parser, print_table
-from benchmarks.datasets import kftt, load, pairs_of
-from itgtorch import Aligner, SentencePair
+from benchmarks.datasets import hansards, kftt, load, pairs_of
+from itgtorch import Aligner, Alignment, SentencePair
 from itgtorch.corpus.metrics import score_alignments
-from itgtorch.corpus.pairs import Corpus
 
 ITGTORCH = [sys.executable, "-m", "itgtorch"]
+CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def measure(*command: object, **options: object) -> tuple[float, float]:
-    """Wall-clock seconds, and the peak resident memory in GB."""
-    # A small parent reads the figure, since a child's peak starts at the size of the process that forked it.
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_gigabytes: float
+
+
+def measure(*command: object, **options: object) -> Cost:
+    # A small parent reads the figures, since a child's peak starts at the size of the process that forked it.
     report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); "
-    report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    report += "used = r.getrusage(r.RUSAGE_CHILDREN); print(used.ru_utime + used.ru_stime, used.ru_maxrss)"
     start = time.perf_counter()
-    peak = subprocess.check_output([sys.executable, "-S", "-c", report, *map(str, command)], **options)
-    return time.perf_counter() - start, int(peak) * 1024 / 1e9
+    cpu, peak = subprocess.check_output([sys.executable, "-S", "-c", report, *map(str, command)], **options).split()
+    return Cost(time.perf_counter() - start, float(cpu), int(peak) * 1024 / 1e9)
 
 
 def seconds(work: Callable[[], object]) -> tuple[float, object]:
@@ -60,39 +64,50 @@ def _last_links(path: Path, count: int) -> list[set[tuple[int, ...]]]:
     return [{tuple(map(int, link.split("-"))) for link in line.split()} for line in lines]
 
 
-def corpus(args: argparse.Namespace, folder: Path) -> None:
-    data, text = args.data, folder / "text"
-    forward, reverse = folder / "forward", folder / "reverse"
-    dataset = load(data, "hansards")
-    pairs, gold = (kftt(data), []) if args.run == "kftt" else (dataset.text, dataset.test)
-    _write(text, pairs + pairs_of(gold))
-    measure(*ITGTORCH, "align", data / "gold/zhen.src-tgt")  # compiles the kernels, which is done once
+def _compare_aligners(args: argparse.Namespace, folder: Path, gold: list[Alignment]) -> None:
+    """On the file `text` in `folder`, which ends with the pairs of `gold`."""
+    text, forward, reverse = (folder / name for name in ("text", "forward", "reverse"))
 
-    def row(label: str, command: list[object], *outputs: Path) -> list[object]:
+    def row(label: str, command: list[object], *outputs: Path, **options: object) -> list[object]:
         """A peer's two directions are intersected."""
-        elapsed, memory = measure(*command)
+        for path in outputs:
+            path.unlink(missing_ok=True)
+        cost = measure(*command, **options)
         if not gold:
-            return [label, elapsed, memory, ""]
+            return [label, *cost, ""]
         directions = zip(*(_last_links(path, len(gold)) for path in outputs), strict=True)
-        return [label, elapsed, memory, score_alignments(gold, [set.intersection(*each) for each in directions]).aer]
+        return [label, *cost, score_alignments(gold, [set.intersection(*each) for each in directions]).aer]
 
-    eflomal, ours = Path(sys.executable).with_name("eflomal-align"), [*ITGTORCH, "align", text, "-o", folder / "links"]
-    rows = [row("eflomal", [eflomal, "-i", text, "-f", forward, "-r", reverse], forward, reverse)]
+    rows = []
     if args.fast_align:
         both = '"$0" -i "$1" -dov > "$2" 2> /dev/null && "$0" -i "$1" -dovr > "$3" 2> /dev/null'
         rows.append(row("fast_align", ["sh", "-c", both, args.fast_align, text, forward, reverse], forward, reverse))
-    rows.append(row("itgtorch", ours, folder / "links"))
-    if args.run == "million":
-        _write(text, chain(pairs, Corpus(data / "hansards/next-900k.txt.xz"), pairs_of(gold)))
-        rows.append(row("itgtorch, a million pairs", ours, folder / "links"))
-    ratios = ([*each, each[1] / rows[0][1]] for each in rows)
-    print_table(["", "seconds", "peak GB", "AER", "time / eflomal's"], ratios, 2)
+    if (eflomal := Path(sys.executable).with_name("eflomal-align")).exists():
+        rows.append(row("eflomal", [eflomal, "-i", text, "-f", forward, "-r", reverse], forward, reverse))
+    for checkout in filter(None, (args.other, CHECKOUT)):
+        options = {"cwd": checkout, "env": os.environ | {"PYTHONPATH": str(checkout)}}
+        measure(*ITGTORCH, "align", args.data.resolve() / "gold/zhen.src-tgt", **options)  # compiles the kernels
+        label = "itgtorch" if checkout == CHECKOUT else checkout.name
+        rows.append(row(label, [*ITGTORCH, "align", text, "-o", forward], forward, **options))
+    header = ["", "seconds", "CPU seconds", "peak GB", "AER", f"time / {rows[0][0]}'s", "the same in CPU time"]
+    print_table(header, ([*each, each[1] / rows[0][1], each[2] / rows[0][2]] for each in rows), 2)
+
+
+def corpus(args: argparse.Namespace, folder: Path) -> None:
+    for name in args.corpora:
+        if name == "kftt":
+            pairs, gold = kftt(args.data), []
+        else:
+            _, _, gold, pairs = hansards(args.data, 1_000_000 if name == "million" else 100_000)
+        _write(folder / "text", pairs + pairs_of(gold))
+        print(f"{name}: {len(pairs) + len(gold):,} pairs\n")
+        _compare_aligners(args, folder, gold)
 
 
 def compilation(args: argparse.Namespace, folder: Path) -> None:
     """Compiling is the time that a run with an empty cache takes beyond the next run's."""
     rows = []
-    for label, checkout in ((args.other.name, args.other), ("this checkout", Path(__file__).parents[1])):
+    for label, checkout in ((args.other.name, args.other), ("this checkout", CHECKOUT)):
         environment = os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder), "PYTHONPATH": str(checkout)}
         command = [*ITGTORCH, "align", args.data.resolve() / "gold/zhen.src-tgt"]
         first, second = (measure(*command, env=environment, cwd=checkout)[0] for _ in range(2))
@@ -181,8 +196,6 @@ def startup(args: argparse.Namespace, folder: Path) -> None:
 def main() -> None:
     runs = {
         "corpus": corpus,
-        "million": corpus,
-        "kftt": corpus,
         "encoder": encoder,
         "precision": precision,
         "compile": compilation,
@@ -191,6 +204,7 @@ def main() -> None:
     }
     parser = argument_parser(__doc__)
     parser.add_argument("run", choices=runs)
+    parser.add_argument("--corpora", nargs="+", choices=("hansards", "kftt", "million"), default=["hansards", "kftt"])
     parser.add_argument("--fast-align", help="that program; without it, its row is left out")
     parser.add_argument("--other", type=lambda path: Path(path).resolve(), help="another checkout of this project")
     args = parser.parse_args()
