@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -23,8 +24,9 @@ from itgtorch.aligner.glossary import Entries, checked_entries, glossary_of
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.lexicon import Teacher
 from itgtorch.aligner.model import Model, Output
+from itgtorch.aligner.placement import needs_a_device, schedule_for
 from itgtorch.aligner.words import MAX_WORDS, as_pairs
-from itgtorch.chart import ITG
+from itgtorch.chart import ITG, upload
 from itgtorch.corpus.alignment import Alignment, SentencePair
 from itgtorch.errors import InputError
 
@@ -32,10 +34,6 @@ Pairs = Iterable[SentencePair | Sequence[Sequence[str]]]
 Result = TypeVar("Result")
 
 WEIGHTS = Path(__file__).parent / "weights"
-# Possible links in a batch. On a CPU, more would leave the cache, and fewer spend their time in Python.
-CELLS = {"cpu": 1 << 17, "other": 1 << 19}
-
-MOST_BATCHES_ON_A_DEVICE = 4  # each holds its features and its charts there
 GLOSSARY_BONUS = 30.0  # nats for each of a glossary's links, in the best parses
 
 log = logging.getLogger("itgtorch")
@@ -90,7 +88,8 @@ class Aligner:
             raise InputError(f"to open a model by its name or its folder, call Aligner.load({model!r:.80})")
         self.model, self.lexicon, self.compiled = model, lexicon, compiled
         self._compiled = Compiler()
-        self._fed: tuple[Entries, Lexicon, Lexicon] | None = None  # the last glossary, and the lexicon without and with
+        # The last glossary, the lexicon that it was added to, and the result.
+        self._last_glossary: tuple[Entries, Lexicon, Lexicon] | None = None
 
     @classmethod
     def load(
@@ -103,12 +102,13 @@ class Aligner:
         beam: float | None = None,
         compiled: bool = True,
     ) -> "Aligner":
-        """Open a model folder, or the shipped weights: "default" (no encoder), "labse", "mbert" or "xlmr".
+        """Open a model folder, a checkpoint of `fit`, or the shipped weights: "default" (no encoder), "labse",
+        "mbert" or "xlmr".
 
         `encoder` is one of those three, a Hugging Face name or a folder. With "default" it chooses the encoder; with
         a model folder it says where that model's encoder is now. `backend` is that of `ITG`. `beam` takes the place
         of the model's own, and `math.inf` parses every pair whole. Without `compiled`, the scorers always run as
-        torch modules.
+        torch modules. `device` gets only the work that runs better there, which by default is none without an encoder.
         """
         device, folder, lexicon = check_device(device), Path(path_or_name), None
         if path_or_name in ("default", "statistical", *ALIASES) and not (folder / storage.MANIFEST).exists():
@@ -119,6 +119,9 @@ class Aligner:
         model.backend = backend
         if beam is not None:
             model.settings = replace(model.settings, beam=None if beam == inf else float(beam))
+        if device.type != "cpu" and not needs_a_device(model):
+            log.info("this model has no work that runs better on %s, such as an encoder, so it runs on the CPU", device)
+            device = torch.device("cpu")
         return cls(model.to(device), lexicon, compiled=compiled)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -141,9 +144,9 @@ class Aligner:
         other.model = copy(self.model)
         other.model.settings = replace(self.model.settings, glossary=entries)
         if self.lexicon is not None:
-            if self._fed is None or self._fed[:2] != (entries, self.lexicon):
-                self._fed = entries, self.lexicon, lexicon_for(other, (), base=self.lexicon)
-            other.lexicon = self._fed[2]
+            if self._last_glossary is None or self._last_glossary[:2] != (entries, self.lexicon):
+                self._last_glossary = entries, self.lexicon, lexicon_for(other, (), base=self.lexicon)
+            other.lexicon = self._last_glossary[2]
         return other
 
     def weights(self) -> dict[str, float]:
@@ -178,11 +181,13 @@ class Aligner:
 
         def read(batch: Batch) -> list[Alignment]:
             if decoder == "viterbi":
-                return decoding.best_parses(self.model, self._steered(self.model(batch)), trees)
+                return decoding.best_parses(self.model, self._with_glossary_bonus(self.model(batch)), trees)
             if not trees:
                 return decoding.over_threshold(refine(batch, None), limit)
             output = self.model(batch)
-            return decoding.over_threshold(refine(batch, output), limit, decoding.grammar(self._steered(output)).trees)
+            return decoding.over_threshold(
+                refine(batch, output), limit, decoding.grammar(self._with_glossary_bonus(output)).trees
+            )
 
         return self._run(pairs, read, _unaligned)
 
@@ -191,12 +196,16 @@ class Aligner:
         if k < 1:
             raise InputError(f"k must be at least 1, not {k}")
         return self._run(
-            pairs, lambda batch: decoding.decode_kbest(self.model, self._steered(self.model(batch)), k), lambda pair: []
+            pairs,
+            lambda batch: decoding.decode_kbest(self.model, self._with_glossary_bonus(self.model(batch)), k),
+            lambda pair: [],
         )
 
     def probabilities(self, pairs: Pairs, *, refined: bool = True) -> list[np.ndarray]:
-        """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals."""
+        """Each pair's link probabilities [source, target]: the final ones, or the grammar's own marginals.
 
+        A pair that is over the limit gets a read-only array of zeros.
+        """
         refine = self._refiner()
 
         def read(batch: Batch) -> list[np.ndarray]:
@@ -206,7 +215,7 @@ class Aligner:
                 for matrix, (source, target) in zip(matrices, batch.pairs, strict=True)
             ]
 
-        return self._run(pairs, read, lambda pair: np.zeros((len(pair.source), len(pair.target)), np.float32))
+        return self._run(pairs, read, _no_probabilities)
 
     def _refiner(self) -> Callable[[Batch, Output | None], Probabilities]:
         """From a batch, and the model's output for it if that is at hand, to the final probabilities."""
@@ -232,12 +241,12 @@ class Aligner:
             forced[cells] = glossary.link(pair, result.links[cells], self.model.settings.threshold)
         return forced
 
-    def _steered(self, output: Output) -> Output:
+    def _with_glossary_bonus(self, output: Output) -> Output:
         """With a chart whose best parses have as many of the glossary's links as the grammar allows."""
         if not self.model.settings.glossary:
             return output
         forced = self._link_terms(decoding.on_the_host(output, self.model.probabilities(output).clone()))
-        bonus = GLOSSARY_BONUS * torch.from_numpy(forced).to(output.potentials.link)
+        bonus = GLOSSARY_BONUS * upload(forced, self.model.device)
         return self.model.parse(output.inputs, output.potentials.plus(bonus))
 
     def _run(
@@ -251,15 +260,18 @@ class Aligner:
         batcher = Batcher(
             distinct, lexicon_for(self, distinct) if self.lexicon is None else self.lexicon, model.settings
         )
-        groups = list(batcher.by_length(CELLS.get(device.type, CELLS["other"])))
         threads = torch.get_num_threads()
-        workers = min(_batches_at_once(model, threads), len(groups))
+        schedule = schedule_for(model, threads)
+        groups = list(batcher.by_length(schedule.cells))
+        workers, in_the_model = min(schedule.workers, len(groups)), threading.Semaphore(schedule.in_the_model)
 
         def run(chosen: np.ndarray) -> list[Result]:
             if workers > 1:
-                torch.set_num_threads(max(threads // workers, 1))
+                torch.set_num_threads(max(threads // workers, 1) if schedule.shares_threads else threads)
             with torch.inference_mode(), torch.autocast(device.type, enabled=False):
-                return read(batcher.batch(chosen).to(device))
+                batch = batcher.batch(chosen)
+                with in_the_model:
+                    return read(batch)
 
         with _evaluating(model):
             outputs = thread_map(run, groups, workers)
@@ -274,7 +286,7 @@ class Aligner:
 
 
 def lexicon_for(aligner: Aligner, pairs: Pairs, **options: Any) -> Lexicon:
-    """A small corpus has the time for a second pass, in which the model's links take the place of the HMMs'.
+    """Train a lexicon. A small corpus is then aligned by the model, and counted again from those links.
 
     `options` go to `Lexicon.train`.
     """
@@ -301,17 +313,9 @@ def _distinct(pairs: list[SentencePair]) -> tuple[list[SentencePair], list[int]]
     return distinct, places
 
 
-def _batches_at_once(model: Model, threads: int) -> int:
-    """Each batch has a thread of its own, which takes it through the lexicon, the scorers, the cuts and the chart.
-
-    On a device, the lexicon and the cuts of some batches then run on the host while the device works on another. On a
-    CPU, small tensor operations share threads badly, but an encoder's large ones share them well.
-    """
-    if model.device.type == "mps":  # it aborts when two threads use it (pytorch/pytorch#197805)
-        return 1
-    if model.device.type != "cpu":
-        return min(max(threads, 2), MOST_BATCHES_ON_A_DEVICE)
-    return threads if model.encoder is None else 1
+def _no_probabilities(pair: SentencePair) -> np.ndarray:
+    """Zeros that take no memory, however long the pair is."""
+    return np.broadcast_to(np.float32(0), (len(pair.source), len(pair.target)))
 
 
 def _unaligned(pair: SentencePair) -> Alignment:

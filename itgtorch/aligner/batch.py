@@ -15,6 +15,7 @@ from itgtorch.aligner.lexicon.habits import token_classes
 from itgtorch.aligner.lexicon.inference import LINK_PLANES
 from itgtorch.aligner.lexicon.spelling import compare_spellings
 from itgtorch.aligner.settings import Settings
+from itgtorch.aligner.transfer import upload_together
 from itgtorch.aligner.words import Side, spell
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.errors import InputError
@@ -27,27 +28,24 @@ class Words:
     """One side of a batch."""
 
     lengths: Int[Tensor, " batch"]
+    host_lengths: np.ndarray  # the same, which stay on the host, so that the chart can read them without a wait
     mask: Bool[Tensor, "batch word"]
     counts: Float[Tensor, "plane batch word"]  # the lexicon's WORD_PLANES
     traits: Float[Tensor, "trait batch word"]
     ideographic: Float[Tensor, "batch word"]
     sounds: Int[Tensor, "batch word"]  # a set of 64 bits
-    company: Float[Tensor, "habit batch word"]  # this and the next two are the lexicon's habits
+    company: Float[Tensor, "habit batch word"]  # this and the next two are described in lexicon/habits.py
     roles: Int[Tensor, "batch word"]
     classes: Int[Tensor, "2 batch word"]
     frequent: Int[Tensor, "batch word"]  # place among the model's frequent words, from 1; 0 for any other
     tags: Int[Tensor, "batch word"]  # likewise
     tokens: int  # on this side of the lexicon's text
-    disorder: float  # how much the languages reorder: the share of the HMMs' jumps that go just anywhere
-
-    def to(self, device: torch.device) -> "Words":
-        moved: dict[str, Any] = {name: v.to(device) for name, v in vars(self).items() if isinstance(v, Tensor)}
-        return replace(self, **moved)
+    disorder: float  # how much the languages reorder: the weight of the uniform part of the HMMs' jumps
 
 
 @dataclass
 class Subwords:
-    """An encoder's view of one side of a batch."""
+    """An encoder's states for one side of a batch."""
 
     states: Float[Tensor, "layer batch subword width"]
     owners: Float[Tensor, "batch word subword"]  # 1 where the subword belongs to the word
@@ -81,9 +79,14 @@ class Batch:
     def to(self, device: torch.device) -> "Batch":
         if self.statistics.device == device:
             return self
-        sides = self.source.to(device), self.target.to(device)
-        statistics, spelling, lifts = (part.to(device) for part in (self.statistics, self.spelling, self.class_lifts))
-        return Batch(self.pairs, *sides, statistics, spelling, lifts)
+        parts = [
+            {name: v for name, v in vars(each).items() if isinstance(v, Tensor)} for each in (self.source, self.target)
+        ]
+        parts.append({name: getattr(self, name) for name in ("statistics", "spelling", "class_lifts")})
+        moved = iter(upload_together([tensor.numpy(force=True) for part in parts for tensor in part.values()], device))
+        tensors: list[dict[str, Any]] = [{name: next(moved) for name in part} for part in parts]
+        source, target, planes = tensors
+        return Batch(self.pairs, replace(self.source, **source), replace(self.target, **target), **planes)
 
 
 def _planes(values: np.ndarray) -> np.ndarray:
@@ -92,7 +95,7 @@ def _planes(values: np.ndarray) -> np.ndarray:
 
 
 class Batcher:
-    """Cuts sentence pairs into batches for one lexicon and model."""
+    """Groups sentence pairs into batches for one lexicon and model."""
 
     def __init__(self, pairs: Sequence[SentencePair], lexicon: Lexicon, settings: Settings) -> None:
         self.pairs, self.lexicon = pairs, lexicon
@@ -143,6 +146,7 @@ class Batcher:
         traits = torch.from_numpy(_planes(side.traits[types]) * mask)
         return Words(
             lengths=torch.from_numpy(lengths),
+            host_lengths=lengths,
             mask=torch.from_numpy(mask),
             counts=torch.from_numpy(counts),
             traits=traits[:-1],

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -13,6 +14,7 @@ from itgtorch.aligner.batch import Batch, Subwords, Words
 from itgtorch.aligner.lexicon.habits import COMPANY, CONTENT
 from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.words import TRAITS, spell
+from itgtorch.chart import upload
 
 AROUND = ((-1, -1), (1, 1), (-1, 1), (1, -1), (-1, 0), (1, 0), (0, -1), (0, 1))
 
@@ -149,7 +151,7 @@ class Habits(Feature):
 
 
 class Neighbours(Feature):
-    """The HMMs' belief in the links around this one."""
+    """The HMMs' posteriors of the links around this one."""
 
     names = tuple(f"neighbour({a:+d},{b:+d})" for a, b in AROUND)
 
@@ -168,7 +170,7 @@ def _mean_of_best(plane: Float[Tensor, "batch source target"], batch: Batch) -> 
 
 
 class Overall(Feature):
-    """How well the pair as a whole looks translated: means, over its words, of how good their best partners are."""
+    """Features of the whole pair: the mean, over its words, of the score of each word's best link."""
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
@@ -188,9 +190,9 @@ class Overall(Feature):
 
 
 class Doubt(Feature):
-    """How short a pair is, times how unlike mBERT finds its sides. It is 0 for most translations.
+    """How short a pair is, times how low mBERT's cosines are. It is 0 for most translations.
 
-    Among a few words, some pick each other by chance, so a short pair needs more likeness to count as translated.
+    Among a few words, some are each other's best match by chance, so a short pair needs higher cosines.
     """
 
     names = ("short_and_unlike",)
@@ -214,14 +216,14 @@ class InDictionary(Feature):
                 entries[spell(source).forms[level]].add(spell(target).forms[level])
 
     def __call__(self, batch: Batch) -> Sequence[Tensor]:
-        planes = torch.zeros(2, *batch.mask.shape).numpy()
+        planes = np.zeros((2, *batch.spelling.shape[1:]), np.float32)
         for row, (source, target) in enumerate(batch.pairs):
             for level, entries in enumerate(self.levels):
                 forms = [spell(word).forms[level] for word in target]
                 for i, word in enumerate(source):
                     if known := entries.get(spell(word).forms[level]):
                         planes[level, row, i, : len(forms)] = [form in known for form in forms]
-        return list(torch.from_numpy(planes).to(batch.spelling.device))
+        return list(upload(planes, batch.spelling.device))
 
 
 class Context(Feature):
@@ -254,7 +256,7 @@ class Context(Feature):
 
     @staticmethod
     def _subwords(source: Subwords, target: Subwords) -> list[Tensor]:
-        """The share of a word's subwords that pick a subword of the other word."""
+        """The share of a word's subwords whose best match is a subword of the other word."""
         mask = source.owners.sum(1)[:, :, None] * target.owners.sum(1)[:, None] > 0
         cosine = normalize(source.states, dim=-1) @ normalize(target.states, dim=-1).mT
         scores = (cosine * 30).masked_fill(~mask, -1e4)

@@ -1,5 +1,6 @@
-"""On a first run, a second process compiles the chart's kernels while this one compiles the lexicon's and the model's.
+"""Compiling the aligner's kernels.
 
+On a first run, a second process compiles the chart's kernels while this one compiles the lexicon's and the model's.
 The two share nothing but the kernel cache. If the second fails, this one compiles those kernels when it needs them.
 """
 
@@ -9,12 +10,14 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from string import ascii_lowercase
 
 import numpy as np
 import torch
 
 import itgtorch
 from itgtorch._numba.jit import needs_compiling
+from itgtorch.aligner.aligner import Aligner
 from itgtorch.aligner.batch import Batcher
 from itgtorch.aligner.compiled.model import CompiledModel, why_not_compiled
 from itgtorch.aligner.compiled.refiner import refine
@@ -32,6 +35,15 @@ os._exit(0)
 """
 
 
+def compile_aligner() -> None:
+    """Compile every kernel that `Aligner` can call, or load it from the cache. That includes some of the chart's."""
+    words = [f"w{letter}" for letter in ascii_lowercase]
+    pairs = [(words, words), (words[1:], words), (words[:2], words[:2])]  # a near-duplicate, and a pair to prune
+    aligner = Aligner.load().learn(pairs).update([(words[:3], words[:3])])
+    aligner.align(pairs, glossary=[("wa", "wa"), ("wb wc", "wb wc")], trees=True)
+    aligner.kbest(pairs, 2)
+
+
 def compile_side_by_side(model: Model, lexicon: Lexicon | None) -> None:
     """Does nothing if the kernels are cached already, or if there is no second core."""
     if torch.get_num_threads() < 2 or not sys.executable or not needs_compiling(score) or why_not_compiled(model):
@@ -47,13 +59,14 @@ def compile_side_by_side(model: Model, lexicon: Lexicon | None) -> None:
                 env=os.environ | {"PYTHONPATH": paths},
             )
         except OSError as error:
-            _say_alone(str(error))
+            _warn_of_failure(str(error))
             return
         try:
             _compile_the_model(model, lexicon)
             if other.wait():
                 errors.seek(0)
-                _say_alone((errors.read().decode(errors="replace").splitlines() or [f"status {other.returncode}"])[-1])
+                lines = errors.read().decode(errors="replace").splitlines()
+                _warn_of_failure(lines[-1] if lines else f"status {other.returncode}")
         finally:
             other.kill()
             other.wait()
@@ -67,5 +80,5 @@ def _compile_the_model(model: Model, lexicon: Lexicon | None) -> None:
         refine(compiled.refiner, scored, counts, counts[:, 0].copy())
 
 
-def _say_alone(cause: str) -> None:
+def _warn_of_failure(cause: str) -> None:
     logging.getLogger("itgtorch").warning("a second process could not help to compile the kernels: %s", cause)

@@ -81,6 +81,7 @@ class Model(nn.Module):
         return Inputs(batch, planes_of(self.features, batch), word_features(batch, self.settings), vectors)
 
     def forward(self, batch: Batch) -> Output:
+        batch = batch.to(self.device)
         if self.encoder is not None:
             subwords = self.encoder([pair.source for pair in batch.pairs], [pair.target for pair in batch.pairs])
             batch = replace(batch, subwords=subwords)

@@ -42,7 +42,7 @@ class Potentials(NamedTuple):
     blocks: dict[tuple[int, int], Float[Tensor, "batch source target"]]
     straight: Float[Tensor, " batch"]
     inverted: Float[Tensor, " batch"]
-    source_lengths: Tensor
+    source_lengths: Tensor  # on the host
     target_lengths: Tensor
     backend: str = "auto"
 
@@ -98,7 +98,7 @@ class Scorer(nn.Module):
         self.rules = Named(
             ["link", "straight", "inverted", *(f"block_{a}x{b}" for a, b in BLOCKS)], ["bias", "disorder"]
         )
-        if settings.grammar is None:  # with no rivals to hold links down, start at about their overall rate
+        if settings.grammar is None:  # with no competition among links, start at about their overall rate
             self.rules.weight.data[0, 0] = -4
         self.hidden = HiddenLayer(settings, names, width) if settings.hidden else None
         self.network = network
@@ -108,24 +108,27 @@ class Scorer(nn.Module):
         planes = self.links.on_planes(inputs.links)
         if self.hidden is not None:
             planes = planes + self.hidden(inputs)
-        bias = self.rules.weight[:, 0] + self.rules.weight[:, 1] * (4 * source.disorder - 1)
-        link = planes[0] if self.network is None else self.network(inputs.links.movedim(0, -1))[..., 0]
-        link = link + bias[0] + _pair_weights(self.word_pairs, source.frequent, target.frequent)
+        # Each tensor is unbound once: indexing it part by part would take two operations a part in the backward pass.
+        link, *in_blocks = planes.unbind()
+        bias, of_disorder = self.rules.weight.unbind(1)
+        of_link, straight, inverted, *of_shapes = bias.add(of_disorder, alpha=4 * source.disorder - 1).unbind()
+        if self.network is not None:
+            link = self.network(inputs.links.movedim(0, -1))[..., 0]
+        link = link + of_link + _pair_weights(self.word_pairs, source.frequent, target.frequent)
         if len(self.tag_pairs.rows) > 1:
             link = link + _pair_weights(self.tag_pairs, source.tags, target.tags)
-        source_words = self.source(source, inputs.words[0], inputs.vectors[0])
-        target_words = self.target(target, inputs.words[1], inputs.vectors[1])
+        source_null, *source_joins = self.source(source, inputs.words[0], inputs.vectors[0]).unbind(-1)
+        target_null, *target_joins = self.target(target, inputs.words[1], inputs.vectors[1]).unbind(-1)
         blocks = {}
         if self.shapes:
-            members = link + planes[1], link + planes[2]
-            joins = _joins(source_words)[:, :, None], _joins(target_words)[:, None]
-            for place, (a, b) in enumerate(self.shapes, 3):
-                joined = block_sum(joins[b > 1], (max(a - 1, 1), max(b - 1, 1))) + bias[place]
-                blocks[a, b] = block_sum(members[b > 1], (a, b)) + joined
-        rules = bias[1].expand(len(link)), bias[2].expand(len(link))
-        return Potentials(
-            link, source_words[..., 0], target_words[..., 0], blocks, *rules, source.lengths, target.lengths
-        )
+            sums = (
+                *_blocks_along(link + in_blocks[0], _joins(*source_joins)[:, :, None], 1),
+                *_blocks_along(link + in_blocks[1], _joins(*target_joins)[:, None], 2),
+            )
+            blocks = {shape: total + weight for shape, total, weight in zip(BLOCKS, sums, of_shapes, strict=True)}
+        rules = straight.expand(len(link)), inverted.expand(len(link))
+        lengths = torch.from_numpy(source.host_lengths), torch.from_numpy(target.host_lengths)
+        return Potentials(link, source_null, target_null, blocks, *rules, *lengths)
 
     def weights(self) -> dict[str, float]:
         """The log-linear weights that are not zero, by name. A hidden layer's and the word vectors' are left out."""
@@ -142,6 +145,18 @@ def _pair_weights(table: Named, source: Tensor, target: Tensor) -> Float[Tensor,
     return torch.gather(rows, 2, target[:, None].expand(-1, source.shape[1], -1))
 
 
-def _joins(words: Float[Tensor, "batch word 3"]) -> Float[Tensor, "batch word"]:
+def _next(values: Tensor, dim: int) -> Tensor:
+    """Each entry's successor along `dim`, or 0 at the end."""
+    return pad(values, (0, 0) * (values.dim() - 1 - dim) + (-1, 1)) if values.shape[dim] > 1 else values * 0
+
+
+def _joins(joins_next: Tensor, joins_previous: Tensor) -> Float[Tensor, "batch word"]:
     """The score of joining each word with the next."""
-    return words[..., 1] + pad(words[:, 1:, 2], (0, 1))
+    return joins_next + _next(joins_previous, 1)
+
+
+def _blocks_along(members: Tensor, joins: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The scores of the blocks of two and of three cells that start at each cell and run along `dim`."""
+    first = members + joins
+    two = first + _next(members, dim)
+    return two, first + _next(two, dim)

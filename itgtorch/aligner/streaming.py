@@ -44,7 +44,9 @@ def _digest(aligner: Aligner, corpus: Corpus) -> str:
 
 
 def _chunk_size(aligner: Aligner) -> int:
-    return CHUNK_PAIRS if aligner.model.encoder is None else ENCODER_CHUNK_PAIRS
+    """An encoder is slow on a CPU. A device needs several large batches in a chunk, to work while the host does."""
+    is_slow = aligner.model.encoder is not None and aligner.model.device.type == "cpu"
+    return ENCODER_CHUNK_PAIRS if is_slow else CHUNK_PAIRS
 
 
 def _hint(aligner: Aligner, total: int) -> None:

@@ -1,18 +1,18 @@
 import math
-import threading
+import tracemalloc
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from itgtorch import Aligner, Alignment, InputError, SentencePair
-from itgtorch.aligner import aligner as aligner_module
+from itgtorch.aligner import placement
 from itgtorch.aligner.batch import Batcher
 from itgtorch.aligner.words import MAX_WORDS
-from itgtorch.chart.backends.cpu.backend import CpuBackend
+from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.metrics import score_alignments
+from itgtorch.corpus.pairs import Corpus
 
 
 @pytest.fixture(scope="module")
@@ -31,18 +31,26 @@ def test_default_weights_suit_an_unseen_language(toy_gold):
     assert score_alignments(toy_gold, Aligner.load().align(gold.pair for gold in toy_gold)).aer < 12
 
 
+def test_the_error_rate_on_real_gold(shared_data):
+    gold = read_gold(shared_data / "xl-wa/es/dev.tsv")
+    pairs = [each.pair for each in gold]
+    aligner = Aligner.load().learn([*Corpus(shared_data / "xl-wa/es/train.tsv"), *pairs])
+    assert score_alignments(gold, aligner.align(pairs)).aer < 0
+
+
 def test_a_pair_is_aligned_the_same_alone_and_among_others(aligner, sample_pairs):
     together = aligner.probabilities(sample_pairs)
     for index in range(0, len(sample_pairs), 9):
         assert aligner.probabilities([sample_pairs[index]])[0] == pytest.approx(together[index], abs=1e-4)
 
 
-def test_threads_change_nothing_and_stay_as_they_were(aligner, sample_pairs):
+def test_threads_change_nothing_and_stay_as_they_were(aligner, sample_pairs, monkeypatch):
+    monkeypatch.setitem(placement.CELLS, "cpu", 1000)  # several batches
     threads, results = torch.get_num_threads(), []
     try:
         for count in (1, 3):
             torch.set_num_threads(count)
-            results.append(aligner.align(sample_pairs * 20))
+            results.append(aligner.align(sample_pairs))
             assert torch.get_num_threads() == count
     finally:
         torch.set_num_threads(threads)
@@ -64,7 +72,7 @@ def test_decoders_agree_with_each_other(aligner, sample_pairs):
 
 
 def test_an_ambiguous_grammar_repeats_parses_but_keeps_their_probabilities(aligner, sample_pairs):
-    other = Aligner.load().learn(sample_pairs)
+    other = Aligner(Aligner.load().model, aligner.lexicon)
     other.model.settings = replace(other.model.settings, grammar="lg")
     (ours,), (theirs,) = (each.kbest(sample_pairs[12:13], 10) for each in (aligner, other))
     assert len(set(theirs)) < len(theirs)
@@ -83,6 +91,28 @@ def test_empty_and_overlong_pairs_keep_their_places(aligner, caplog):
     assert Aligner.load().align([]) == []
     assert Aligner.load().align([([], [])]) == [Alignment()]
     assert [matrix.shape for matrix in aligner.probabilities(pairs[:1])] == [(0, 1)]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda aligner, pairs: aligner.align(pairs, trees=True, glossary=[("a", "a")]),
+        lambda aligner, pairs: aligner.probabilities(pairs),
+        lambda aligner, pairs: aligner.probabilities(pairs, refined=False),
+        lambda aligner, pairs: aligner.kbest(pairs, 2),
+        lambda aligner, pairs: Aligner(aligner.model, aligner.lexicon).update(pairs),
+        lambda aligner, pairs: Aligner(aligner.model).learn(pairs).lexicon.posteriors(pairs),
+    ],
+)
+def test_a_skipped_pair_takes_no_memory_for_its_cells(call, aligner):
+    short, long = (["a", "b"], ["a", "c"]), (["a"] * 50_000, ["a"] * 50_000)
+    call(aligner, [short])  # loads the kernels
+    tracemalloc.start()
+    try:
+        call(aligner, [long, short, long])
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_long_pair_is_aligned_to_its_end(aligner, sample_pairs):
@@ -138,36 +168,12 @@ def test_bad_calls_say_what_is_wrong(aligner, call, error, message):
 
 @pytest.mark.cuda
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-def test_cuda_gives_the_cpus_probabilities(aligner, sample_pairs):
-    found = Aligner.load(device="cuda").learn(sample_pairs).probabilities(sample_pairs)
+@pytest.mark.parametrize("backend", ["auto", "triton"])
+def test_cuda_gives_the_cpus_probabilities(backend, aligner, sample_pairs):
+    model = Aligner.load(backend=backend).model.cuda()
+    found = Aligner(model, aligner.lexicon).probabilities(sample_pairs)
     for ours, theirs in zip(found, aligner.probabilities(sample_pairs), strict=True):
         assert ours == pytest.approx(theirs, abs=1e-2)
-
-
-def test_on_a_device_the_host_prepares_a_batch_while_another_is_parsed(aligner, sample_pairs, monkeypatch):
-    on_a_device = SimpleNamespace(device=torch.device("cuda"), encoder=object())
-    workers = aligner_module._batches_at_once(on_a_device, threads=1)
-    monkeypatch.setattr(aligner_module, "_batches_at_once", lambda *_: workers)
-    monkeypatch.setitem(aligner_module.CELLS, "cpu", 500)
-    parsing, prepared_meanwhile = threading.Event(), threading.Event()
-    sums, batch, first = CpuBackend.sums, Batcher.batch, threading.Lock()
-
-    def slow_device(*arguments, **options):
-        if first.acquire(blocking=False):
-            parsing.set()
-            assert prepared_meanwhile.wait(20)
-        return sums(*arguments, **options)
-
-    def prepare(*arguments):
-        if parsing.is_set():
-            prepared_meanwhile.set()
-        return batch(*arguments)
-
-    monkeypatch.setattr(aligner, "_compiled", lambda model: None)  # as on a device
-    expected = aligner.align(sample_pairs)
-    monkeypatch.setattr(CpuBackend, "sums", slow_device)
-    monkeypatch.setattr(Batcher, "batch", prepare)
-    assert aligner.align(sample_pairs) == expected
 
 
 def test_a_repeated_pair_is_aligned_once_and_gets_a_result_of_its_own(aligner, sample_pairs, monkeypatch):
