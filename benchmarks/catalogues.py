@@ -48,7 +48,10 @@ def _without_markup(entry: bytes) -> bytes:
 
 
 def _is_accepted(path: Path) -> bool:
-    return subprocess.run(["msgfmt", "-c", "-o", os.devnull, path], capture_output=True).returncode == 0
+    result = subprocess.run(["msgfmt", "-c", "-o", os.devnull, path], capture_output=True, text=True)
+    if result.returncode:
+        print(result.stderr, end="")
+    return result.returncode == 0
 
 
 def _projected(entries: Sequence[bytes], folder: Path) -> list[bytes]:

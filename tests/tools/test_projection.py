@@ -159,6 +159,8 @@ def test_markup_of_every_kind(source, target, expected):
         ),
         ("error in '%1$s': %2$s", "Fehler in „“:", "Fehler in „%1$s“: %2$s"),
         ("Anna has %s in %s", "Anna hat %s in", "Anna hat %s in %s"),
+        ("%s\nAnna in Berlin\n", "\nAnna in Berlin\n", "%s\nAnna in Berlin\n"),
+        ("Anna in Berlin:\n%s", "Anna in Berlin:\n", "Anna in Berlin:\n%s"),
         ("%s in %s", "in %2$s: %1$s", "in %2$s: %1$s"),
         ("Hotel {name} in Berlin", "Hotel {Name} in Berlin", "Hotel {Name} in Berlin"),
         ("Anna runs `git pull` in Berlin", "Anna startet in Berlin", "Anna startet `git pull` in Berlin"),

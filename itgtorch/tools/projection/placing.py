@@ -130,7 +130,13 @@ class Placing:
             return [self._place(each, range(0), place, place) for each, place in zip(run, places, strict=True)]
         first, last = holes[words[0]], holes[words[-1]]
         before, after = wants_spaces(first, last, left, space, right)
-        if not right:  # the target may end in a line break, as the source does
+        breaks = [gap.start + k for k, letter in enumerate(space) if letter == "\n"]
+        breaks_before = first.before[len(first.before.rstrip()) :].count("\n")
+        if not right and 0 < breaks_before <= len(breaks):  # on a line of its own at the end, as in the source
+            place = breaks[breaks_before - 1] + 1
+        elif not left and last.after.startswith("\n") and breaks_before < len(breaks):  # or at the start
+            place = breaks[breaks_before]
+        elif not right:  # the target may end in a line break, as the source does
             place = gap.start + (before and space.startswith(" "))
         elif not left:
             place = gap.stop - (after and space.endswith(" "))
