@@ -55,7 +55,9 @@ def separator_of(lines: Iterable[str]) -> str | None:
 def _rows(lines: list[str], separator: str, name: str) -> Iterator[Row]:
     """Those that are not empty."""
     if separator == "\t" and not is_quoted_tsv(lines):
-        rows: Iterable = enumerate(([unquoted(cell, False) for cell in line.split("\t")] for line in lines), 1)
+        rows: Iterable[tuple[int, list[str] | BadRecord]] = enumerate(
+            ([unquoted(cell, False) for cell in line.split("\t")] for line in lines), 1
+        )
     else:
         rows = csv_rows(lines, separator, name)
     for number, cells in rows:
@@ -96,6 +98,8 @@ def _header(head: list[list[str]], wanted: Sequence[str] | None) -> int | None:
         )
         filled = list(filter(None, cells))
         is_named = len(set(_meanings(fresh)) - {None}) > 1 or (named and named <= set(map(plain, fresh)))
+        if below and {"source", "target"} <= set(_meanings(below[0])):  # this row only groups the columns
+            return place + 1
         if len(filled) > 1 and (is_named or is_over_numbers):
             return place
         if len(filled) > 1 and not filled[0].endswith(":"):
@@ -200,6 +204,9 @@ def read_table(
     header = _header([cells for _, cells in rows[:SAMPLE_LINES]], wanted)
     names = [] if header is None else rows[header][1]
     rows = [row for row in rows[0 if header is None else header + 1 :] if row[1] != names]
+    for number, cells in rows if names and separator != "\t" else ():
+        if any(cells[len(names) :]):
+            raise InputError(f"{name}, line {number}: more cells than the header has; quote a term with '{separator}'")
     head = [cells for _, cells in islice(rows, SAMPLE_LINES)]
     columns = [
         Column(_cell(names, place) or None, [cell for cells in head if (cell := _cell(cells, place))])
