@@ -26,7 +26,7 @@ from itgtorch.chart.schedule.schedule import Schedule
 from itgtorch.semirings import Semiring
 
 Row = Float[Tensor, "start batch u category v"]
-MOST_BANDS = 3  # more bands skip more zeros, but each has its own contraction with the rules
+MOST_BANDS = 4  # more bands skip more zeros, but copy more
 CHUNK = 2**20  # terms at a time, in a semiring that has no fused matrix product
 
 
@@ -46,17 +46,20 @@ class LatentChart:
         self.leaves = {key: semiring.convert(leaf)[0].transpose(0, 1) for key, leaf in self._leaves().items()}
         self.rows: list[dict[int, Row]] = [{} for _ in form.operands]
         self._stacks: dict[tuple[Join, int], tuple[Tensor, Tensor]] = {}
+        bands = max(1, min(MOST_BANDS, self.m // 5, round(sqrt(self.m * scores.root.numel()) / 4.5)))
+        self._bands = [(self.m - 1) * band // bands for band in range(bands + 1)]
         ends = [(self.n, self.m) if form.after else own for own in lengths]
         for width in range(self.n + 1):
             self._fill(width, with_roots=any(width == n for n, _ in ends))
         self._stacks.clear()
 
-        def top(pair: int, n: int, m: int) -> Tensor:
-            linked, bare = (self._row_or_zeros(root, n, 1)[0, pair, 0, :, m] for root in ROOTS)
-            return torch.cat([linked, bare if any(lengths[pair]) else torch.full_like(bare, one)])
-
+        pairs, target_ends = torch.arange(len(ends)), [m for _, m in ends]
+        widths, own_width = torch.tensor([n for n, _ in ends]).unique(return_inverse=True)
+        roots = (torch.stack([self._row_or_zeros(root, n, 1)[0, :, 0] for n in widths.tolist()]) for root in ROOTS)
+        linked, bare = (rows[own_width, pairs, :, target_ends] for rows in roots)
+        bare = bare.where(torch.tensor([[any(own)] for own in lengths], device=bare.device), one)
         weights = semiring.convert(torch.cat([scores.root, unlinked[:, None]], 1))[0]
-        self.tops = semiring.times(torch.stack([top(pair, *end) for pair, end in enumerate(ends)]), weights)
+        self.tops = semiring.times(torch.cat([linked, bare], 1), weights)
 
     def _leaves(self) -> dict[tuple[int, int], Float[Tensor, "batch start u category v"]]:
         """The scores of the leaves, by kind and source width. A sentinel has no target word, but for the padding."""
@@ -102,6 +105,8 @@ class LatentChart:
     def _joined(self, join: Join, width: int, splits: range | set[int]) -> list[Row]:
         """The join's row, summed over these widths of its left child; or nothing, if none has a derivation."""
         splits = {split for split in splits if split in self.rows[join.left] and width - split in self.rows[join.right]}
+        if not splits:
+            return []
         starts, matrices = self.schedule.join_starts(join, self.n, width), []
         for split in splits:
             left = self._spans(join.left, split, starts.start, len(starts))
@@ -117,26 +122,25 @@ class LatentChart:
     def _banded(self, join: Join, width: int) -> list[Row]:
         """What `_joined` gives for two children that hold links, in less than half of its arithmetic.
 
-        Since u < U < v, a band of target splits U needs only the u before its end, and the v after its start. Each
-        child's matrices are those of the last width, with one start fewer and one split more.
+        Since u < U < v, a band of rows u needs only the U and v after its first. Each child's matrices are those of the
+        last width, with one start fewer and one split more.
         """
         starts, m = self.words - width + 1, self.m
         if width < 2 or starts < 1 or m < 2:
             return []
         left, right = (self._row_or_zeros(child, width - 1, starts + 1) for child in (join.left, join.right))
-        children = (right[1:], left[:-1]) if join.inverted else (left[:-1], right[1:])
-        bands, rows = max(1, min(MOST_BANDS, m // 6, round(sqrt(m * left[0, :, 0, :, 0].numel()) / 5))), []
-        for low, high in pairwise(1 + (m - 1) * band // bands for band in range(bands + 1)):
-            first, second = children[0][:, :, : high - 1, :, low:high], children[1][:, :, low:high, :, low + 1 :]
+        children, bands = (right[1:], left[:-1]) if join.inverted else (left[:-1], right[1:]), []
+        for low, high in pairwise(self._bands):
+            first, second = children[0][:, :, low:high, :, low + 1 : m], children[1][:, :, low + 1 : m, :, low + 2 :]
             first, second = self._matrices(join, first, second)
             if width > 2:
                 (firsts, seconds), kept = self._stacks[join, low], len(first)
                 first = torch.cat([first, firsts[-kept:]] if join.inverted else [firsts[:kept], first], 2)
                 second = torch.cat([seconds[:kept], second] if join.inverted else [second, seconds[-kept:]], 1)
             self._stacks[join, low] = first, second
-            corner = self._product(join, first, second, (starts, len(self.lengths), high - 1, -1, m - low))
-            rows.append(pad(corner, (low + 1, 0, 0, 0, 0, m + 2 - high), value=self.zero))
-        return [reduce(self.semiring.plus, rows)]
+            band = self._product(join, first, second, (starts, len(self.lengths), high - low, -1, m - low - 1))
+            bands.append(pad(band, (low + 2, 0, 0, 0, 0, 2 * (high == m - 1)), value=self.zero))
+        return [torch.cat(bands, 2)]
 
     def _matrices(self, join: Join, first: Row, second: Row) -> tuple[Tensor, Tensor]:
         """Two batches of matrices, in which the starts change slowest."""

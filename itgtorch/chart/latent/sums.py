@@ -113,7 +113,7 @@ def buckets(schedule: Schedule, scores: LatentParts, lengths: Lengths, order: in
     sizes = [(k, k * k) if isinstance(own, Tensor) else (own[0].shape[-1],) * 2 for own in rules]
 
     def size(n: int, m: int) -> float:
-        kept = sum(n**3 / 4 * child + n**2 * product for child, product in sizes) * order**2
+        kept = sum(n**3 / 3 * child + n**2 / 2 * product for child, product in sizes) * order**2
         transient = sum(n**2 * child + 2 * n * product for child, product in sizes)
         return 8 * (m + 1) ** 2 * (kept + transient + (n + 2) ** 2 * k * len(form.operands) * (1 + order) / 2)
 
