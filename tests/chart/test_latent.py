@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 import torch
 
-from itgtorch import ITG, Grammar, InputError
+from itgtorch import ITG, Grammar, InputError, LatentITG
 from itgtorch.chart.latent import inside, sums
-from itgtorch.chart.latent.distribution import LatentITG
 from tests.chart.brute_force import assert_close
 
 ON_BOTH_SIDES = Grammar("S → T | [S S] | <T S>\nT → e/f | [T e/ε] | [ε/f T] | <ε/f T>")
@@ -88,15 +87,17 @@ def enumerated(scores, grammar=GRAMMARS["lgfn"]):
     return {name: use[allowed] for name, use in uses.items()}, totals[allowed]
 
 
-CASES = [("lgfn", 3, 3), ("lgfn", 4, 2), ("liug", 3, 3), ("hag", 3, 3), ("btg", 2, 3), ("own", 3, 3), ("lgfn", 1, 2)]
+OPTIONS = {"dense": {}, "forbidden": {"forbid": 0.15, "ranks": (3, None)}, "log space": {"scale": 500, "ranks": (2, 3)}}
+SIZES = [("lgfn", 3, 3), ("lgfn", 4, 2), ("lgfn", 1, 2), ("liug", 3, 3), ("hag", 3, 3), ("btg", 2, 3), ("own", 3, 3)]
+CASES = [
+    pytest.param(*size, options, marks=[pytest.mark.thorough] * (size != SIZES[0] and options != "forbidden"))
+    for size, options in product(SIZES, OPTIONS)
+]
 
 
-@pytest.mark.parametrize(("grammar", "n", "m"), CASES)
-@pytest.mark.parametrize(
-    "options", [{}, {"forbid": 0.15, "ranks": (3, None)}, {"scale": 500, "ranks": (2, 3)}], ids=str
-)
+@pytest.mark.parametrize(("grammar", "n", "m", "options"), CASES)
 def test_every_result_equals_enumeration(grammar, n, m, options):
-    scores = random_scores(n, m, **options)
+    scores = random_scores(n, m, **OPTIONS[options])
     dist, (uses, totals) = LatentITG(**scores, grammar=GRAMMARS[grammar]), enumerated(scores, GRAMMARS[grammar])
     log_probs, links, tensors = totals.log_softmax(0), uses["link"].sum(3), flat(scores.values())
     marginals, best = torch.einsum("d,dij->ij", log_probs.exp(), links), totals.argmax()
@@ -139,7 +140,9 @@ def test_samples_follow_the_distribution(grammar, shift):
     assert ((found - expected).abs() <= 5 * (expected / 20_000).sqrt()).all()
 
 
-@pytest.mark.parametrize("grammar", GRAMMARS)
+@pytest.mark.parametrize(
+    "grammar", ["lgfn", "own", *(pytest.param(name, marks=pytest.mark.thorough) for name in ("liug", "hag", "btg"))]
+)
 def test_one_category_is_an_itg_in_a_padded_batch(grammar):
     lengths = {"source_lengths": [5, 0, 3, 2, 0, 5], "target_lengths": [4, 2, 6, 0, 0, 1], "grammar": GRAMMARS[grammar]}
     scores = {name: part.detach() for name, part in random_scores(5, 6, k=1, batch=6).items()}
@@ -167,10 +170,11 @@ def test_categories_that_score_alike_give_an_itg_at_a_length_with_several_bands(
     assert_close(dist.marginals, plain.marginals, 1e-6)
 
 
+@pytest.mark.thorough
 def test_bands_and_chunks_change_nothing(monkeypatch):
-    scores = random_scores(3, 13, k=5, scale=300)
+    scores = random_scores(3, 15, k=9, scale=300)
     results = []
-    for bands, chunk in ((1, 2**30), (3, 2**13)):
+    for bands, chunk in ((1, 2**30), (4, 2**17)):
         monkeypatch.setattr(inside, "MOST_BANDS", bands)
         monkeypatch.setattr(inside, "CHUNK", chunk)
         dist = LatentITG(**scores)
@@ -195,7 +199,7 @@ def test_each_pair_of_a_batch_gets_its_own_result_in_any_bucket(monkeypatch):
         return [dist.log_partition, dist.marginals, dist.argmax, *gradients]
 
     together = results()
-    monkeypatch.setattr(sums, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(sums, "CPU_BUCKET", 0)
     for pair in zip(together, results(), strict=True):
         assert_close(*pair)
 
@@ -263,7 +267,15 @@ def test_bad_input_is_named(change, message):
 
 
 def test_a_chart_that_cannot_fit_is_refused():
-    rules = torch.zeros(16, 16, 16)
+    rules = torch.zeros(1, 1, 1)
     for name in ("log_partition", "argmax"):
-        with pytest.raises(MemoryError, match="600 × 600 words with 16 categories needs"):
-            getattr(LatentITG(torch.zeros(1, 600, 600, 16), rules, rules), name)
+        with pytest.raises(MemoryError, match="600 × 600 words needs"):
+            getattr(LatentITG(torch.zeros(1, 600, 600, 1), rules, rules), name)
+
+
+def test_second_derivatives_in_log_space_are_refused_if_they_cannot_fit(monkeypatch):
+    monkeypatch.setattr("itgtorch.chart.memory.ALWAYS_FITS", 0)
+    monkeypatch.setattr("itgtorch.chart.memory.free_bytes", lambda device: 10**6)
+    marginals = LatentITG(**random_scores(6, 6, scale=1000)).marginals
+    with pytest.raises(MemoryError, match="need log space"):
+        marginals.square().sum().backward()

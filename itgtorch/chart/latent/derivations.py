@@ -9,7 +9,7 @@ from torch import Tensor
 
 from itgtorch.chart.latent.inside import LatentChart
 from itgtorch.chart.latent.parts import dense
-from itgtorch.chart.latent.sums import Probability
+from itgtorch.chart.latent.scaling import Probability
 from itgtorch.chart.schedule.normal_form import LINKED_ROOT, Join
 from itgtorch.semirings import Max
 
@@ -26,13 +26,8 @@ def uses(chart: LatentChart, pair: int, count: int) -> Iterator[Use]:
     tops, rules = logs(chart.tops[pair]), (dense(own.straight)[0], dense(own.inverted)[0])
     if tops.max() == -inf:
         return
-    # inside[operand][source start, source width, u, v, category]
-    inside = [
-        tops.new_full(
-            (chart.n + 1, chart.n + 1, chart.m + 1, chart.m + 1, len(tops) - 1 if operand.linked else 1), -inf
-        )
-        for operand in form.operands
-    ]
+    spans = chart.n + 1, chart.n + 1, chart.m + 1, chart.m + 1  # source start, source width, u, v
+    inside = [tops.new_full((*spans, len(tops) - 1 if each.linked else 1), -inf) for each in form.operands]
     for number, rows in enumerate(chart.rows):
         for width, row in rows.items():
             starts = chart.schedule.starts(number, chart.n, width) if width else range(chart.n + 1)

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.chart.batches import OverLinks, as_entropy, as_shape
+from itgtorch.chart.gradients import corrected
 from itgtorch.chart.grammar import Grammar
-from itgtorch.chart.inputs import checked_links, checked_scores, describe
-from itgtorch.chart.latent import sums
+from itgtorch.chart.inputs import check_values, checked_links, checked_scores, describe
 from itgtorch.chart.latent.derivations import uses
 from itgtorch.chart.latent.inside import LatentChart
 from itgtorch.chart.latent.parts import (
@@ -23,6 +23,8 @@ from itgtorch.chart.latent.parts import (
     factors_of,
     total_score,
 )
+from itgtorch.chart.latent.scaling import log_chart, scaled_chart
+from itgtorch.chart.latent.sums import buckets, sums
 from itgtorch.chart.links import word_masks
 from itgtorch.chart.schedule.schedule import Schedule, schedule_of
 from itgtorch.errors import InputError
@@ -76,52 +78,52 @@ class LatentITG(OverLinks):
         self._plain = plain = checked_scores(
             link.detach().amax(3), source_null, target_null, source_lengths, target_lengths, 0.0, 0.0, None
         )
+        if not link.is_meta:
+            check_values(plain)
         source_words, target_words = word_masks(plain)
+        real = source_words[:, :, None, None] & target_words[:, None, :, None]
         parts = LatentParts(
-            link.to(source_words.device)
-            .double()
-            .where((source_words[..., None] & target_words[:, None])[..., None], -inf),
+            link.to(real.device).double().where(real, -inf),
             checked_rules("straight", straight, link),
             checked_rules("inverted", inverted, link),
             checked_part("root", link.new_zeros(k) if root is None else root, link, k),
             plain.source_null,
             plain.target_null,
         )
-        self._scores = parts.mapped(lambda part: part.to(source_words.device).to(torch.float64, copy=True))
+        self._scores = parts.mapped(lambda part: part.to(real.device).to(torch.float64, copy=True))
         self.grammar = grammar if isinstance(grammar, Grammar) else Grammar.named(grammar)
         self._schedule = schedule_of(self.grammar)
-        lengths = [(n, m)] * batch if link.is_meta else torch.stack(plain.lengths, 1).tolist()
-        self._lengths: Lengths = [(own[0], own[1]) for own in lengths]
-        self._known: list[Tensor] = []  # without a graph, so that each use attaches them in its own grad mode
+        self._lengths: Lengths = list(zip(*(side.tolist() for side in plain.lengths), strict=True))
+        self._known: list[Tensor] = []
         wide = any(part.dtype == torch.float64 for field in parts[1:] for part in factors_of(field))
         super().__init__([batch], [n, m], torch.float64 if wide else torch.float32, link.device)
 
     @property
     def log_partition(self) -> Float[Tensor, " batch"]:
         """log Z, or -inf for a pair with no derivation."""
-        return self._result(_sums(self._schedule, self._scores, self._lengths, False, self._known)[0])
+        return self._result(sums(self._schedule, self._scores, self._lengths, False, self._known)[0])
 
     @property
     def expected_counts(self) -> LatentParts:
         """The gradient of log Z, for each pair: `link`, `straight`, `inverted`, `root`, `source_null` and
         `target_null`, and the nodes of each category in `categories`."""
-        counts = _sums(self._schedule, self._scores, self._lengths, True, self._known)[1:]
+        counts = sums(self._schedule, self._scores, self._lengths, True, self._known)[1:]
         return self._scores.with_tensors(self._result(count.clone()) for count in counts)
 
     @property
     def marginals(self) -> Float[Tensor, "batch source target"]:
         """The probability of each link, whatever its category."""
-        marginals = _sums(self._schedule, self._scores, self._lengths, True, self._known)[1].sum(3)
-        return self._result(marginals + (marginals.clamp(max=1) - marginals).detach())
+        marginals = sums(self._schedule, self._scores, self._lengths, True, self._known)[1].sum(3)
+        return self._result(corrected(marginals, marginals.clamp(max=1)))
 
     @property
     def entropy(self) -> Float[Tensor, " batch"]:  # type: ignore[override]
         """Of the derivations with their categories, in nats. 0 for a pair with none."""
         scores = self._dense_scores
         is_dense = len(scores.tensors) == len(self._scores.tensors)
-        total, *counts = _sums(self._schedule, scores, self._lengths, True, self._known if is_dense else [])
+        total, *counts = sums(self._schedule, scores, self._lengths, True, self._known if is_dense else [])
         entropy = (total - total_score(scores.with_tensors(counts), scores)).where(total > -inf, 0)
-        return as_entropy(self._result(entropy + (entropy.clamp(min=0) - entropy).detach()))
+        return as_entropy(self._result(corrected(entropy, entropy.clamp(min=0))))
 
     @property
     def max(self) -> Float[Tensor, " batch"]:
@@ -146,12 +148,12 @@ class LatentITG(OverLinks):
         """The links of independent derivations, drawn with torch's generator. A pair with none gets no links."""
         shape = (*as_shape(sample_shape), *self.batch_shape, *self.event_shape)
         links = self._scores.link.new_zeros(prod(shape[:-3]), *shape[-3:], dtype=self._dtype)
-        for pairs in sums.buckets(self._schedule, self._scores, self._lengths, 0) if len(links) else ():
+        for pairs in buckets(self._schedule, self._scores, self._lengths, 0) if len(links) else ():
             problem = self._schedule, self._scores.of(pairs), [self._lengths[pair] for pair in pairs]
-            chart, totals, failed = sums.scaled_chart(*problem)
+            chart, totals, failed = scaled_chart(*problem)
             for row, pair in enumerate(pairs):
                 if row in failed or totals[row] > -inf:
-                    own = (sums.log_chart(*problem, row), 0) if row in failed else (chart, row)
+                    own = (log_chart(*problem, row), 0) if row in failed else (chart, row)
                     for field, index, draws in uses(*own, len(links)):
                         if field == "link":
                             links[draws, pair, index[0], index[1]] = 1
@@ -169,11 +171,10 @@ class LatentITG(OverLinks):
             source_null=scores.source_null.where(rows == 0, -inf),
             target_null=scores.target_null.where(columns == 0, -inf),
         )
-        part = _sums(self._schedule, own, [self._lengths[pair] for pair in pairs], False, [])[0].view(shape)
-        whole = _sums(self._schedule, self._scores, self._lengths, False, self._known)[0]
+        part = sums(self._schedule, own, [self._lengths[pair] for pair in pairs], False, [])[0].view(shape)
+        whole = sums(self._schedule, self._scores, self._lengths, False, self._known)[0]
         log_prob = (part - whole).where(part > -inf, 0)
-        log_prob = log_prob + (log_prob.clamp(max=0) - log_prob).detach()
-        return self._result(log_prob.where(part > -inf, -inf))
+        return self._result(corrected(log_prob, log_prob.clamp(max=0)).where(part > -inf, -inf))
 
     @property
     def _dense_scores(self) -> LatentParts:
@@ -185,7 +186,7 @@ class LatentITG(OverLinks):
         with torch.inference_mode(False), torch.no_grad():
             scores = self._dense_scores
             counts, best = scores.mapped(torch.zeros_like), torch.zeros_like(scores.root[:, 0])
-            for pairs in sums.buckets(self._schedule, scores, self._lengths, 0):
+            for pairs in buckets(self._schedule, scores, self._lengths, 0):
                 lengths = [self._lengths[pair] for pair in pairs]
                 chart = LatentChart(Max(), self._schedule, scores.of(pairs), lengths, best[pairs])
                 best[pairs] = chart.tops.amax(1)
@@ -196,15 +197,3 @@ class LatentITG(OverLinks):
             counts.source_null.copy_(source_words & derivable[:, None]).sub_(counts.link.sum((2, 3)))
             counts.target_null.copy_(target_words & derivable[:, None]).sub_(counts.link.sum((1, 3)))
         return counts, derivable
-
-
-def _sums(
-    schedule: Schedule, scores: LatentParts, lengths: Lengths, with_counts: bool, known: list[Tensor]
-) -> list[Tensor]:
-    """log Z, and then the counts if they are asked for. `known` caches them."""
-    wants_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in scores.tensors)
-    if len(known) < 1 + (with_counts or wants_gradient):
-        known[:] = sums.sums(schedule, scores, lengths, with_counts or wants_gradient)
-    if wants_gradient:
-        return list(sums.AttachedSums.apply((schedule, scores, lengths), known, *scores.tensors))
-    return [known[0].clone(), *known[1:]]

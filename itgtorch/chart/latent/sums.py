@@ -1,131 +1,36 @@
-"""log Z and its derivatives: over scaled probabilities in float64, and in log space for a pair that underflows."""
+"""log Z and its derivatives, over buckets of pairs that fit the memory."""
 
 from collections.abc import Callable, Iterator
-from math import inf, log
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.autograd.functional import vjp
-from torch.nn.functional import pad
 
-from itgtorch.chart.latent.inside import LatentChart
-from itgtorch.chart.latent.parts import LatentParts, Lengths, Rules, factors_of
-from itgtorch.chart.memory import ALWAYS_FITS, ChartTooLarge, free_bytes
+from itgtorch.chart.latent.parts import LatentParts, Lengths
+from itgtorch.chart.latent.scaling import log_chart, scaled_chart
+from itgtorch.chart.memory import free_bytes, require
 from itgtorch.chart.schedule.schedule import Schedule
-from itgtorch.semirings import Count, Log
+from itgtorch.semirings import Log
 
-LOG_TINY = log(torch.finfo(torch.float64).tiny)
-MARGIN = 64  # nats: 37 for the digits of a float64, and the rest for the number of operations that may underflow
-
-
-class Probability(Count):
-    def convert(self, scores: Tensor) -> Tensor:
-        return scores.exp()[None]
-
-    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.bmm(a, b)  # `@` would add five views to the graph
-
-
-def scaled_chart(schedule: Schedule, scores: LatentParts, lengths: Lengths) -> tuple[LatentChart, Tensor, list[int]]:
-    """A chart of probabilities, each pair's log Z by it, and the pairs that must be redone in log space.
-
-    After scaling, the categories of a tree have a total weight of at most 1. So an underflow changes Z by at most the
-    smallest float times the number of trees, which is at most (members of an operand) ^ (nodes of a tree).
-    """
-    scaled, unlinked, log_scale = _scaled(scores)
-    chart = LatentChart(Probability(), schedule, scaled, lengths, unlinked)
-    total = chart.tops.sum(1)
-    members = max(2, *(len(own.leaves) + len(own.joins) for own in schedule.form.operands))
-    lowest = total.new_tensor([LOG_TINY + MARGIN + 2 * (n + m + 2) * log(members) for n, m in lengths])
-    passed = total.log() > lowest
-    total = total.where(passed, 1)
-    # The second derivative of log(total) would be 1 / total², which can overflow.
-    log_partition = ((total / total.detach()).log() + total.detach().log() + log_scale).where(passed, -inf)
-    failed = [] if total.is_meta else (~passed).nonzero()[:, 0].tolist()
-    if failed:  # Counting is quick, and spares the slow chart for the pairs that have no derivation.
-        own = scores.mapped(Tensor.detach).of(failed), [lengths[pair] for pair in failed], 0 * unlinked[failed]
-        counts = LatentChart(Count(), schedule, *own).tops.sum(1)
-        failed = [pair for pair, count in zip(failed, counts.tolist(), strict=True) if count != 0]
-    return chart, log_partition, failed
-
-
-def log_chart(schedule: Schedule, scores: LatentParts, lengths: Lengths, pair: int) -> LatentChart:
-    return LatentChart(Log(), schedule, scores.of([pair]), [lengths[pair]], scores.root.new_zeros(1))
-
-
-def log_partition(schedule: Schedule, scores: LatentParts, lengths: Lengths) -> Float[Tensor, " batch"]:
-    _, totals, failed = scaled_chart(schedule, scores, lengths)
-    for pair in failed:
-        totals = totals.select_scatter(Log().sum(log_chart(schedule, scores, lengths, pair).tops[0]), 0, pair)
-    return totals
-
-
-def _scaled(scores: LatentParts) -> tuple[LatentParts, Tensor, Tensor]:
-    """Scores of at most 0 with the same distribution, that of having no link, and what they take off log Z.
-
-    A derivation covers each word once, so a price for each word cancels out. It has one link more than it has rules,
-    so a shift of all rules can move to the links and the root.
-    """
-    (straight, straight_total), (inverted, inverted_total) = map(_normalised, scores.rules)
-    shift = _finite(torch.maximum(straight_total, inverted_total))
-    link, source_null, target_null = (each.detach() for each in (scores.link, scores.source_null, scores.target_null))
-    best = pad(link.amax(3), (0, 1, 0, 1), value=-inf) + shift[:, None, None]
-    target = _finite(torch.maximum(target_null, best.amax(1)[:, :-1] / 2))
-    source = _finite(torch.maximum(source_null, (best - pad(target, (0, 1))[:, None]).amax(2)[:, :-1]))
-    target = _finite(torch.maximum(target_null, (best - pad(source, (0, 1))[..., None]).amax(1)[:, :-1]))
-    top = (scores.root.detach().logsumexp(1) - shift).clamp(min=0)
-
-    def lowered(rules: Rules) -> Rules:
-        if isinstance(rules, Tensor):
-            return rules - shift[:, None, None, None]
-        return rules[0] - shift[:, None, None], *rules[1:]
-
-    scaled = LatentParts(
-        scores.link + (shift[:, None, None] - source[..., None] - target[:, None])[..., None],
-        lowered(straight),
-        lowered(inverted),
-        scores.root - (shift + top)[:, None],
-        scores.source_null - source,
-        scores.target_null - target,
-    )
-    return scaled, -top, source.sum(1) + target.sum(1) + top
-
-
-def _normalised(rules: Rules) -> tuple[Rules, Float[Tensor, " batch"]]:
-    """The same rules, with children's factors that sum to 1, and the log of the highest total of a parent's rules."""
-    if not isinstance(rules, Tensor):
-        left, right = (factor.detach().logsumexp(1, keepdim=True) for factor in rules[1:])
-        rules = rules[0] + left + right, rules[1] - _finite(left), rules[2] - _finite(right)
-    return rules, factors_of(rules)[0].detach().flatten(2).logsumexp(2).amax(1)
-
-
-def _finite(values: Tensor) -> Tensor:
-    return values.where(values > -inf, 0)
+CPU_BUCKET = 2**28  # bytes; padding costs a CPU more than a launch does
 
 
 def buckets(schedule: Schedule, scores: LatentParts, lengths: Lengths, order: int) -> Iterator[list[int]]:
     """Pairs of like size that fit the memory together, in a pass that takes derivatives of this `order`."""
-    device, k, form = scores.link.device, scores.link.shape[-1], schedule.form
-    rules = [scores.rules[join.inverted] for join in form.joins if join.scored]
-    # For each scored join: the size of a child's vector, and that of the two children's product.
-    sizes = [(k, k * k) if isinstance(own, Tensor) else (own[0].shape[-1],) * 2 for own in rules]
+    device, k, sizes = scores.link.device, scores.link.shape[-1], _join_sizes(schedule, scores)
 
     def size(n: int, m: int) -> float:
         kept = sum(n**3 / 3 * child + n**2 / 2 * product for child, product in sizes) * order**2
         transient = sum(n**2 * child + 2 * n * product for child, product in sizes)
-        return 8 * (m + 1) ** 2 * (kept + transient + (n + 2) ** 2 * k * len(form.operands) * (1 + order) / 2)
+        rows = (n + 2) ** 2 * k * len(schedule.form.operands) * (1 + order) / 2
+        return 8 * (m + 1) ** 2 * (kept + transient + rows)
 
-    free = free_bytes(device)
-    budget = ALWAYS_FITS if device.type == "cpu" else free / 4  # padding costs a CPU more than launches do
+    for own in sorted(lengths, key=lambda own: size(*own))[-1:]:
+        require(size(*own), (1, *own), device, "use shorter pairs, fewer categories or a lower rank")
+    budget = min(free_bytes(device) / 4, CPU_BUCKET if device.type == "cpu" else torch.inf)
     bucket: list[int] = []
-    for n, m in lengths:
-        if size(n, m) > max(free, ALWAYS_FITS):
-            raise ChartTooLarge(
-                f"the chart for a pair of {n} × {m} words with {k} categories needs {size(n, m) / 1e9:,.1f} GB, and "
-                f"{free / 1e9:,.1f} GB are free on {device}: use shorter pairs, fewer categories or a lower rank"
-            )
     widest = 0
     for pair in sorted(range(len(lengths)), key=lengths.__getitem__):
         n, m = lengths[pair]
@@ -137,22 +42,54 @@ def buckets(schedule: Schedule, scores: LatentParts, lengths: Lengths, order: in
         yield bucket
 
 
-def sums(schedule: Schedule, scores: LatentParts, lengths: Lengths, with_counts: bool) -> list[Tensor]:
-    """log Z, and then the tensors of the expected counts. They have no graph."""
+def _join_sizes(schedule: Schedule, scores: LatentParts) -> list[tuple[int, int]]:
+    """For each scored join: the size of a child's vector, and that of the two children's product."""
+    rules = [scores.rules[join.inverted] for join in schedule.form.joins if join.scored]
+    return [(own.shape[1], own.shape[1] ** 2) if isinstance(own, Tensor) else (own[0].shape[2],) * 2 for own in rules]
+
+
+def sums(
+    schedule: Schedule, scores: LatentParts, lengths: Lengths, with_counts: bool, known: list[Tensor]
+) -> list[Tensor]:
+    """log Z, and then the tensors of the expected counts if they are asked for.
+
+    `known` caches them without a graph, so that each use attaches them to the scores in its own grad mode.
+    """
+    wants_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in scores.tensors)
+    with_counts = with_counts or wants_gradient
 
     def solve(own: LatentParts, own_lengths: Lengths, _: list[int]) -> tuple[Tensor, ...]:
-        return _with_counts(schedule, own, own_lengths) if with_counts else (log_partition(schedule, own, own_lengths),)
+        return _with_counts(schedule, own, own_lengths) if with_counts else (_total(schedule, own, own_lengths),)
 
-    with torch.inference_mode(False), torch.no_grad():
-        like = [scores.root[:, 0], *scores.tensors[: None if with_counts else 0]]
-        return _in_buckets(solve, schedule, scores, lengths, int(with_counts), like)
+    if len(known) < 1 + with_counts:
+        with torch.inference_mode(False), torch.no_grad():
+            like = [scores.root[:, 0], *(scores.tensors if with_counts else ())]
+            known[:] = _in_buckets(solve, schedule, scores, lengths, int(with_counts), like)
+    if wants_gradient:
+        return list(_AttachedSums.apply((schedule, scores, lengths), known, *scores.tensors))
+    return [known[0].clone(), *known[1:]]
+
+
+def _total(schedule: Schedule, scores: LatentParts, lengths: Lengths, twice: bool = False) -> Float[Tensor, " batch"]:
+    """log Z, by autograd. To be differentiated `twice`, a chart in log space must keep every term of its sums."""
+    _, totals, failed = scaled_chart(schedule, scores, lengths)
+    if twice and failed:
+        products = sum(product for _, product in _join_sizes(schedule, scores))
+        terms = products * sum((lengths[pair][0] * lengths[pair][1]) ** 3 / 12 for pair in failed)
+        remedy = "scores this far apart need log space, so scale them down or differentiate only log Z"
+        require(40 * terms, (len(failed), *lengths[failed[-1]]), totals.device, remedy)
+    for pair in failed:
+        totals = totals.select_scatter(Log().sum(log_chart(schedule, scores, lengths, pair).tops[0]), 0, pair)
+    return totals
 
 
 def _with_counts(schedule: Schedule, scores: LatentParts, lengths: Lengths) -> tuple[Tensor, ...]:
-    def function(*tensors: Tensor) -> Tensor:
-        return log_partition(schedule, scores.with_tensors(tensors), lengths)
+    twice = torch.is_grad_enabled()
 
-    total, counts = vjp(function, scores.tensors, torch.ones_like(scores.root[:, 0]), torch.is_grad_enabled())
+    def function(*tensors: Tensor) -> Tensor:
+        return _total(schedule, scores.with_tensors(tensors), lengths, twice)
+
+    total, counts = vjp(function, scores.tensors, torch.ones_like(scores.root[:, 0]), create_graph=twice)
     return total, *counts
 
 
@@ -171,8 +108,8 @@ def _in_buckets(
     return results
 
 
-class AttachedSums(torch.autograd.Function):
-    """Attaches the results of `sums` to the scores, so that no chart is kept for backward.
+class _AttachedSums(torch.autograd.Function):
+    """Attaches log Z and the counts to the scores, so that no chart is kept for backward.
 
     The gradient of log Z is the counts. That of the counts is a product with the Hessian, which fills the chart again.
     """
