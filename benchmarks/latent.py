@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import argument_parser, print_table
-from itgtorch.chart.latent.distribution import LatentITG
+from itgtorch import LatentITG
 
 
 def plain_loop(link: Tensor, straight: Tensor, inverted: Tensor) -> Tensor:

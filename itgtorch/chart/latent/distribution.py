@@ -26,7 +26,7 @@ from itgtorch.chart.latent.parts import (
 from itgtorch.chart.latent.scaling import log_chart, scaled_chart
 from itgtorch.chart.latent.sums import buckets, sums
 from itgtorch.chart.links import word_masks
-from itgtorch.chart.schedule.schedule import Schedule, schedule_of
+from itgtorch.chart.schedule.schedule import schedule_of
 from itgtorch.errors import InputError
 from itgtorch.semirings import Max
 
