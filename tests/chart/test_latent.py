@@ -275,7 +275,7 @@ def test_a_chart_that_cannot_fit_is_refused():
 
 def test_second_derivatives_in_log_space_are_refused_if_they_cannot_fit(monkeypatch):
     monkeypatch.setattr("itgtorch.chart.memory.ALWAYS_FITS", 0)
-    monkeypatch.setattr("itgtorch.chart.memory.free_bytes", lambda device: 10**6)
-    marginals = LatentITG(**random_scores(6, 6, scale=1000)).marginals
+    monkeypatch.setattr("itgtorch.chart.memory.free_bytes", lambda device: 2 * 10**7)
+    marginals = LatentITG(**random_scores(8, 8, k=4, scale=1000)).marginals
     with pytest.raises(MemoryError, match="need log space"):
         marginals.square().sum().backward()
