@@ -1,8 +1,9 @@
 """The losses that `itgtorch.losses` offers.
 
-Each compares the gold's best derivations with the others of one set, which holds them too. Without a beam that is the
-whole chart. With one it is the union of two pruned charts: the distribution's own, which has the model's favourites,
-and one that is cut to keep the gold, which has the gold's best derivations and their near misses.
+Each compares derivations within one set. Without a beam that is the whole chart. With one it is the distribution's own
+pruned chart, which has the model's favourites, together with the gold's best derivations. If the cuts exclude those,
+they could outscore the whole pruned chart while its favourites stay wrong. So the best derivations that the cuts leave
+of the gold are a second target, and the loss is that of the target which fares worse.
 """
 
 from collections.abc import Iterable
@@ -12,15 +13,13 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
-from itgtorch.chart import operators
 from itgtorch.chart.distribution import ITG
 from itgtorch.chart.gradients import corrected
 from itgtorch.chart.links import by_terminal, spread, total_score, word_masks
 from itgtorch.chart.mira_step import mira_loss
-from itgtorch.chart.pruning import fixed
-from itgtorch.chart.scores import Counts, Scores
-from itgtorch.chart.transfer import upload
+from itgtorch.chart.scores import Scores
 from itgtorch.errors import InputError
 
 SEARCH_REWARD = 200.0  # for each sure link of the one target of a margin loss
@@ -56,64 +55,11 @@ def _plus(scores: Scores, extra: Float[Tensor, "batch source target"]) -> Scores
     return scores._replace(terminals=scores.terminals + by_terminal(extra.to(scores.terminals), scores.shapes))
 
 
-def _is_whole(dist: ITG) -> bool:
-    """Whether the shape of its fixed cuts shows that no pair is cut."""
-    return dist.scores.cuts is None or dist.scores.cuts.shape[1] == 1
-
-
-def _steered(dist: ITG, bonus: Float[Tensor, "batch source target"]) -> ITG:
-    """With the gold's `bonus`, and cut to keep the gold. A pair that `dist` leaves whole stays whole."""
+def _targets(dist: ITG, bonus: Float[Tensor, "batch source target"]) -> list[ITG]:
+    """`dist` with the gold's `bonus`: under its own fixed cuts and, if there are any, under cuts made for the gold."""
     scores = _plus(dist.scores, bonus)
-    if _is_whole(dist):
-        return dist._with_scores(scores)
-    own, cuts = dist._cuts(), operators.call(dist._options, "cuts", scores._replace(cuts=None))
-    cuts, own = fixed.padded(cuts, own.shape[1]), fixed.padded(own, cuts.shape[1])
-    return dist._with_scores(scores._replace(cuts=torch.where(fixed.is_cut(own)[:, None, None], cuts, own)))
-
-
-def _around_gold(dist: ITG, steered: ITG) -> Scores:
-    """The scores of `dist` under the cuts of `steered`. A pair that `dist` leaves whole needs no second chart, so here
-    it has no words."""
-    scores, cut, cuts = dist.scores, fixed.is_cut(dist._cuts()), steered._cuts()
-    kept = upload(cut, scores.terminals.device)[:, None]
-    return scores._replace(
-        terminals=torch.where(kept[..., None, None], scores.terminals, -inf),
-        source_null=torch.where(kept, scores.source_null, 0),
-        target_null=torch.where(kept, scores.target_null, 0),
-        source_lengths=scores.source_lengths * cut,
-        target_lengths=scores.target_lengths * cut,
-        cuts=torch.cat([cuts[..., :2], cuts[..., 2:] * cut[:, None, None]], 2),
-    )
-
-
-def _log_partition_of_union(dist: ITG, steered: ITG) -> Float[Tensor, " batch"]:
-    """The two charts' sums, less that of the derivations in both. No term is larger than the result."""
-    own = dist._log_partition(dist.scores)
-    if _is_whole(dist):
-        return own
-    cuts, around = dist._cuts(), _around_gold(dist, steered)
-    shared = fixed.without_cut_terminals(around, cuts)
-    both = dist._with_scores(around.with_tensors(map(torch.cat, zip(around.tensors, shared.tensors, strict=True))))
-    others = torch.where(
-        upload(fixed.is_cut(cuts), own.device), both._log_partition(both.scores).unflatten(0, (2, -1)), -inf
-    )
-    peak = torch.maximum(own, others.amax(0)).detach().nan_to_num(neginf=0)
-    near, overlap = (others - peak).exp()
-    total = (own - peak).exp() + near - overlap
-    # With huge scores, rounding can make the overlap seem larger than a chart that holds it.
-    return peak + corrected(total, total.clamp(min=1)).log()
-
-
-def _best_of_union(dist: ITG, steered: ITG, k: int) -> tuple[Float[Tensor, "k batch"], Counts]:
-    own = dist._top(k)
-    if _is_whole(dist):
-        return own
-    totals, counts = dist._with_scores(_around_gold(dist, steered))._top(k)
-    totals = torch.where(dist._is_pruned(counts), totals, -inf)  # the others are in the distribution's own chart
-    totals, ranks = torch.cat([own[0], totals]).topk(k, 0)
-    both = [torch.cat(each) for each in zip(own[1], counts, strict=True)]
-    pairs = torch.arange(ranks.shape[1], device=ranks.device)
-    return totals, Counts(*[each[ranks, pairs] for each in both])
+    is_whole = scores.cuts is None or scores.cuts.shape[1] == 1
+    return [dist._with_scores(each) for each in ([scores] if is_whole else [scores, scores._replace(cuts=None)])]
 
 
 def likelihood(
@@ -130,21 +76,35 @@ def likelihood(
     """
     gold = _Gold.of(dist, sure, possible)
     dist, bonus = dist._with_fixed_cuts(), gold.bonus(dist, reward)
-    target = _steered(dist, bonus)
-    whole, best = _log_partition_of_union(dist, target), target._log_partition(target.scores)
-    with torch.no_grad():
-        links = spread(target._expected_counts(target.scores).terminals, dist.scores.shapes)
-        earned = (links * (bonus / reward).nan_to_num(neginf=0)).sum((1, 2)).round().double() * reward
-    loss = torch.where((whole > -inf) & (best > -inf), whole - best + earned, 0)
+    units = (bonus / reward).nan_to_num(neginf=0)
+
+    def total_and_links(target: ITG) -> tuple[Tensor, Tensor]:
+        """The log of the summed weights of the target's best derivations, and how many rewards each has earned."""
+        total = target._log_partition(target.scores)
+        with torch.no_grad():
+            links = spread(target._expected_counts(target.scores).terminals, dist.scores.shapes)
+            earned = (links * units).sum((1, 2)).round().double()
+        return total - reward * earned, earned
+
+    own = dist._log_partition(dist.scores)
+    (kept, kept_links), *uncut = map(total_and_links, _targets(dist, bonus))
+    derivable = (own > -inf) & (kept > -inf)
+    loss = torch.where(derivable, own - kept, 0)
+    for best, links in uncut:
+        # With more of the gold than any in the pruned chart, they lie outside it, and add their weight to its total.
+        outside = derivable & (links > kept_links) & (best > -inf)
+        in_union = -logsigmoid(torch.where(outside, best - own, 0))
+        loss = torch.where(outside & (in_union > loss), in_union, loss)
     return dist._result(corrected(loss, loss.clamp(min=0)))
 
 
 def _margins(
     dist: ITG, gold: _Gold, k: int, augment: bool
-) -> tuple[Float[Tensor, "k batch"], Float[Tensor, "k batch"]]:
+) -> tuple[Float[Tensor, "row batch"], Float[Tensor, "row batch"]]:
     """For each of the k best parses: by how much the target outscores it, and by how much it should.
 
     That is their difference in AER, or -inf at a rank that has no parse. `augment` adds the cost to the search.
+    For a cut pair, k more rows are those of the gold's best derivation, where it is better than any that is left.
     """
     dist = dist._with_fixed_cuts()
     with torch.no_grad():
@@ -152,11 +112,15 @@ def _margins(
         slope = 50 / gold.sure.sum((1, 2), keepdim=True).clamp(min=1)
         cost = slope * (~gold.allowed * 1.0 - gold.sure * 1.0)
         searched = dist._with_scores(_plus(dist.scores, cost)) if augment else dist
-        steered = _steered(dist, gold.bonus(dist, SEARCH_REWARD))
-        (scores, rivals), (_, target) = _best_of_union(searched, steered, k), steered._top(1)
-        errors = [gold.aer(spread(counts.terminals, dist.scores.shapes)) for counts in (rivals, target)]
-        wanted = (errors[0] - errors[1]).masked_fill(scores == -inf, -inf)
-    return total_score([ours - theirs for ours, theirs in zip(target, rivals, strict=True)], dist.scores.parts), wanted
+        scores, rivals = searched._top(k)
+        kept, *uncut = [target._top(1)[1] for target in _targets(dist, gold.bonus(dist, SEARCH_REWARD))]
+        errors, kept_errors, *others = [
+            gold.aer(spread(c.terminals, dist.scores.shapes)) for c in (rivals, kept, *uncut)
+        ]
+        errors = errors.masked_fill(scores == -inf, -inf)
+        wanted = [errors - kept_errors, *(torch.where(each < kept_errors, errors - each, -inf) for each in others)]
+    leads = [[ours - theirs for ours, theirs in zip(target, rivals, strict=True)] for target in (kept, *uncut)]
+    return torch.cat([total_score(lead, dist.scores.parts) for lead in leads]), torch.cat(wanted)
 
 
 def hinge(

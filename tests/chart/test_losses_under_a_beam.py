@@ -8,7 +8,7 @@ from torch.distributions import kl_divergence
 
 from itgtorch import ITG, losses
 from itgtorch.chart.host.pair import chart_nanoseconds
-from itgtorch.chart.losses import SEARCH_REWARD, _Gold, _margins, _steered
+from itgtorch.chart.losses import _Gold
 from itgtorch.chart.pruning import cuts
 from tests.chart.brute_force import Enumeration, assert_close, each_tensor, random_pair, tensors
 from tests.chart.scoring import planted_links
@@ -32,38 +32,33 @@ def setting(shapes, forbid, seed):
     return arguments, ITG(**arguments, beam=0.0), Enumeration(arguments)
 
 
-def union_and_gold(dist, truth, reward):
-    """Masks over the enumeration: the set that a loss sums over, and the gold's best derivations."""
-    steered = _steered(dist._with_fixed_cuts(), _Gold.of(dist, GOLD, None).bonus(dist, reward))
-    own, near = (
-        in_chart(dist, truth),
-        in_chart(dist._with_scores(dist.scores._replace(cuts=steered.scores.cuts)), truth),
-    )
-    hits = (truth.links * torch.where(GOLD, 1, -10)).sum((1, 2))
-    assert (own & ~near).any() and (near & ~own).any() and not (own | near).all()
-    return own | near, hits == hits.max()
+def sets_of(dist, truth, gold):
+    """Masks over the enumeration: the pruned chart, the best that it has of the gold, and the gold's best."""
+    own, hits = in_chart(dist, truth), (truth.links * torch.where(gold, 1, -10)).sum((1, 2))
+    return own, own & (hits == hits[own].max()), hits == hits.max()
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_likelihood_is_that_of_the_gold_within_the_union_of_two_charts(case):
+def test_the_losses_are_those_of_the_worse_target_in_the_pruned_chart_with_the_gold(case):
     arguments, dist, truth = setting(*case)
-    union, gold = union_and_gold(dist, truth, 60.0)
-    assert union[gold].all()
-    loss = losses.likelihood(dist, GOLD, reward=60.0)[0]
-    expected = truth.scores[union].logsumexp(0) - truth.scores[gold].logsumexp(0)
-    assert_close(loss, expected)
-    for pair in zip(*(torch.autograd.grad(each, tensors(arguments)) for each in (loss, expected)), strict=True):
-        assert_close(*pair)
+    scores, worse = truth.scores, set()
+    # The two that the model likes best outside its chart, the one that it likes least, a fixed one, and one inside.
+    outside = (~in_chart(dist, truth) & (scores > -inf)).nonzero()[:, 0]
+    ranked = outside[scores[outside].argsort()[[-1, -2, 0]]]
+    for gold in (*(truth.links[ranked] > 0)[:, None], GOLD, dist.argmax > 0):
+        own, kept, best = sets_of(dist, truth, gold)
+        each = [scores[own | target].logsumexp(0) - scores[target].logsumexp(0) for target in (kept, best)]
+        loss, expected = losses.likelihood(dist, gold, reward=60.0)[0], max(each)
+        assert_close(loss, expected)
+        gradients = (torch.autograd.grad(value, tensors(arguments), retain_graph=True) for value in (loss, expected))
+        for pair in zip(*gradients, strict=True):
+            assert_close(*pair)
+        worse.add(int((each[1] - each[0]).sign()))
 
-
-@pytest.mark.parametrize("case", CASES)
-def test_the_margins_are_those_over_the_k_best_of_the_same_union(case):
-    _, dist, truth = setting(*case)
-    (union, best), gold = union_and_gold(dist, truth, SEARCH_REWARD), _Gold.of(dist, GOLD, None)
-    margins, aer = truth.scores[best].max() - truth.scores[union], gold.aer(truth.links[union][:, None])[:, 0]
-    assert_close(_margins(dist, gold, 30, augment=False)[0][:, 0], margins.sort().values[:30])
-    target_aer = gold.aer(truth.links[best][:1])
-    assert_close(losses.hinge(dist, GOLD, k=len(margins) + 2), (aer - target_aer - margins).max()[None], 1e-6)
+        costed = scores + _Gold.of(dist, gold, None).aer(truth.links[:, None])[:, 0]
+        targets = [scores.masked_fill(~target, -inf).argmax() for target in (kept, best)]
+        assert_close(losses.hinge(dist, gold, k=int(own.sum()))[0], costed[own].max() - costed[targets,].min(), 1e-6)
+    assert worse == {-1, 0, 1}
 
 
 def test_a_batch_of_cut_whole_and_impossible_pairs_gives_each_its_own_loss():
@@ -88,6 +83,15 @@ def test_likelihood_is_never_negative(scale, beam):
     link = scale * torch.randn(100, 6, 6)
     sure = (ITG(link).argmax > 0) | (torch.rand(100, 6, 6) < 0.05)
     assert (losses.likelihood(ITG(link, beam=beam), sure, reward=4.0) >= 0).all()
+
+
+def test_a_gold_that_outscores_a_badly_cut_chart_still_has_a_loss():
+    """No tree holds the far links. The cuts follow them all the same, and leave less than the diagonal has."""
+    order = torch.randperm(60, generator=torch.Generator().manual_seed(0))
+    link = (10 * torch.eye(60) + 12 * torch.eye(60)[order] - 2)[None]
+    dist, gold = ITG(link, beam=6), torch.eye(60, dtype=torch.bool)[None]
+    assert dist.log_partition < link[gold].sum() - 20 and (dist.argmax * ~gold).sum() > 5
+    assert losses.likelihood(dist, gold) > 10 and losses.hinge(dist, gold, k=2) > 10
 
 
 def test_training_a_long_pair_finds_its_gold():
