@@ -27,13 +27,22 @@ class InMemory(AlignmentData):
             self.prepare_training()
 
 
-def run(module: AlignerModule, data: AlignmentData, epochs: int, callbacks: Sequence[Callback] = ()) -> Aligner:
+def run(
+    module: AlignerModule,
+    data: AlignmentData,
+    epochs: int,
+    callbacks: Sequence[Callback] = (),
+    accelerator: str = "cpu",
+) -> Aligner:
     """Train without logs, checkpoints or progress bars. As in `fit`, any held-out gold chooses the epoch."""
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     validation = {"num_sanity_val_steps": 0, "limit_val_batches": None if data.splits.get("val") else 0}
-    Trainer(max_epochs=epochs, devices=1, **validation, callbacks=list(callbacks), **quiet).fit(module, data)
+    trainer = Trainer(
+        accelerator=accelerator, devices=1, max_epochs=epochs, callbacks=list(callbacks), **validation, **quiet
+    )
+    trainer.fit(module, data)
     return module.aligner
 
 

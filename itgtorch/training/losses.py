@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from itgtorch.chart import upload
 from itgtorch.corpus.alignment import Alignment
 
 POSSIBLE = 0.375
@@ -24,10 +25,13 @@ class GoldLinks(NamedTuple):
         for row, alignment in enumerate(gold):
             for i, j in alignment.all_links:
                 planes[:, row, i, j] = (i, j) in alignment, True
-        return cls(*torch.from_numpy(planes).to(like.device))
+        return cls(*upload(planes, like.device))
 
 
 def logistic(logits: Tensor, gold: GoldLinks, mask: Tensor) -> Tensor:
-    """Finding a possible link hardly lowers AER, so its target is under a half."""
+    """The sum for each pair, after any leading dimensions of `logits`.
+
+    Finding a possible link hardly lowers AER, so its target is under a half.
+    """
     target = (gold.sure * (1 - POSSIBLE) + gold.allowed * POSSIBLE).to(logits.dtype)
-    return (binary_cross_entropy_with_logits(logits, target, reduction="none") * mask).sum((1, 2))
+    return (binary_cross_entropy_with_logits(logits, target.expand_as(logits), reduction="none") * mask).sum((-2, -1))

@@ -4,7 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, fields, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -240,9 +240,7 @@ class AlignerModule(LightningModule):
         place = self.seed, self.current_epoch, examples.index
         torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
         batch = self.batch_of(examples)
-        loss = sum(
-            self._losses(self.model(batch.to(self.device)), examples.gold), torch.zeros((), device=self.device)
-        ).mean()
+        loss = reduce(torch.add, self._losses(self.model(batch.to(self.device)), examples.gold)).mean()
         self.log("train_loss", loss, prog_bar=True, batch_size=len(examples.pairs))
         if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter, used or not
             loss = loss + 0 * sum(weight.flatten()[0] for weight in self.model.parameters() if weight.requires_grad)
@@ -256,8 +254,7 @@ class AlignerModule(LightningModule):
         else:
             yield self.loss(output.distribution, *gold)
         if self.model.refiner is not None:
-            for logits in self.model.refine(output):
-                yield logistic(logits, gold, mask)
+            yield logistic(torch.stack(self.model.refine(output)), gold, mask).sum(0)
 
     def _chosen_loss(self) -> Callable[..., Tensor]:
         entry, k = self.hparams["loss"], self.hparams["kbest"]
@@ -281,6 +278,9 @@ class AlignerModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         model, options = self.model, {"lr": self.hparams["learning_rate"], "weight_decay": self.hparams["weight_decay"]}
+        # A fused step is a few launches for all weights. Lightning cannot clip its gradients under 16-mixed.
+        fused = self.device.type not in ("cpu", "mps") and self.trainer.precision != "16-mixed"
+        options |= {"fused": True} if fused else {"foreach": True}
         groups: list[dict[str, Any]] = [] if model.refiner is None else [{"params": model.refiner.parameters()}]
         users = [
             *model.feature_modules.parameters(),
@@ -293,7 +293,7 @@ class AlignerModule(LightningModule):
         if self.average is not None:
             optimizer: torch.optim.Optimizer = MiraOptimizer(model.scorer.parameters(), groups, **options)
         else:
-            make = self.make_optimizer or partial(torch.optim.AdamW, **options, foreach=True)
+            make = self.make_optimizer or partial(torch.optim.AdamW, **options)
             optimizer = make([{"params": model.scorer.parameters()}, *groups])
         if self.make_scheduler is not None:
             scheduler = self.make_scheduler(optimizer)
