@@ -23,6 +23,7 @@ from itgtorch import Aligner, align_documents
 from itgtorch.corpus.groups import Group, read_groups, score_groups
 from itgtorch.corpus.text import TextFile
 from itgtorch.tools.documents import aligning
+from itgtorch.tools.documents.document import DocumentSide
 
 Document = tuple[list[str], list[str], list[Group]]
 
@@ -83,7 +84,7 @@ def tune(data: Path, aligner: Aligner) -> None:
     searched = []
     for name, [(source, target, gold)] in sets(data, "dev").items():
         if name != "swapped":
-            document = aligning.DocumentPair(source, target)
+            document = aligning.DocumentPair(DocumentSide(source), DocumentSide(target))
             searched.append((document, aligning.search_documents([document], aligner)[1], gold))
 
     def loss(values: np.ndarray, start: dict[str, float]) -> float:

@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from itgtorch.tools.documents import aligning, files, writing
+    from itgtorch.tools.documents import aligning, files, reading, writing
 
     check_one_standard_input([args.source, args.target])
     paths = files.matched_files(args.source, args.target)
@@ -58,16 +58,16 @@ def run(args: argparse.Namespace) -> None:
     languages = args.languages or [files.language_in_name(*inputs[:2][::step]) for step in (1, -1)]
     if form == "tmx" and not all(languages):
         log.warning("the languages are written as x-source and x-target; --languages names them")
-    texts: dict[str, list[files.SplitText]] = {}
+    texts: dict[str, list[reading.SplitText]] = {}
     for name, both in paths.items():
         texts[name] = []
         for file, language in zip((TextFile(path, args.encoding) for path in both), languages, strict=True):
-            texts[name].append(text := files.read_document(file, args.split, language))
+            texts[name].append(text := reading.read_document(file, args.split, language))
             if not any(map(str.strip, text.sentences)):
                 log.warning("%s holds no text", file.name)
-            elif not args.split and files.looks_unsplit(text.sentences):
+            elif text.boundaries is None and reading.looks_unsplit(text.sentences):
                 log.warning("%s looks like running text, not a sentence a line; --split cuts it", file.name)
-    documents = [aligning.DocumentPair(source.sentences, target.sentences) for source, target in texts.values()]
+    documents = [aligning.DocumentPair(source.side(), target.side()) for source, target in texts.values()]
     if not any(len(each.source) and len(each.target) for each in documents):
         raise InputError(f"{args.source} and {args.target} have no sentences to pair")
     progress = sys.stderr.isatty() or sum(len(each.source) for each in documents) > MANY_SENTENCES

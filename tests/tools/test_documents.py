@@ -13,7 +13,7 @@ from itgtorch.cli.main import main
 from itgtorch.corpus.groups import Group, score_groups
 from itgtorch.corpus.pairs import Corpus
 from itgtorch.corpus.text import TextFile
-from itgtorch.tools.documents import files, lattice
+from itgtorch.tools.documents import lattice, reading
 
 
 def made_up(seed, sentences=160):
@@ -110,7 +110,7 @@ def test_the_probabilities_of_groups_are_those_of_all_paths():
     ],
 )
 def test_running_text_is_split_and_keeps_its_offsets(text, expected):
-    found = files.read_document(TextFile.of_bytes([text.encode()], "text"), split=True)
+    found = reading.read_document(TextFile.of_bytes([text.encode()], "text"), split=True)
     assert found.sentences == expected == [" ".join(text.lstrip("\ufeff")[a:b].split()) for a, b in found.spans]
 
 

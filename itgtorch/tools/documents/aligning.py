@@ -76,8 +76,8 @@ log = logging.getLogger("itgtorch")
 class DocumentPair:
     """The state of the search in one document and its translation."""
 
-    def __init__(self, source: Sequence[str], target: Sequence[str]) -> None:
-        self.source, self.target = DocumentSide(source), DocumentSide(target)
+    def __init__(self, source: DocumentSide, target: DocumentSide) -> None:
+        self.source, self.target = source, target
         self.order = np.arange(len(self.target))
         self.likely, self.alone = Likely._make(np.zeros((5, 0), np.int64)), np.zeros((2, 2))
         self.chance = 0.0  # the share of words that are linked in sentences that do not belong together
@@ -248,6 +248,6 @@ def align_documents(
     >>> [(group.source, group.target) for group in align_documents([(english, german)])[0]]
     [([0], [0]), ([1], [1])]
     """
-    pairs = [DocumentPair(*_checked(document, number)) for number, document in enumerate(documents)]
+    pairs = [DocumentPair(*map(DocumentSide, _checked(document, number))) for number, document in enumerate(documents)]
     search_documents(pairs, aligner or Aligner.load())
     return [groups_of(pair, f"document {number}") for number, pair in enumerate(pairs)]

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from enum import IntEnum
 from unicodedata import east_asian_width, normalize
 
 import numpy as np
@@ -10,7 +11,16 @@ from itgtorch.corpus.tokenizer import tokenize
 
 LONGEST = 250  # words of a sentence that are read
 ENDINGS = (".。।۔…", "?؟", "!", ":", ";؛", ",、،")  # after NFKC; any other ending is one more class
+CLASSES = 2 * (len(ENDINGS) + 1)  # each of those within a paragraph, and at its end
 CLOSERS = " \"'”’»«“›‹)]」』"
+
+
+class Boundary(IntEnum):
+    """What lies between a sentence and the next."""
+
+    SENTENCE = 0
+    PARAGRAPH = 1
+    STANDALONE = 2  # the edge of a heading, a list item or a cell, which no group crosses
 
 
 def _ending(sentence: str) -> int:
@@ -26,7 +36,12 @@ def _length(words: list[str]) -> int:
 class DocumentSide:
     """Sentences that have no word are left out. `numbers` gives the place of each of the others among all."""
 
-    def __init__(self, sentences: Sequence[str]) -> None:
+    def __init__(
+        self,
+        sentences: Sequence[str],
+        boundaries: Sequence[Boundary] | None = None,
+        times: Sequence[tuple[float, float]] | None = None,
+    ) -> None:
         numbers, lengths, endings = [], [], []
         self.total, self.words = len(sentences), list[list[str]]()
         for number, sentence in enumerate(sentences):
@@ -38,6 +53,11 @@ class DocumentSide:
         self.numbers, self.endings = np.array(numbers, np.int64), np.array(endings, np.int64)
         self.lengths = np.array(lengths, np.float64)  # in letters, of which an ideograph counts as three
         self.sizes = np.array(list(map(len, self.words)), np.int64)
+        self.times = None if times is None else np.array(times, np.float64).reshape(-1, 2)[self.numbers]
+        # The firmest boundary before the next sentence that has a word.
+        after = np.maximum.reduceat(np.array(boundaries or [0] * self.total, np.int64), self.numbers)
+        self.is_closed = after == Boundary.STANDALONE
+        self.endings += (len(ENDINGS) + 1) * (after > Boundary.SENTENCE)
         goes_on = np.array([*(words[0][0].islower() for words in self.words[1:]), False])[: len(numbers)]
         self.breaks = 2 * self.endings + goes_on  # the class of the break after each sentence
 

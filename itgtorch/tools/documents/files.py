@@ -1,84 +1,17 @@
-"""Documents on disk: matching the files of two folders, and cutting a file into sentences."""
+"""Matching the files of two folders, and reading their languages from their names."""
 
 import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 from itgtorch.corpus.readers.names import is_language_code
-from itgtorch.corpus.readers.reader import most, sample
-from itgtorch.corpus.text import TextFile
 from itgtorch.errors import InputError
+from itgtorch.tools.documents.readers.detect import ASSETS, suffix_of
 
-# Where a side's language is not known, the one of these whose abbreviations spare the most cuts is taken.
-LIKELY_LANGUAGES = ("en", "de", "fr", "es", "it", "pt", "nl", "pl", "ru", "da", "fi")
-TRIAL_CHARACTERS = 30_000
-_ENDED = re.compile(r"""[.!?:…。！？।؟]["'”’»)」』]*\s*$""")
 _NAME_PARTS = re.compile(r"[._\-/\\]")
 
 log = logging.getLogger("itgtorch")
-
-
-class SplitText(NamedTuple):
-    """`spans` count the characters of the decoded file, after any byte-order mark."""
-
-    sentences: list[str]
-    spans: list[tuple[int, int]]
-
-    def joined(self, numbers: Sequence[int]) -> str:
-        return " ".join(self.sentences[number] for number in numbers)
-
-
-def _paragraphs(file: TextFile, text: str, running: bool) -> Iterator[tuple[int, int]]:
-    """The lines. In running text where most of them end within a sentence, only a blank line ends a paragraph."""
-    lines, end = [], 0
-    for line in file:
-        start = text.index(line, end) if line else end
-        end = start + len(line)
-        lines.append((start, end))
-    inner = [
-        text[slice(*one)] for one, other in pairwise(lines) if text[slice(*one)].strip() and text[slice(*other)].strip()
-    ]
-    width = max(map(len, inner), default=0)
-    is_wrapped = running and 3 * sum(not _ENDED.search(line) and 2 * len(line) > width for line in inner) > len(inner)
-    first = None
-    for (start, end), following in zip(lines, [*lines[1:], (0, 0)], strict=False):
-        first = start if first is None else first
-        if not (is_wrapped and text[start:end].strip() and text[slice(*following)].strip()):
-            yield first, end
-            first = None
-
-
-def _cuts(language: str, paragraph: str) -> list[tuple[int, int]]:
-    from sentencex import get_sentence_boundaries
-
-    found = ((each["start_index"], each["text"]) for each in get_sentence_boundaries(language, paragraph))
-    return [
-        (start + len(text) - len(text.lstrip()), start + len(text.rstrip())) for start, text in found if text.strip()
-    ]
-
-
-def read_document(file: TextFile, split: bool, language: str | None = None) -> SplitText:
-    """A sentence a line, or with `split` running text."""
-    text = "".join(file.pieces()).removeprefix("\ufeff")
-    spans = list(_paragraphs(file, text, split))
-    if split:
-        flat = re.sub(r"[\r\n]", " ", text)
-        language = language or min(LIKELY_LANGUAGES, key=lambda each: len(_cuts(each, flat[:TRIAL_CHARACTERS])))
-        spans = [(at + start, at + end) for at, stop in spans for start, end in _cuts(language, flat[at:stop])]
-    sentences = [re.sub(r"\s*[\r\n]\s*", " ", text[start:end]) for start, end in spans]
-    return SplitText(sentences, spans)
-
-
-def looks_unsplit(lines: Sequence[str]) -> bool:
-    """Whether most of the text is in lines of several sentences, or most lines break off before a small letter."""
-    head = sample(lines)
-    several = sum(len(line) for line in head if len(_cuts("en", line[:TRIAL_CHARACTERS])) > 2)
-    is_wrapped = most(not _ENDED.search(line) and other.lstrip()[:1].islower() for line, other in pairwise(head))
-    return 2 * several > sum(map(len, head)) or (is_wrapped and any(". " in line for line in head))
 
 
 def language_in_name(path: str, other: str) -> str | None:
@@ -99,9 +32,10 @@ def matched_files(source: str, target: str) -> dict[str, tuple[str, str]]:
     names = []
     for folder in map(Path, (source, target)):
         found = (path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file())
+        found = (path for path in found if suffix_of(path.name) not in ASSETS)
         names.append([path.as_posix() for path in found if not any(part.startswith(".") for part in path.parts)])
         if not names[-1]:
-            raise InputError(f"{folder} holds no file")
+            raise InputError(f"{folder} holds no document")
     shared = [set.intersection(*(set(_NAME_PARTS.split(name)) for name in own)) for own in names]
     marks = {part for part in shared[0] ^ shared[1] if not part.isdigit()}
     partners = {}

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itgtorch.tools.documents.document import ENDINGS, DocumentSide
+from itgtorch.tools.documents.document import CLASSES, DocumentSide
 from itgtorch.tools.documents.lattice import MOST, GroupScores, Likely
 
-CLASSES = len(ENDINGS) + 1
 SHORTEST = 8.0  # letters that are added to each length, since a short sentence's says little
 USUAL = 80.0  # letters, at which lengths differ by `spread`
 _SIZES = np.arange(MOST)
@@ -88,7 +87,7 @@ class GroupStatistics(NamedTuple):
         letters = source.lengths, target.lengths[order] / self.ratio
         lengths = [np.log(_span_sums(own) + SHORTEST) for own in letters]
         spread = self.spread * _widening(_span_sums(letters[0]))
-        seams = np.zeros(len(source)), np.diff(order, append=-1) != 1
+        seams = source.is_closed, target.is_closed[order] | (np.diff(order, append=-1) != 1)
         spans = []
         for side, classes in enumerate((source.breaks, target.breaks[order])):
             joins = np.where(seams[side], -1e4, w["joins"] * self.joins[side, classes])

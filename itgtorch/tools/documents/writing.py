@@ -14,7 +14,7 @@ from itgtorch.corpus.groups import HEADING, Group
 from itgtorch.corpus.jsonl import alignment_record, one_line
 from itgtorch.corpus.pairs import chunks
 from itgtorch.corpus.tokenizer import tokenize
-from itgtorch.tools.documents.files import SplitText
+from itgtorch.tools.documents.reading import SplitText
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -71,6 +71,10 @@ def tmx_lines(documents: Sequence[Grouped], languages: Sequence[str]) -> Iterato
     yield "</body>\n</tmx>"
 
 
+def _spans(text: SplitText, numbers: list[int]) -> list[tuple[int, int]] | None:
+    return None if text.spans is None else [text.spans[number] for number in numbers]
+
+
 def json_records(documents: Sequence[Grouped], aligner: Aligner) -> Iterator[str]:
     for some in chunks(((document, group) for document in documents for group in document.groups), 10_000):
         sides = ([tokenize(text, by_dictionary=True) for text in document.texts(group)] for document, group in some)
@@ -81,7 +85,7 @@ def json_records(documents: Sequence[Grouped], aligner: Aligner) -> Iterator[str
                 "source_sentences": group.source,
                 "target_sentences": group.target,
                 "confidence": round(group.confidence, 4),
-                "source_spans": [document.source.spans[number] for number in group.source],
-                "target_spans": [document.target.spans[number] for number in group.target],
+                "source_spans": _spans(document.source, group.source),
+                "target_spans": _spans(document.target, group.target),
             }
             yield one_line(json.dumps(record | alignment_record(alignment), ensure_ascii=False))
