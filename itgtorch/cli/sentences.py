@@ -1,25 +1,27 @@
 """Pair the sentences of a document with those of its translation. It needs no download, and learns from the documents.
 
-SOURCE and TARGET are two files, or two folders whose files have like names. They have a sentence a line, or running
-text with --split. A group holds up to four sentences a side, or none on one side.
+SOURCE and TARGET are two files, or two folders whose files have like names. They are HTML, Markdown, DOCX, PDF,
+SRT, WebVTT or plain text, which has a sentence a line unless --split is given.
+A group holds up to four sentences a side, or none on one side.
 
 examples:
   itgtorch sentences book.en book.de --split -o corpus.txt
+  itgtorch sentences manual.en.pdf manual.de.pdf -o corpus.tsv
   itgtorch sentences en/ de/ --split --format tmx --languages en-GB de-DE --min-confidence 0.8 -o memory.tmx
 """
 
 import argparse
 import logging
-import re
 import sys
 
 from itgtorch.cli import options
 from itgtorch.corpus.kinds import Kind
 from itgtorch.corpus.output import check_output, open_output
+from itgtorch.corpus.suffixes import choose_format
 from itgtorch.corpus.text import TextFile, check_one_standard_input
 from itgtorch.errors import InputError
 
-FORMATS = ("pairs", "tmx", "jsonl", "groups")
+FORMATS = ("pairs", "tsv", "csv", "tmx", "jsonl", "groups")
 MANY_SENTENCES = 5000  # from which progress is always shown
 
 log = logging.getLogger("itgtorch")
@@ -28,12 +30,12 @@ log = logging.getLogger("itgtorch")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCE", help="a document, or a folder of documents")
     parser.add_argument("target", metavar="TARGET", help="its translation, or a folder of those")
-    parser.add_argument("--split", action="store_true", help="cut running text into sentences")
+    parser.add_argument("--split", action="store_true", help="cut plain running text into sentences")
     parser.add_argument(
         "--format",
         choices=FORMATS,
-        help="'source ||| target' lines, TMX 1.4, JSON Lines with offsets and word links, or [0, 1]:[2] "
-        "(pairs, unless the name of -o ends in .tmx or .jsonl)",
+        help="'source ||| target' lines, a table, TMX 1.4, JSON Lines with offsets and word links, or [0, 1]:[2] "
+        "(pairs, unless the name of -o says another)",
     )
     parser.add_argument(
         "--languages", nargs=2, metavar=("SOURCE", "TARGET"), help="codes for --split and TMX (looked for in the names)"
@@ -42,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--min-confidence", metavar="P", type=options.bounded(float, 0, 1), default=0, help="leave out less sure groups"
     )
     options.add_encoding_argument(parser)
-    options.add_output_argument(parser, Kind.PAIRS, Kind.XML, Kind.LINKS, Kind.GROUPS)
+    options.add_output_argument(parser, Kind.PAIRS, Kind.TABLE, Kind.XML, Kind.LINKS, Kind.GROUPS)
     options.add_model_arguments(parser)
 
 
@@ -53,8 +55,7 @@ def run(args: argparse.Namespace) -> None:
     paths = files.matched_files(args.source, args.target)
     inputs = [path for both in paths.values() for path in both]
     check_output(args.output, inputs)
-    named = re.search(r"\.(tmx|jsonl)(\.(gz|xz|bz2))?$", args.output or "")
-    form = args.format or (named[1] if named else "pairs")
+    form = choose_format(args.output, *FORMATS, asked=args.format)
     languages = args.languages or [files.language_in_name(*inputs[:2][::step]) for step in (1, -1)]
     if form == "tmx" and not all(languages):
         log.warning("the languages are written as x-source and x-target; --languages names them")
@@ -78,6 +79,8 @@ def run(args: argparse.Namespace) -> None:
         results.append(writing.Grouped(name, source, target, groups))
     lines = {
         "pairs": writing.pair_lines(results),
+        "tsv": writing.table_lines(results, "\t"),
+        "csv": writing.table_lines(results, ","),
         "tmx": writing.tmx_lines(results, languages if all(languages) else ("x-source", "x-target")),
         "jsonl": writing.json_records(results, aligner),
         "groups": writing.group_lines(results),

@@ -1,5 +1,7 @@
-"""The groups of documents as pairs, as a translation memory, as JSON Lines, and in the notation of the gold."""
+"""The groups of documents as pairs, as a table, as a translation memory, as JSON Lines, and in the notation of the gold."""
 
+import csv
+import io
 import json
 import logging
 import re
@@ -12,6 +14,7 @@ from itgtorch.aligner.aligner import Aligner
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.groups import HEADING, Group
 from itgtorch.corpus.jsonl import alignment_record, one_line
+from itgtorch.corpus.output import as_text_cell
 from itgtorch.corpus.pairs import chunks
 from itgtorch.corpus.tokenizer import tokenize
 from itgtorch.tools.documents.reading import SplitText
@@ -42,6 +45,16 @@ def pair_lines(documents: Sequence[Grouped]) -> Iterator[str]:
             yield " ||| ".join(
                 re.sub(r"\|{3,}", lambda bars: " ".join(bars[0]), text).replace("\t", " ").strip() for text in texts
             )
+
+
+def table_lines(documents: Sequence[Grouped], separator: str) -> Iterator[str]:
+    """Quoted as a spreadsheet does it, so a cell that starts with a quotation mark needs no other guard."""
+    for document in documents:
+        for group in document.paired():
+            texts, row = (" ".join(re.split(r"[\t\r]", text)).strip() for text in document.texts(group)), io.StringIO()
+            cells = [text if text.startswith('"') else as_text_cell(text) for text in texts]
+            csv.writer(row, delimiter=separator).writerow(cells)
+            yield row.getvalue().removesuffix("\r\n")
 
 
 def group_lines(documents: Sequence[Grouped]) -> Iterator[str]:
