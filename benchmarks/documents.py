@@ -6,12 +6,15 @@ tune    fit the weights of `tools/documents/aligning.py` on the dev sets, and pr
 large   time and memory on two documents of Hansards sentences, beside `align` on the same pairs
 """
 
+import json
 import os
 import random
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter, defaultdict
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +23,17 @@ from scipy.optimize import minimize
 from benchmarks.common import argument_parser, print_table
 from benchmarks.datasets import hansards_text
 from itgtorch import Aligner, align_documents
+from itgtorch.aligner.sentence_vectors import has_sentence_vectors
 from itgtorch.corpus.groups import Group, read_groups, score_groups
 from itgtorch.corpus.text import TextFile
 from itgtorch.tools.documents import aligning
 from itgtorch.tools.documents.document import DocumentSide
+from itgtorch.tools.documents.reading import SplitText, read_document
+from itgtorch.tools.documents.statistics import GroupStatistics
+from itgtorch.tools.documents.weights import FORMAT_VERSION, PATH, shipped_weights
 
 Document = tuple[list[str], list[str], list[Group]]
+Searched = tuple[aligning.DocumentPair, GroupStatistics, list[Group]]
 
 
 def read(data: Path, name: str, languages: tuple[str, str]) -> Document:
@@ -41,8 +49,21 @@ def swapped(document: Document) -> Document:
     return source, target[cut:] + target[:cut], moved
 
 
-def roughened(document: Document) -> Document:
-    """Like a free translation: a third of each side's sentences are joined to the next, and some are left out."""
+def excerpts(document: Document, sizes: tuple[int, ...] = (20, 35, 60, 100)) -> list[Document]:
+    """The document cut into short ones, of so many gold groups in turn."""
+    found, rest = [], document[2]
+    for size in cycle(sizes):
+        if len(rest) < size:
+            break
+        groups, rest = rest[:size], rest[size:]
+        kept = [sorted({k for group in groups for k in group[side]}) for side in (0, 1)]
+        gold = [Group(*([kept[side].index(k) for k in group[side]] for side in (0, 1))) for group in groups]
+        found.append(([document[0][k] for k in kept[0]], [document[1][k] for k in kept[1]], gold))
+    return found
+
+
+def merged(document: Document, rates: tuple[float, float] = (0.3, 0.3)) -> Document:
+    """Like a free translation: these shares of each side's sentences are joined to the next, and some are left out."""
     rng, sides, numbers = random.Random(0), ([], []), ({}, {})
     lost = [rng.choices((None, 0, 1), (0.95, 0.025, 0.025))[0] for _ in document[2]]
     for side in (0, 1):
@@ -50,7 +71,7 @@ def roughened(document: Document) -> Document:
         dropped = {k for group, which in zip(document[2], lost, strict=True) if which == side for k in group[side]}
         for k, sentence in enumerate(document[side]):
             if k not in dropped:
-                joins = k and not {k - 1, k} & gone and rng.random() < 0.3
+                joins = k and not {k - 1, k} & gone and rng.random() < rates[side]
                 sides[side][len(sides[side]) - bool(joins) :] = [f"{sides[side][-1]} {sentence}" if joins else sentence]
                 numbers[side][k] = len(sides[side]) - 1
     gold: list[Group] = []
@@ -71,7 +92,11 @@ def sets(data: Path, split: str) -> dict[str, list[Document]]:
     articles = [read(data, f"textberg/{name}", ("de", "fr")) for name in names]
     in_chinese = read(data, chinese, ("en", "zh"))
     found = {"textberg": articles, "swapped": list(map(swapped, articles)), chinese: [in_chinese]}
-    return found | ({"roughened": [roughened(in_chinese)]} if split == "dev" else {})
+    return found | (
+        {"magazine, merged": [merged(in_chinese)], "textberg, merged": [merged(articles[0], (0.0, 0.5))]}
+        if split == "dev"
+        else {}
+    )
 
 
 def f1(documents: list[Document], aligner: Aligner) -> float:
@@ -79,36 +104,66 @@ def f1(documents: list[Document], aligner: Aligner) -> float:
     return score_groups(zip([document[2] for document in documents], found, strict=True)).f1
 
 
-def tune(data: Path, aligner: Aligner) -> None:
-    """Maximise the probabilities of the gold groups, each with a floor, since the search cannot reach them all."""
-    searched = []
-    for name, [(source, target, gold)] in sets(data, "dev").items():
-        if name != "swapped":
-            document = aligning.DocumentPair(DocumentSide(source), DocumentSide(target))
-            searched.append((document, aligning.search_documents([document], aligner)[1], gold))
+def letters(text: str) -> str:
+    return "".join(filter(str.isalnum, text.lower()))
 
-    def loss(values: np.ndarray, start: dict[str, float]) -> float:
-        weights, total = dict.fromkeys(aligning.BY_LINKS, 0.0) | dict(zip(start, values, strict=True)), 0.0
+
+def paired_texts(source: SplitText, target: SplitText, aligner: Aligner) -> Counter[tuple[str, str]]:
+    document = aligning.DocumentPair(source.side(), target.side())
+    aligning.search_documents([document], aligner)
+    groups = [group for group in document.groups() if group.source and group.target]
+    return Counter((source.joined(group.source), target.joined(group.target)) for group in groups)
+
+
+def subtitles_f1(data: Path, split: str, aligner: Aligner, timed: bool = True) -> float:
+    """Of the pairs, by their letters and digits."""
+    sides = [read_document(TextFile(data / f"subtitles/{split}.{code}.srt"), True, code) for code in ("en", "de")]
+    pairs = paired_texts(*(side if timed else side._replace(times=None) for side in sides), aligner)
+    lines = [letters(line) for line in TextFile(data / f"subtitles/{split}.gold.txt") if line.strip()]
+    gold = Counter(zip(lines[::2], lines[1::2], strict=True))
+    found = Counter((letters(source), letters(target)) for source, target in pairs.elements())
+    return 200 * (gold & found).total() / (gold.total() + found.total())
+
+
+def gold_probabilities(document: aligning.DocumentPair, gold: list[Group]) -> np.ndarray:
+    def key(i: np.ndarray, j: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return ((i * (a > 0) * 100_000 + j * (b > 0)) * 100 + a) * 100 + b
+
+    i, j, a, b, probability = document.likely
+    firsts = np.append(document.source.numbers, 0)[i], np.append(document.target.numbers[document.order], 0)[j]
+    wanted = key(*np.array([(min(s, default=0), min(t, default=0), len(s), len(t)) for s, t, _ in gold]).T)
+    keys, places = np.unique(np.concatenate([key(*firsts, a, b), wanted]), return_inverse=True)
+    return np.bincount(places[: len(i)], probability, len(keys))[places[len(i) :]]
+
+
+def fitted(searched: list[Searched], start: dict[str, float], free: list[str]) -> dict[str, float]:
+    """Maximise the probabilities of the gold groups, each with a floor, since the search cannot reach them all."""
+    first = np.array([start[name] for name in free])
+
+    def loss(values: np.ndarray) -> float:
+        weights, total = defaultdict(float, start | dict(zip(free, values, strict=True))), 0.0
         for document, statistics, gold in searched:
             document.search(statistics, weights)
-            i, j, a, b, probability = document.likely
-            firsts = (
-                np.append(document.source.numbers, -1)[i],
-                np.append(document.target.numbers[document.order], -1)[j],
-            )
-            found: dict[tuple, float] = {}
-            for *key, share in zip(
-                np.where(a, firsts[0], -1), np.where(b, firsts[1], -1), a, b, probability, strict=True
-            ):
-                found[tuple(key)] = found.get(tuple(key), 0) + share
-            keys = [(min(s, default=-1), min(t, default=-1), len(s), len(t)) for s, t, _ in gold]
-            total -= np.log([found.get(key, 0) + 0.03 for key in keys]).mean()
-        return total + 0.002 * ((values - [aligning.BY_LENGTH.get(name, 0) for name in start]) ** 2).sum()
+            total -= np.log(gold_probabilities(document, gold) + 0.03).mean()
+        return total / len(searched) + 0.0005 * ((values - first) ** 2).sum()
 
-    for name in ("BY_LEXICON", "BY_LINKS"):
-        start = getattr(aligning, name)
-        best = minimize(loss, list(start.values()), (start,), "L-BFGS-B", options={"eps": 0.01, "maxiter": 20})
-        print(name, "=", dict(zip(start, best.x.round(2).tolist(), strict=True)))
+    best = minimize(loss, first, method="L-BFGS-B", options={"eps": 0.01, "maxiter": 8})
+    return start | dict(zip(free, best.x.round(2).tolist(), strict=True))
+
+
+def tune(data: Path, aligner: Aligner) -> None:
+    """The weight of the subtitles' times stays as it is, since these sets have none."""
+    weights, searched = shipped_weights(), []
+    with_vectors = has_sentence_vectors(aligner.model.settings.encoder)
+    for name, [(source, target, gold)] in sets(data, "dev").items():
+        if name == "textberg" or not (with_vectors or name == "swapped"):
+            document = aligning.DocumentPair(DocumentSide(source), DocumentSide(target))
+            searched.append((document, aligning.search_documents([document], aligner)[1], gold))
+    for stage in ("vectors",) if with_vectors else ("lexicon", "links"):
+        free = sorted({*weights[stage]} - {"times"})
+        found = fitted(searched, weights["links"] | weights[stage] if with_vectors else weights[stage], free)
+        weights[stage] = {name: found[name] for name in weights[stage]}
+    PATH.write_text(json.dumps({"format_version": FORMAT_VERSION, "weights": weights}, indent=2) + "\n")
 
 
 def large(data: Path) -> None:

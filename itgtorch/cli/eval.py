@@ -1,8 +1,8 @@
 """Score alignments against gold links: AER, precision, recall and F1, in per cent.
 
 Either file may be Pharaoh (0-1, with 0p1 or 0?1 for a possible link), NAACL, GIZA++ A3, JSON Lines, or a table of
-source, target and links. If GOLD holds groups of sentences, such as [0, 1]:[2], those of `sentences` are scored by
-strict F1.
+source, target and links. If GOLD holds groups of sentences, such as [0, 1]:[2], or hunalign's ladder, those of
+`sentences` are scored by strict F1.
 
 examples:
   itgtorch eval test.gold test.links

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from itgtorch.corpus.readers.reader import most, sample
@@ -12,6 +13,8 @@ from itgtorch.errors import InputError
 
 _NUMBERS = r"\s*\[\s*((?:\d{1,9}\s*(?:,\s*|(?=\])))*)\]\s*"
 _GROUP = re.compile(rf"{_NUMBERS}:{_NUMBERS}(?::\s*[-+.\deE]+\s*)?")
+# A rung of hunalign's ladder: the sentences of each side before a group, and perhaps a score.
+_RUNG = re.compile(r"\s*(\d{1,7})\s+(\d{1,7})(?:\s+(?:[-+.,\deE]+|-?nan|-?inf))?\s*")
 HEADING = "# "  # starts the line that names each of several documents
 
 
@@ -26,20 +29,44 @@ class Group(NamedTuple):
         return f"{self.source}:{self.target}"
 
 
+def _is_ladder(lines: list[str]) -> bool:
+    """Links in NAACL's notation look like rungs, but do not start at 0 0 and rise on both sides."""
+    rungs = [(int(match[1]), int(match[2])) for line in lines if (match := _RUNG.fullmatch(line))]
+    rises = [other == (0, 0) or (one[0] <= other[0] and one[1] <= other[1]) for one, other in pairwise(rungs)]
+    return all(rises) and 2 * len(rungs) > len(lines) and rungs[0] == (0, 0) and all(rungs[-1])
+
+
+def _between(one: tuple[int, int], other: tuple[int, int]) -> list[Group]:
+    """Sentences with no counterpart are each a group."""
+    source, target = (list(range(start, end)) for start, end in zip(one, other, strict=True))
+    return (
+        [Group(source, target)]
+        if source and target
+        else [Group([i], []) for i in source] + [Group([], [j]) for j in target]
+    )
+
+
 def holds_groups(file: TextFile) -> bool:
     head = [line for line in ([] if is_parquet(file.path) else sample(file)) if not line.startswith(HEADING)]
-    return most(_GROUP.fullmatch(line) or (line.startswith("{") and '"source_sentences"' in line) for line in head)
+    groups = (_GROUP.fullmatch(line) or (line.startswith("{") and '"source_sentences"' in line) for line in head)
+    return most(groups) or _is_ladder(head)
 
 
 def read_groups(file: TextFile) -> dict[str, list[Group]]:
-    """By the name of their document, which is "" where the file gives none. It also reads our JSON Lines."""
-    documents, name = dict[str, list[Group]](), ""
+    """By the name of their document, which is "" where the file gives none. It also reads our JSON Lines and ladders."""
+    documents, name, rungs = dict[str, list[Group]](), "", dict[str, tuple[int, int]]()
     for number, line in enumerate(file, 1):
         if line.startswith(HEADING):
             name = line.removeprefix(HEADING).strip()
         elif match := _GROUP.fullmatch(line):
             source, target = ([*map(int, re.findall(r"\d+", side))] for side in match.groups())
             documents.setdefault(name, []).append(Group(source, target))
+        elif match := _RUNG.fullmatch(line):
+            last, rung = rungs.get(name, (0, 0)), (int(match[1]), int(match[2]))
+            if rung[0] < last[0] or rung[1] < last[1] or (name not in rungs and rung != last):
+                raise InputError(f"{file.name}, line {number}: a ladder starts at 0 0, and its numbers never fall")
+            documents.setdefault(name, []).extend(_between(last, rung))
+            rungs[name] = rung
         elif not is_blank(line):
             try:
                 record = json.loads(line)
@@ -48,7 +75,9 @@ def read_groups(file: TextFile) -> dict[str, list[Group]]:
                     Group(source, target, float(record.get("confidence", 1)))
                 )
             except (ValueError, KeyError, TypeError, RecursionError):
-                raise InputError(f"{file.name}, line {number}: expected a group such as [0, 1]:[2]") from None
+                raise InputError(
+                    f"{file.name}, line {number}: expected a group such as [0, 1]:[2], or a rung such as 2 3"
+                ) from None
     return documents
 
 

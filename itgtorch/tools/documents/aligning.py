@@ -6,69 +6,38 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
+import torch
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 from tqdm.auto import tqdm
 
-from itgtorch.aligner.aligner import Aligner
+from itgtorch.aligner.aligner import Aligner, default_model
 from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.sentence_vectors import has_sentence_vectors, sentence_vectors
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.groups import Group
+from itgtorch.corpus.pairs import chunks
 from itgtorch.errors import InputError
 from itgtorch.tools.documents.document import DocumentSide
 from itgtorch.tools.documents.evidence import SentenceGrid
-from itgtorch.tools.documents.lattice import MOST, Band, Likely, likely_groups
-from itgtorch.tools.documents.route import find_route, translations
+from itgtorch.tools.documents.lattice import MOST, Band, GroupScores, Likely, likely_groups, score_table
+from itgtorch.tools.documents.reordering import best_order
+from itgtorch.tools.documents.route import clue_evidence, find_route, translations
 from itgtorch.tools.documents.statistics import GroupStatistics, Searched
+from itgtorch.tools.documents.timing import Clock
+from itgtorch.tools.documents.vectors import vector_features
+from itgtorch.tools.documents.weights import shipped_weights
 
 ROUNDS, MANY_SENTENCES = 3, 20_000  # from so many, one round less will do
 WIDE_NODES = (
     3e6  # that the search by length may take in a document, or else so many for each sentence as LEAST_REACH gives
 )
 LEAST_REACH, MOST_REACH, MARGIN = 10, 150, 2
+SHORT_DOCUMENT = 150  # sentences a side, up to which every pair of them is scored
 SURE = 0.5  # the least probability of a pair that the lexicon learns from
-CHANCE_PAIRS = 200
+CHANCE_PAIRS, TEXTS_AT_ONCE = 200, 512
 NEARBY_GROUPS, LEAST_LINKED = 25, 0.17  # so many groups of a translation have this share of words linked, over chance
-
-# `python -m benchmarks.documents tune` fits these.
-BY_LENGTH = {
-    "shape": 1.0,
-    "group": 0.0,
-    "extra": 0.0,
-    "alone": 1.0,
-    "length": 1.0,
-    "surprise": 1.0,
-    "joins": 1.0,
-    "endings": 1.0,
-}
-BY_LEXICON = {
-    "shape": 0.54,
-    "group": 0.51,
-    "extra": -0.99,
-    "alone": 1.05,
-    "length": 0.99,
-    "surprise": 0.17,
-    "joins": 1.23,
-    "endings": 1.57,
-    "likelihood": 0.21,
-    "words": -0.02,
-    "sure": 0.1,
-}
-BY_LINKS = {
-    "shape": 0.49,
-    "group": 0.45,
-    "extra": -1.39,
-    "alone": 1.1,
-    "length": 1.42,
-    "surprise": 0.16,
-    "joins": 1.1,
-    "endings": 1.33,
-    "likelihood": 0.19,
-    "words": -0.05,
-    "linked": 0.45,
-    "share": 0.57,
-    "sure": -0.14,
-}
+LEAST_COSINE = 0.6  # or else this mean cosine of their sentence vectors
 
 log = logging.getLogger("itgtorch")
 
@@ -81,10 +50,34 @@ class DocumentPair:
         self.order = np.arange(len(self.target))
         self.likely, self.alone = Likely._make(np.zeros((5, 0), np.int64)), np.zeros((2, 2))
         self.chance = 0.0  # the share of words that are linked in sentences that do not belong together
-        self.features: dict[str, np.ndarray] = {}
+        self.features: dict[str, np.ndarray] = {}  # each is [side, node, sentences - 1]
+        self.group_features: dict[str, np.ndarray] = {}  # each is [node, source sentences - 1, target sentences - 1]
+        self.clock: Clock | None = None
+        self.vectors: tuple[np.ndarray, np.ndarray] | None = None  # of each side's sentences
 
     def searched(self) -> Searched:
         return Searched(self.source, self.target, self.order, self.likely, self.alone)
+
+    def find_order(self, known: dict[str, list[str]], statistics: GroupStatistics, weights: dict[str, float]) -> None:
+        """Put the target's parts in the source's order, and take a wide band."""
+        n, m = len(self.source), len(self.target)
+        if max(n, m) > SHORT_DOCUMENT:
+            self.follow_anchors(known)
+            return
+        evidence, self.order = clue_evidence(self.source, self.target, known), np.arange(m)
+        self.band = Band.around(np.array([0, n]), np.array([0, m]), n + m, 0)
+        self.features = {"clues": evidence.reshape(2, -1, MOST)}
+        self.compare_vectors()
+        scores = self.scores(statistics, weights)
+        self.order = best_order(score_table(self.band, scores), scores.alone)
+        self.features = {"clues": evidence[:, :, np.append(self.order, m)].reshape(2, -1, MOST)}
+        self.compare_vectors()
+
+    def compare_vectors(self) -> None:
+        if self.vectors is not None:
+            vectors = self.vectors[0], self.vectors[1][self.order]
+            lengths = self.source.lengths, self.target.lengths[self.order]
+            self.group_features = vector_features(self.band, vectors, lengths)
 
     def follow_anchors(self, known: dict[str, list[str]]) -> None:
         """Take a wide band around a new route, with the anchors as the only evidence."""
@@ -96,7 +89,7 @@ class DocumentPair:
         for before in range(MOST):
             nodes = self.band.numbers(sources, places - before)
             evidence[0, nodes[nodes >= 0], before:] += gains[nodes >= 0, None]
-        self.features = {"anchors": evidence}
+        self.features, self.group_features = {"anchors": evidence}, {}
 
     def narrow(self) -> SentenceGrid:
         """Take a band around the groups that were found."""
@@ -104,12 +97,25 @@ class DocumentPair:
         ends = ((i, a, len(self.source)), (j, b, len(self.order)))
         rows, columns = (np.array([0, *np.stack([at, at + size], 1).ravel(), last]) for at, size, last in ends)
         self.band = Band.around(rows, columns, MOST, MARGIN)
+        self.compare_vectors()
         return SentenceGrid(self.source, self.target, self.order, self.band)
 
+    def set_clock(self) -> None:
+        """Of subtitles, by the groups that were found."""
+        i, j, *_ = self.likely.where((self.likely.a > 0) & (self.likely.b > 0) & (self.likely.probability > SURE))
+        if self.source.times is not None and self.target.times is not None and len(i):
+            self.clock = Clock.fitted(self.source.times, self.target.times, i, self.order[j])
+
+    def scores(self, statistics: GroupStatistics, weights: dict[str, float]) -> GroupScores:
+        def weighted(features: dict[str, np.ndarray]) -> np.ndarray:
+            return np.ascontiguousarray(sum(np.float32(weights[name]) * values for name, values in features.items()))
+
+        whole = self.group_features | ({"times": self.clock.scores(self.band, self.order)} if self.clock else {})
+        groups = weighted(whole) if whole else np.zeros((0, MOST, MOST), np.float32)
+        return statistics.scores(self.source, self.target, self.order, weighted(self.features), groups, weights)
+
     def search(self, statistics: GroupStatistics, weights: dict[str, float]) -> None:
-        evidence = sum(np.float32(weights.get(name, 1.0)) * values for name, values in self.features.items())
-        scores = statistics.scores(self.source, self.target, self.order, np.asarray(evidence), weights)
-        self.likely, self.alone = likely_groups(self.band, scores)
+        self.likely, self.alone = likely_groups(self.band, self.scores(statistics, weights))
 
     def likely_nodes(self) -> np.ndarray:
         """Those whose two sentences are together in some likely group."""
@@ -136,6 +142,9 @@ class DocumentPair:
             counts[1] += self.features["words"][side, nodes, 0] * (k < own)
         linked, words = uniform_filter1d(counts, NEARBY_GROUPS, mode="reflect")
         trust = expit((linked / words - self.chance - LEAST_LINKED) / 0.012)
+        if self.vectors is not None:
+            cosines = self.group_features["cosine"][self.band.numbers(best.i, best.j), best.a - 1, best.b - 1]
+            trust = np.maximum(trust, expit((uniform_filter1d(cosines, NEARBY_GROUPS) - LEAST_COSINE) / 0.02))
         return trust * ((trust > 0.5).sum() >= min(NEARBY_GROUPS, len(trust) / 2))  # a short stretch is a fluke
 
     def is_related(self) -> bool:
@@ -175,44 +184,71 @@ def search_documents(
     statistics = GroupStatistics.first([(each.source, each.target) for each in documents])
     rounds, lexicon = ROUNDS - (sum(len(each.source) for each in documents) > MANY_SENTENCES), aligner.lexicon
 
-    def search(weights: dict[str, float]) -> None:
-        for document in documents:
-            document.search(statistics, weights)
+    weights = {stage: own | shipped_weights()["vectors"] for stage, own in shipped_weights().items()}
 
-    def follow_anchors() -> None:
+    def search(own: dict[str, float]) -> None:
+        for document in documents:
+            document.search(statistics, own)
+
+    def search_widely() -> None:
         known = {} if lexicon is None else translations(lexicon)
         for document in documents:
-            document.follow_anchors(known)
-        search(BY_LENGTH)
+            document.find_order(known, statistics, weights["length"])
+            document.search(statistics, weights["length"])
+            document.features = {}
+
+    def learn() -> None:
+        nonlocal statistics
+        statistics = statistics.learned([each.searched() for each in documents])
+        for document in documents:
+            document.set_clock()
 
     def bar(name: str, total: int) -> tqdm:
         return tqdm(total=total, desc=name, unit="pair", disable=not progress)
 
     if not documents:
         return aligner, statistics
-    follow_anchors()
+    linker = aligner.model
+    if has_sentence_vectors(aligner.model.settings.encoder):
+        _embed(documents, aligner.model.device, progress)
+        linker = default_model(None)  # its links need no second pass of the encoder over each sentence
+    search_widely()
     for number in range(1, rounds + 1):
-        statistics = statistics.learned([each.searched() for each in documents])
+        learn()
         if aligner.lexicon is None:
             pairs = chain.from_iterable(each.sure_pairs() for each in documents)
-            learner = Aligner(aligner.model, compiled=aligner.compiled)
+            learner = Aligner(linker, compiled=aligner.compiled)
             lexicon = learner.learn(pairs).lexicon if number == rounds else Lexicon.train(pairs)
         assert lexicon is not None
-        follow_anchors()
+        search_widely()
         grids = [each.narrow() for each in documents]
         with bar(f"round {number} of {rounds + 1}", sum(int(grid.real.sum()) for grid in grids)) as shown:
             for document, grid in zip(documents, grids, strict=True):
                 document.features = grid.lexicon_features(grid.lifts(lexicon, shown.update))
-        search(BY_LEXICON)
-    aligner, nodes = Aligner(aligner.model, lexicon, compiled=aligner.compiled), [d.likely_nodes() for d in documents]
-    chance = _linked_by_chance(aligner, documents)
+        search(weights["lexicon"])
+    linking, nodes = Aligner(linker, lexicon, compiled=aligner.compiled), [d.likely_nodes() for d in documents]
+    chance = _linked_by_chance(linking, documents)
     with bar(f"round {rounds + 1} of {rounds + 1}", sum(map(len, nodes))) as shown:
         for document, grid, own in zip(documents, grids, nodes, strict=True):
             document.chance = chance
-            document.features |= grid.link_features(grid.links(aligner, own, shown.update))
-    statistics = statistics.learned([each.searched() for each in documents])
-    search(BY_LINKS)
-    return aligner, statistics
+            document.features |= grid.link_features(grid.links(linking, own, shown.update))
+    learn()
+    search(weights["links"])
+    return Aligner(aligner.model, lexicon, compiled=aligner.compiled), statistics
+
+
+def _embed(documents: Sequence[DocumentPair], device: torch.device, progress: bool) -> None:
+    """Each distinct sentence once."""
+    sides = [side for document in documents for side in (document.source, document.target)]
+    texts = sorted({text for side in sides for text in side.texts}, key=lambda text: (len(text), text))
+    known: dict[str, np.ndarray] = {}
+    with tqdm(total=len(texts), desc="sentence vectors", unit="sentence", disable=not progress) as shown:
+        for some in chunks(texts, TEXTS_AT_ONCE):
+            known.update(zip(some, sentence_vectors(some, device), strict=True))
+            shown.update(len(some))
+    for document in documents:
+        source, target = (np.stack([known[text] for text in side.texts]) for side in (document.source, document.target))
+        document.vectors = source, target
 
 
 def groups_of(document: DocumentPair, name: str) -> list[Group]:

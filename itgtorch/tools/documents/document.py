@@ -52,6 +52,7 @@ class DocumentSide:
                 endings.append(_ending(sentence.rstrip()))
         self.numbers, self.endings = np.array(numbers, np.int64), np.array(endings, np.int64)
         self.lengths = np.array(lengths, np.float64)  # in letters, of which an ideograph counts as three
+        self.texts = [sentences[number] for number in numbers]
         self.sizes = np.array(list(map(len, self.words)), np.int64)
         self.times = None if times is None else np.array(times, np.float64).reshape(-1, 2)[self.numbers]
         # The firmest boundary before the next sentence that has a word.

@@ -69,6 +69,7 @@ class GroupScores(NamedTuple):
     endings: tuple[np.ndarray, np.ndarray]  # by sentence
     ending_pairs: np.ndarray
     evidence: np.ndarray  # [side, node, sentences - 1]: for that side's next sentence, given so many of the other's
+    groups: np.ndarray  # [node, source sentences - 1, target sentences - 1], or empty: evidence for a group as a whole
 
 
 @helper(allocates=False, inline=True)
@@ -84,11 +85,22 @@ def _group_score(band: Band, scores: GroupScores, i: int, j: int, a: int, b: int
     total += scores.ending_pairs[scores.endings[0][i + a - 1], scores.endings[1][j + b - 1]]
     gap = (scores.lengths[0][i, a - 1] - scores.lengths[1][j, b - 1]) / scores.spread[i, a - 1]
     total -= scores.length_weight * 2.5 * math.log1p(gap * gap / 4)  # Student's t, with four degrees of freedom
+    if len(scores.groups):
+        total += scores.groups[_node(band, i, j), a - 1, b - 1]
     for k in range(a):
         total += scores.evidence[0, _node(band, i + k, j), b - 1]
     for k in range(b):
         total += scores.evidence[1, _node(band, i, j + k), a - 1]
     return total
+
+
+@kernel()
+def score_table(band: Band, scores: GroupScores) -> np.ndarray:
+    """[i, j, source sentences - 1, target sentences - 1], for a band that holds every node."""
+    table = np.empty((len(band.low) - 1, band.high[-1], MOST, MOST))
+    for i, j, a, b in np.ndindex(table.shape):
+        table[i, j, a, b] = _group_score(band, scores, i, j, a + 1, b + 1)
+    return table
 
 
 @helper(allocates=False, inline=True)

@@ -20,9 +20,12 @@ from itgtorch.aligner.lexicon.links import CERTAIN
 from itgtorch.aligner.lexicon.table import entries
 from itgtorch.aligner.words import STEM, spell
 from itgtorch.tools.documents.document import DocumentSide
+from itgtorch.tools.documents.lattice import MOST
 
 RARE = 20  # the most sentences of a document that a word of an anchor is in
 LEAST_LINKS, LEAST_DICE = 2.2, 0.3  # of two stems that count as translations. One pair's links cannot reach that.
+ANCHOR_LETTERS, COGNATE_LETTERS = 6, 4  # that two spellings must share, in a long document and in a short one
+CARRIED_OVER = 0.5  # the chance that a clue of a sentence is also in its translation, if both sides have it as often
 LOOK_BACK = 80  # anchors
 DRIFT, JUMP, LEAST_RUN = 1.0, 14.0, 16.0  # in nats: for each sentence out of step, for any jump, and a run's least gain
 
@@ -48,8 +51,8 @@ def translations(lexicon: Lexicon) -> dict[str, list[str]]:
     return found
 
 
-def _clues(source: DocumentSide, target: DocumentSide, known: dict[str, list[str]]) -> list[csr_array]:
-    """For each side, whether each sentence has each clue: a spelling, or a stem of the target's language."""
+def _clues(source: DocumentSide, target: DocumentSide, known: dict[str, list[str]], letters: int) -> list[csr_array]:
+    """For each side, whether each sentence has each clue: the first `letters` of a word, or a stem of the target's language."""
     numbers: dict[str, int] = {}
     cells = []
     for side in (source, target):
@@ -57,7 +60,7 @@ def _clues(source: DocumentSide, target: DocumentSide, known: dict[str, list[str
         for word in dict.fromkeys(word for words in side.words for word in words):
             whole, stem, _ = spell(word).forms
             spelling = anyascii(whole) if any(map(str.isdigit, whole)) or len(stem) > 3 else whole
-            clues = {spelling if spelling.isdigit() else spelling[:6]}
+            clues = {spelling if spelling.isdigit() else spelling[:letters]}
             clues |= set(known.get(stem, ())) if side is source else {stem}
             by_word[word] = [numbers.setdefault(clue, len(numbers)) for clue in sorted(clues)]
         rows = [sorted({clue for word in words for clue in by_word[word]}) for words in side.words]
@@ -65,9 +68,25 @@ def _clues(source: DocumentSide, target: DocumentSide, known: dict[str, list[str
     return [csr_array((np.ones(len(c), np.float32), c, ends), (len(ends) - 1, len(numbers))) for c, ends in cells]
 
 
+def clue_evidence(source: DocumentSide, target: DocumentSide, known: dict[str, list[str]]) -> np.ndarray:
+    """[side, i, j, sentences - 1]: half the log-odds of a sentence's clues, given so many sentences of the other side."""
+    sparse = _clues(source, target, known, COGNATE_LETTERS)
+    shared = np.flatnonzero(sparse[0].sum(0) * sparse[1].sum(0))
+    clues = [side[:, shared].toarray() for side in sparse]
+    evidence = np.zeros((2, len(source) + 1, len(target) + 1, MOST), np.float32)
+    for side, (own, other) in enumerate((clues, clues[::-1])):
+        carried, present = CARRIED_OVER * np.minimum(other.sum(0) / own.sum(0), 1), other.copy()
+        for more in range(MOST):
+            present[: max(len(other) - more, 0)] = np.maximum(present[: max(len(other) - more, 0)], other[more:])
+            by_chance = 1 - (1 - other.mean(0)) ** (more + 1)
+            odds = own @ np.log(1 - carried + carried * present / by_chance).T
+            evidence[side, :-1, :-1, more] = (odds.T if side else odds) / 2
+    return evidence
+
+
 def _anchors(source: DocumentSide, target: DocumentSide, known: dict[str, list[str]]) -> tuple[np.ndarray, ...]:
     """Their source and target sentences, in order, and by how many nats each speaks for a path through it."""
-    ours, theirs = _clues(source, target, known)
+    ours, theirs = _clues(source, target, known, ANCHOR_LETTERS)
     counts = np.stack([ours.sum(0), theirs.sum(0)])
     fewer, more, size = counts.min(0), np.maximum(counts.max(0), 1), max(len(source), len(target))
     weights = np.log(size / more) * np.sqrt(fewer / more) * (more <= RARE)

@@ -17,7 +17,7 @@ TRIAL_CHARACTERS, CONTEXT = 30_000, 40
 _END = regex.compile(
     r"""(?x)
       (?<marks> [。｡！？][。！？!?]*+ | ．(?!\d) | (?<=[\p{Han}\p{Hiragana}\p{Katakana}]) [!?]++ (?=[^\x00-\x7f]) )
-      (?<closers> [\p{Pe}”’]*+ (?: "(?=\s|$) )? )
+      (?<closers> (?: [\p{Pe}’] | ["”](?=\s|$) | ”(?!(?<!“[^”]{0,999}”)[!-~]) )*+ )
     | (?<marks> [\p{Sentence_Terminal}…]++ | (?<=\p{Greek}) [;\u037e] )
       (?<closers> (?: [\p{Pe}\p{Pi}\p{Pf}"'] | \s[»›](?!\w) )*+ )
       (?: \s? \^? \[\d{1,3}\] (?= \s+\P{Ll} | \s*$ ) | [¹²³⁰⁴-⁹]++ )*+    # the marks of footnotes
@@ -33,6 +33,9 @@ _GOES_ON = regex.compile(r"\s*[,;:，、\p{Pe}]|[とっ]")  # the last two quote
 _BEFORE_GERMAN_ORDINALS = frozenset(
     "der die das dem den des am im vom zum zur beim ins jeden jeder ihrem seinem".split()
 )
+# An abbreviation that often ends a sentence does so before a word that often starts one.
+_OFTEN_LAST = frozenset("Co Corp Inc Ltd Jr etc usw".split())
+_OFTEN_FIRST = frozenset("The This These It He She We They You If Der Die Das Dies Es Er Sie Wir Wenn".split())
 _WORD_CHARACTER = regex.compile(r"\w")
 
 
@@ -68,6 +71,8 @@ def _ends_sentence(language: str, text: str, start: int, end: regex.Match) -> bo
             return False
     if language == "en" and (word.lower() == "no" or (word == "I" and previous.islower())):
         return not following[0].isdigit()
+    if word in _OFTEN_LAST and following in _OFTEN_FIRST:
+        return True
     if regex.match(r"\s*[(\[]\d+[)\]]", after):  # a citation, as in "Berg a kol. [2015]"
         return False
     return not _is_abbreviation(language, word, following)

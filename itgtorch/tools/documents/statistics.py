@@ -81,9 +81,15 @@ class GroupStatistics(NamedTuple):
         )
 
     def scores(
-        self, source: DocumentSide, target: DocumentSide, order: np.ndarray, evidence: np.ndarray, w: dict[str, float]
+        self,
+        source: DocumentSide,
+        target: DocumentSide,
+        order: np.ndarray,
+        evidence: np.ndarray,
+        groups: np.ndarray,
+        w: dict[str, float],
     ) -> GroupScores:
-        """`w` weighs each kind of statistic."""
+        """`w` weighs each kind of statistic but the rates of the shapes, which count in full as they were learned."""
         letters = source.lengths, target.lengths[order] / self.ratio
         lengths = [np.log(_span_sums(own) + SHORTEST) for own in letters]
         spread = self.spread * _widening(_span_sums(letters[0]))
@@ -98,8 +104,8 @@ class GroupStatistics(NamedTuple):
             spans.append(np.where(own < -1e3, -np.inf, own + w["surprise"] * surprise / 2))
         spans[0] -= w["length"] * np.log(spread)
         return GroupScores(
-            w["shape"] * np.log(self.shapes) + w["group"] + w["extra"] * (_SIZES + _SIZES[:, None]),
-            w["alone"] * np.log(self.alone),
+            np.log(self.shapes),
+            np.log(self.alone),
             (spans[0], spans[1]),
             (lengths[0], lengths[1]),
             spread,
@@ -107,6 +113,7 @@ class GroupStatistics(NamedTuple):
             (source.endings, target.endings[order]),
             w["endings"] * self.ending_pairs,
             evidence,
+            groups,
         )
 
 

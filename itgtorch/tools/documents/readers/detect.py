@@ -59,9 +59,7 @@ def reader_for(file: TextFile) -> Reader | None:
         return pdf.read_pdf
     if head.startswith(b"PK") and _is_docx(file):
         return markup.read_docx
-    start = ""
-    with suppress(InputError):  # its reader will say what is wrong with it
-        start = next(TextFile(file.path, "latin-1").pieces(), "").lstrip("\ufeff")
+    start = markup.first_characters(file).lstrip("\ufeff")
     if start.lstrip().startswith("WEBVTT"):
         return subtitles.read_webvtt
     if _SRT.match(start):

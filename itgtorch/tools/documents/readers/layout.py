@@ -79,7 +79,7 @@ def _columns(page: list[Stretch], leading: float) -> list[list[Stretch]]:
     return columns
 
 
-def _goes_on(last: Stretch, stretch: Stretch, margin: float, in_list: bool) -> bool:
+def _goes_on(last: Stretch, stretch: Stretch, margin: float, in_list: bool, is_prose: bool) -> bool:
     """Whether `stretch` is there only because it had no room on the line before."""
     has_ended = has_final_mark(last.text)
     if marker := BULLET.match(stretch.text) or NUMBER.match(stretch.text):
@@ -90,14 +90,14 @@ def _goes_on(last: Stretch, stretch: Stretch, margin: float, in_list: bool) -> b
     if stretch.text[0].islower() and not has_ended and last.is_wide():
         return is_full or room < (margin - last.left) / 4
     is_indented = has_ended and stretch.left > last.left + last.size / 2 and not in_list
-    return is_full and not is_indented and (last.is_wide() or last.text[-1] in "-," or not stretch.text[0].isupper())
+    return is_full and not is_indented and (is_prose or last.is_wide() or not stretch.text[0].isupper())
 
 
 def _paragraphs(column: list[Stretch]) -> Iterator[list[Stretch]]:
     rights = sorted(stretch.right for stretch in column)
     margin, paragraph = rights[len(rights) * 4 // 5], [column[0]]  # a few lines may stick out
     for last, stretch in pairwise(column):
-        if not _goes_on(last, stretch, margin, _is_item(paragraph)):
+        if not _goes_on(last, stretch, margin, _is_item(paragraph), has_final_mark(column[-1].text)):
             yield paragraph
             paragraph = []
         paragraph.append(stretch)
@@ -135,7 +135,7 @@ def page_blocks(pages: list[list[Stretch]]) -> Iterator[Block]:
                 last = earlier[-1]
                 width = max(stretch.right - stretch.left for stretch in [*earlier, *column])
                 is_open = last.is_wide() and not has_final_mark(last.text) and last.is_as_large_as(first[0])
-                if is_open and _goes_on(last, first[0], last.left + max(width, margin / 3), _is_item(earlier)):
+                if is_open and _goes_on(last, first[0], last.left + max(width, margin / 3), _is_item(earlier), True):
                     earlier += first
                     first = []
             paragraphs += filter(None, [first, *rest])

@@ -1,5 +1,8 @@
 """How large a document may be. Each library holds a whole document, at many times its size."""
 
+from collections.abc import Iterable, Iterator
+from typing import AnyStr
+
 from itgtorch.corpus.text import TextFile
 from itgtorch.errors import InputError
 
@@ -16,10 +19,14 @@ def check_size(name: str, size: int, megabytes: int, what: str) -> None:
         raise InputError(f"{name}: this is over the limit of {megabytes} MB for {what}; divide the document into parts")
 
 
-def limited_text(file: TextFile, megabytes: int, what: str) -> str:
-    pieces, size = [], 0
-    for piece in file.pieces():
+def within(pieces: Iterable[AnyStr], name: str, megabytes: int, what: str) -> Iterator[AnyStr]:
+    size = 0
+    for piece in pieces:
         size += len(piece)
-        check_size(file.name, size, megabytes, what)
-        pieces.append(piece)
+        check_size(name, size, megabytes, what)
+        yield piece
+
+
+def limited_text(file: TextFile, megabytes: int, what: str) -> str:
+    pieces = within(file.pieces(), file.name, megabytes, what)
     return "".join(pieces).removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

@@ -76,9 +76,18 @@ def html_blocks(html: str, name: str) -> Iterator[Block]:
             pieces.append(_LINE_BREAK if element.tag == "br" else element.text or "")
 
 
+def first_characters(file: TextFile) -> str:
+    """Enough to find ASCII markers in, before the encoding is known. Empty for binary data."""
+    for encoding in (None, "latin-1"):
+        with suppress(InputError):
+            return next(TextFile(file.path, encoding).pieces(), "")
+    return ""
+
+
 def _declared_encoding(file: TextFile) -> str | None:
-    with suppress(InputError, LookupError):
-        if declared := _CHARSET.search(next(TextFile(file.path, "latin-1").pieces(), "")):
+    """A byte-order mark overrules it."""
+    with suppress(LookupError):
+        if not (start := first_characters(file)).startswith("\ufeff") and (declared := _CHARSET.search(start)):
             name = codecs.lookup(declared[1]).name
             return None if name.startswith("utf") else _SUPERSETS.get(name, name)
     return None

@@ -13,7 +13,7 @@ from unicodedata import normalize
 import pypdfium2
 from pypdfium2 import raw
 
-from itgtorch.corpus.streams import open_bytes
+from itgtorch.corpus.streams import read_chunks
 from itgtorch.corpus.text import TextFile
 from itgtorch.errors import InputError
 from itgtorch.tools.documents.blocks import Block
@@ -83,9 +83,7 @@ def _stretches(page: pypdfium2.PdfTextPage) -> Iterator[Stretch]:
 
 
 def read_pdf(file: TextFile) -> Iterator[Block]:
-    with open_bytes(file.path) as stream:
-        data = stream.read(limits.PACKED * limits.MEGABYTE + 1)
-    limits.check_size(file.name, len(data), limits.PACKED, "a PDF file")
+    data = b"".join(limits.within(read_chunks(file.path, file.name), file.name, limits.PACKED, "a PDF file"))
     _check_streams(data, file.name)
     pages = []
     try:

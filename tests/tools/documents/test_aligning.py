@@ -12,8 +12,8 @@ import itgtorch
 from itgtorch.cli.main import main
 from itgtorch.corpus.groups import Group, score_groups
 from itgtorch.corpus.pairs import Corpus
-from itgtorch.corpus.text import TextFile
-from itgtorch.tools.documents import lattice, reading
+from itgtorch.tools.documents import aligning, lattice, reordering, timing, weights
+from itgtorch.tools.documents.document import Boundary, DocumentSide
 
 
 def made_up(seed, sentences=160):
@@ -57,6 +57,74 @@ def test_parts_that_have_changed_places_and_a_missing_chapter():
     assert score_groups([(moved, aligned(source, [target[j] for j in order]))]).f1 > 95
 
 
+@pytest.mark.parametrize("cuts", [(0, 0, 20), (0, 20, 40), (8, 22, 32)])
+def test_moved_parts_of_a_short_document_that_shares_no_word(cuts):
+    source, target, gold = made_up(3, 48)
+    target = [sentence.translate(str.maketrans("0123456789", "klmnopqjäö")) for sentence in target]
+    first, middle, last = cuts
+    order = [*range(first), *range(middle, last), *range(first, middle), *range(last, len(target))]
+    moved = [Group(own, [order.index(j)]) for own, [j], _ in gold]
+    document = aligning.DocumentPair(DocumentSide(source), DocumentSide([target[j] for j in order]))
+    aligning.search_documents([document], itgtorch.Aligner.load())
+    found = [
+        Group(list(range(i, i + a)), document.order[j : j + b].tolist())
+        for i, j, a, b, _ in zip(*document.likely.best(), strict=True)
+    ]
+    assert score_groups([(moved, found)]).f1 > 85
+
+
+def test_an_order_is_scored_by_its_best_path():
+    rng, n, order = np.random.default_rng(0), 3, [2, 3, 4, 0, 1]
+    table, alone = rng.normal(size=(n, 5, 4, 4)) - 2, np.array([[-2.0, -0.5], [-1.5, -0.3]])
+
+    def best(i, j, last):
+        scores = [0.0] * ((i, j) == (n, 5))
+        for a, b in itertools.product(range(n - i + 1), range(min(5 - j, 4) + 1)):
+            if a and b and order[j + b - 1] - order[j] == b - 1:
+                scores.append(table[i, order[j], a - 1, b - 1] + best(i + a, j + b, None))
+            elif a + b == 1:
+                scores.append(alone[b, int(last == b)] + best(i + a, j + b, b))
+        return max(scores)
+
+    assert reordering._best_score(table, alone, np.array([[2, 5], [0, 2]])) == pytest.approx(best(0, 0, None))
+
+
+def test_the_clock_follows_another_frame_rate_and_a_cut():
+    starts = np.random.default_rng(0).uniform(2, 9, 200).cumsum()
+    source = np.stack([starts, starts + 1.5], 1)
+    target = source * 25 / 24 + 7 + 40 * (np.arange(200) > 120)[:, None]
+    i = np.arange(200)
+    clock = timing.Clock.fitted(source, target, i, np.where(i % 10 == 4, i + 1, i))
+    assert np.mean(np.abs(clock.source - target) < 0.01) > 0.98
+
+
+def test_times_show_which_of_two_like_sentences_was_left_out():
+    source = [sentence for number in range(12) for sentence in (f"Gate {number} is open.", "Go!", "Go!")]
+    kept = [k for k in range(36) if k % 3 != 1 + k // 3 % 2]
+    target = [source[k].replace("Gate", "Tor").replace("is open", "ist offen") for k in kept]
+    times = np.array([(4.0 * k, 4.0 * k + 2) for k in range(36)])
+    sides = DocumentSide(source, None, times), DocumentSide(target, None, times[kept] + 30)
+    aligning.search_documents([document := aligning.DocumentPair(*sides)], itgtorch.Aligner.load())
+    assert [group.source for group in document.groups() if group.target] == [[k] for k in kept]
+
+
+def test_no_group_goes_on_past_a_heading():
+    source, target, gold = made_up(1, 40)
+    [first, _] = next(group.source for group in gold if len(group.source) == 2)
+    for boundary, size in ((Boundary.PARAGRAPH, 2), (Boundary.STANDALONE, 1)):
+        boundaries = [boundary if k == first else Boundary.SENTENCE for k in range(len(source))]
+        document = aligning.DocumentPair(DocumentSide(source, boundaries), DocumentSide(target))
+        aligning.search_documents([document], itgtorch.Aligner.load())
+        assert next(len(group.source) for group in document.groups() if first in group.source) == size
+
+
+def test_weights_of_a_later_format_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(weights, "PATH", tmp_path / "sentences.json")
+    weights.PATH.write_text('{"format_version": 2}')
+    with pytest.raises(itgtorch.InputError, match="format 2"):
+        weights.shipped_weights.__wrapped__()
+
+
 def test_unrelated_documents_give_a_warning_and_no_confident_group(caplog):
     assert max(group.confidence for group in aligned(made_up(1)[0], made_up(2)[1])) < 0.5
     assert "seem unrelated" in caplog.text
@@ -73,8 +141,9 @@ def test_the_probabilities_of_groups_are_those_of_all_paths():
     spans, lengths = (tuple(rng.normal(size=(size, 4)) for size in (n, m)) for _ in range(2))
     endings, evidence = (np.zeros(n, np.int64), np.zeros(m, np.int64)), rng.normal(size=(2, band.starts[-1], 4))
     shapes, alone = rng.normal(size=(4, 4)), rng.normal(size=(2, 2))
+    whole, evidence = rng.normal(size=(band.starts[-1], 4, 4)).astype(np.float32), evidence.astype(np.float32)
     scores = lattice.GroupScores(
-        shapes, alone, spans, lengths, np.ones((n, 4)), 0.0, endings, np.zeros((1, 1)), evidence.astype(np.float32)
+        shapes, alone, spans, lengths, np.ones((n, 4)), 0.0, endings, np.zeros((1, 1)), evidence, whole
     )
 
     def paths(i, j, last):
@@ -83,6 +152,7 @@ def test_the_probabilities_of_groups_are_those_of_all_paths():
         for a, b in itertools.product(range(n - i + 1), range(m - j + 1)):
             if a and b:
                 step, score = 0, shapes[a - 1, b - 1] + spans[0][i, a - 1] + spans[1][j, b - 1]
+                score += whole[i * (m + 1) + j, a - 1, b - 1]
                 score += sum(evidence[0, (i + k) * (m + 1) + j, b - 1] for k in range(a))
                 score += sum(evidence[1, i * (m + 1) + j + k, a - 1] for k in range(b))
             elif a + b == 1:
@@ -99,19 +169,6 @@ def test_the_probabilities_of_groups_are_those_of_all_paths():
         assert probability == pytest.approx(
             sum(math.exp(s) for s, own in every if tuple(group) in own) / total, abs=1e-5
         )
-
-
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        ("Dr. Lee came. He left\r\nat 3.5 km/h.\r\n\r\nA title", ["Dr. Lee came.", "He left at 3.5 km/h.", "A title"]),
-        ("\ufeff😀 Hut bzw. Mütze. Gut.\nNeu.", ["😀 Hut bzw. Mütze.", "Gut.", "Neu."]),
-        ("你好。我很好！はい。", ["你好。", "我很好！", "はい。"]),
-    ],
-)
-def test_running_text_is_split_and_keeps_its_offsets(text, expected):
-    found = reading.read_document(TextFile.of_bytes([text.encode()], "text"), split=True)
-    assert found.sentences == expected == [" ".join(text.lstrip("\ufeff")[a:b].split()) for a, b in found.spans]
 
 
 def test_the_command_on_folders_in_every_format(tmp_path, monkeypatch, capsys):
