@@ -1,23 +1,30 @@
 """Sentence alignment, by strict F1.
 
-dev     `textberg` dev, whole and with the halves of its target swapped, and `magazine`, as it is and roughened
+dev     `textberg` dev, whole and with the halves of its target swapped, `magazine`, and both with sentences merged
 test    the seven `textberg` articles together, likewise, and `academic`
-tune    fit the weights of `tools/documents/aligning.py` on the dev sets, and print them
+short   excerpts of 20 to 100 groups from `academic` and `textberg` test, each alone, as they are and swapped
+films   the subtitles, from the raw files
+pdf     how many of the pairs from a chapter of the Debian Reference in HTML also come from its PDF
+tune    fit `aligner/weights/statistical/sentences.json` on the dev sets; with `--model labse`, its weights for vectors
 large   time and memory on two documents of Hansards sentences, beside `align` on the same pairs
 """
 
+import io
 import json
 import os
 import random
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
+import pypdfium2
 from scipy.optimize import minimize
 
 from benchmarks.common import argument_parser, print_table
@@ -125,6 +132,44 @@ def subtitles_f1(data: Path, split: str, aligner: Aligner, timed: bool = True) -
     return 200 * (gold & found).total() / (gold.total() + found.total())
 
 
+def short_documents(data: Path, aligner: Aligner) -> Iterator[list[object]]:
+    for name, languages in (("academic", ("en", "zh")), ("textberg/test1", ("de", "fr"))):
+        row: list[object] = [name]
+        for documents in (own := excerpts(read(data, name, languages))[:4], list(map(swapped, own))):
+            found = [(gold, align_documents([sides], aligner=aligner)[0]) for *sides, gold in documents]
+            confident = score_groups((gold, [g for g in groups if g.confidence > 0.8]) for gold, groups in found)
+            row += [score_groups(found).f1, confident.precision]
+        yield row
+
+
+def chapter_as_pdf(book: Path, chapter: int) -> TextFile:
+    whole, part = pypdfium2.PdfDocument(book), pypdfium2.PdfDocument.new()
+    starts = [mark.get_dest().get_index() for mark in whole.get_toc() if mark.level == 0]
+    part.import_pages(whole, list(range(starts[chapter - 1], starts[chapter])))
+    part.save(stream := io.BytesIO())
+    return TextFile.of_bytes([stream.getvalue()], book.name)
+
+
+def pdf_against_html(folder: Path, chapter: int, language: str, aligner: Aligner) -> list[object]:
+    """A pair of running text has at least five English words and a final stop. Only letters and digits are compared."""
+
+    def pairs(file: Callable[[str], TextFile]) -> Counter[tuple[str, str]]:
+        return paired_texts(*(read_document(file(code), True, code) for code in ("en", language)), aligner)
+
+    html = pairs(lambda code: TextFile(folder / f"ch{chapter:02}.{code}.html"))
+    pdf = pairs(lambda code: chapter_as_pdf(folder / f"debian-reference.{code}.pdf", chapter))
+    found = {tuple(map(letters, pair)) for pair in pdf}
+    running = [pair for pair in html if len(pair[0].split()) >= 5 and pair[0].rstrip(')"”')[-1:] in (".", "?", "!")]
+    markup = sum(bool(re.search(r"</?[a-z][^<>]*>|&#?\w+;", " ".join(pair))) for pair in html)
+    return [
+        language,
+        len(html),
+        markup,
+        len(running),
+        100 * np.mean([tuple(map(letters, p)) in found for p in running]),
+    ]
+
+
 def gold_probabilities(document: aligning.DocumentPair, gold: list[Group]) -> np.ndarray:
     def key(i: np.ndarray, j: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return ((i * (a > 0) * 100_000 + j * (b > 0)) * 100 + a) * 100 + b
@@ -188,15 +233,29 @@ def large(data: Path) -> None:
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("run", choices=("dev", "test", "tune", "large"))
-    parser.add_argument("--model", default="default", help="or mbert")
+    parser.add_argument("run", choices=("dev", "test", "short", "films", "pdf", "tune", "large"))
+    parser.add_argument("--model", default="default", help="or labse or mbert")
+    parser.add_argument("--debian", type=Path, default=Path("/usr/share/debian-reference"), help="(%(default)s)")
+    parser.add_argument("--chapter", type=int, default=4, help="of the Debian Reference (%(default)s)")
     args = parser.parse_args()
     if args.run == "large":
         large(args.data)
-    elif args.run == "tune":
-        tune(args.data, Aligner.load(args.model))
+        return
+    aligner = Aligner.load(args.model)
+    if args.run == "tune":
+        tune(args.data, aligner)
+    elif args.run == "short":
+        header = ["", "strict F1", "right if over 0.8", "swapped: strict F1", "right if over 0.8"]
+        print_table(header, short_documents(args.data, aligner))
+    elif args.run == "films":
+        rows = (
+            [split, *(subtitles_f1(args.data, split, aligner, t) for t in (True, False))] for split in ("dev", "test")
+        )
+        print_table(["", "F1", "without the times"], rows)
+    elif args.run == "pdf":
+        header = ["", "pairs from HTML", "with markup", "of running text", "% also from the PDF"]
+        print_table(header, (pdf_against_html(args.debian, args.chapter, code, aligner) for code in ("de", "ja")))
     else:
-        aligner = Aligner.load(args.model)
         print_table(["", "strict F1"], ([name, f1(own, aligner)] for name, own in sets(args.data, args.run).items()))
 
 

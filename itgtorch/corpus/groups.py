@@ -53,7 +53,7 @@ def holds_groups(file: TextFile) -> bool:
 
 
 def read_groups(file: TextFile) -> dict[str, list[Group]]:
-    """By the name of their document, which is "" where the file gives none. It also reads our JSON Lines and ladders."""
+    """By the name of their document, which is "" where the file gives none. It also reads JSON Lines and ladders."""
     documents, name, rungs = dict[str, list[Group]](), "", dict[str, tuple[int, int]]()
     for number, line in enumerate(file, 1):
         if line.startswith(HEADING):

@@ -52,7 +52,7 @@ def translations(lexicon: Lexicon) -> dict[str, list[str]]:
 
 
 def _clues(source: DocumentSide, target: DocumentSide, known: dict[str, list[str]], letters: int) -> list[csr_array]:
-    """For each side, whether each sentence has each clue: the first `letters` of a word, or a stem of the target's language."""
+    """By side, whether each sentence has each clue: a word's first `letters`, or a stem of the target's language."""
     numbers: dict[str, int] = {}
     cells = []
     for side in (source, target):
@@ -69,7 +69,7 @@ def _clues(source: DocumentSide, target: DocumentSide, known: dict[str, list[str
 
 
 def clue_evidence(source: DocumentSide, target: DocumentSide, known: dict[str, list[str]]) -> np.ndarray:
-    """[side, i, j, sentences - 1]: half the log-odds of a sentence's clues, given so many sentences of the other side."""
+    """[side, i, j, sentences - 1]: half the log-odds of a sentence's clues, given so many of the other side."""
     sparse = _clues(source, target, known, COGNATE_LETTERS)
     shared = np.flatnonzero(sparse[0].sum(0) * sparse[1].sum(0))
     clues = [side[:, shared].toarray() for side in sparse]

@@ -29,7 +29,7 @@ class Clock(NamedTuple):
         return cls(shown, target, max(2 * float(np.median(np.abs(shown[i, 0] - theirs))), LEAST_SPREAD))
 
     def agreement(self, i: np.ndarray, j: np.ndarray, edge: int) -> np.ndarray:
-        """The log-odds that two sentences start, or end, one group: the ratio of two Cauchy densities, with no floor."""
+        """The log-odds that two sentences start, or end, one group, by a Cauchy density of the gap in time."""
         gaps = self.source[i.clip(max=len(self.source) - 1), edge] - self.target[j, edge]
         return np.log(max(CHANCE_SPREAD / self.spread, 1)) - np.log1p((gaps / self.spread) ** 2)
 

@@ -1,4 +1,4 @@
-"""The groups of documents as pairs, as a table, as a translation memory, as JSON Lines, and in the notation of the gold."""
+"""The groups of documents as pairs, a table, a translation memory or JSON Lines, and in the notation of the gold."""
 
 import csv
 import io

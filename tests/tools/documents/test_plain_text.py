@@ -20,6 +20,7 @@ def read(text, language=None):
         ("en", "She said: “I left. |It was late.” |He nodded. |“Why?” he asked. |(See below. |It helps.) |Fine."),
         ("en", 'It has a 9" disc. |It is red. |Mine has a 7" one.'),
         ("en", "Dr. Lee met J. R. Moss at No. 5. |No. |So did I. |Well... maybe. |Ask Moss & Co. |They know."),
+        ("en", "Tell me. |Anna got it. |I don't. |Go."),
         ("en", "Roe et al. [1999] saw it.[3] |Then it sank."),
         ("en", "4.2. Before you go"),
         ("en", "Table 3.1. List of ports"),

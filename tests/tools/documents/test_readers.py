@@ -39,10 +39,11 @@ def run(text):
 
 def pdf(*pages, turn="1 0 0 1 0 0"):
     """Each page lists (x, y, font size, text), in Courier. The size is set by the matrix, as Word does it."""
+    shared = "/MediaBox[0 0 800 800]/Resources<</Font<</F 3 0 R>>>>"
     kids = " ".join(f"{4 + 2 * k} 0 R" for k in range(len(pages)))
     objects = [
         b"<</Type/Catalog/Pages 2 0 R>>",
-        f"<</Type/Pages/Kids[{kids}]/Count {len(pages)}/MediaBox[0 0 800 800]/Resources<</Font<</F 3 0 R>>>>>>".encode(),
+        f"<</Type/Pages/Kids[{kids}]/Count {len(pages)}{shared}>>".encode(),
         b"<</Type/Font/Subtype/Type1/BaseFont/Courier/Encoding/WinAnsiEncoding>>",
     ]
     for page in pages:
@@ -58,7 +59,7 @@ PAGE = """<!DOCTYPE html><html><head>{}<title>Café</title><style>p {{ }}</style
 <body><!-- no --><h1>Fans</h1><P>The <b>fa</b>n is
  on &amp; 1 &lt; 2. It<span hidden>no</span> “hums”<br>softly.<p style="display: none">No.</p>
 <ul><li>One<ul><li>Two</ul><li>Three</ul><table><tr><td>Left<td>Right</table><pre>a = 1
-b = 2</pre>Oslo<br>Norway</body></html>Last"""
+b = 2</pre>Oslo<br>Norway</body></html><p>Last"""
 UNITS = "Café|Fans|The fan is on & 1 < 2.|It “hums” softly.|One|Two|Three|Left|Right|a = 1|b = 2|Oslo|Norway|Last"
 DECLARED = PAGE.format('<meta http-equiv="Content-Type" content="text/html; charset=iso-8859-1">')
 
@@ -129,10 +130,10 @@ def test_a_pdf_with_running_heads_a_list_a_table_and_a_paragraph_over_two_pages(
 def test_a_packed_pdf_in_two_columns():
     lines = [
         "The first column has a long sentence",
-        "that goes on and on until the end of",
+        *["that goes on and on until the end of"] * 4,
         "the column, and then in the next one",
     ]
-    page = [(20 + 300 * (k // 2), 700 - 12 * (k % 2), 10, text) for k, text in enumerate([*lines, "as well."])]
+    page = [(20 + 300 * (k // 5), 700 - 12 * (k % 5), 10, text) for k, text in enumerate([*lines, "as well."])]
     assert read("a.pdf.gz", gzip.compress(pdf(page))).sentences == [" ".join(lines) + " as well."]
 
 

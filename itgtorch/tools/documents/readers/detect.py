@@ -36,7 +36,7 @@ _OTHER_CONTENTS = {
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture",
     rb"(\xef\xbb\xbf)?\s*<\?xml": "XML",
     rb"(\xef\xbb\xbf)?\[Script Info\]": "a SubStation file",
-    rb"(?s)PK\x03\x04.{26}(mimetype|\[Content_Types\]\.xml|_rels/|docProps/|xl/|ppt/)": "an office document or an e-book",
+    rb"(?s)PK\x03\x04.{26}(mimetype|\[Content_Types\]\.xml|_rels/|docProps/|xl/)": "an office document",
 }
 
 

@@ -82,9 +82,10 @@ def _columns(page: list[Stretch], leading: float) -> list[list[Stretch]]:
 def _goes_on(last: Stretch, stretch: Stretch, margin: float, in_list: bool, is_prose: bool) -> bool:
     """Whether `stretch` is there only because it had no room on the line before."""
     has_ended = has_final_mark(last.text)
-    if marker := BULLET.match(stretch.text) or NUMBER.match(stretch.text):
-        if has_ended or in_list or marker[0][0] not in "-–+(0123456789":
-            return False
+    marker = BULLET.match(stretch.text) or NUMBER.match(stretch.text)
+    # A number or a dash may also come to the start of a line within a sentence.
+    if marker and (has_ended or in_list or marker[0][0] not in "-–+(0123456789"):
+        return False
     room = margin - last.right - last.size
     is_full = room < (min(stretch.first_word, 2 * last.size) if stretch.text[0] > "\u2e7f" else stretch.first_word)
     if stretch.text[0].islower() and not has_ended and last.is_wide():

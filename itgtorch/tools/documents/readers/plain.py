@@ -82,7 +82,7 @@ def _paragraphs(run: list[Line], width: float) -> Iterator[Block]:
         marker = symbol or NUMBER.match(line.text)
         goes_on = k > 0 and (
             _is_full(run[k - 1], line.text, width)
-            or (unfinished[k - 1] and line.text[0].islower() and 2 * len(run[k - 1].text) > longest)
+            or (unfinished[k - 1] and line.text[0].isalpha() and 2 * len(run[k - 1].text) > longest)
         )
         # A number or a dash may also come to the start of a line within a sentence.
         if marker and goes_on and not (blocks[-1].standalone or has_final_mark(run[k - 1].text)):
