@@ -37,10 +37,7 @@ _BEFORE_GERMAN_ORDINALS = frozenset(
 _OFTEN_LAST = frozenset("Co Corp Inc Ltd Jr etc usw".split())
 _OFTEN_FIRST = frozenset("The This These It He She We They You If Der Die Das Dies Es Er Sie Wir Wenn".split())
 # Common words that the library takes for abbreviations, such as those of American states.
-_NOT_ABBREVIATIONS = {
-    "en": "no me it is in or us ok oh hi mm may man ill miss wash mass sat sun art".split(),
-    "de": "mich ok so an ab".split(),
-}
+_NOT_ABBREVIATIONS = frozenset("no me it is in or us ok oh hi mm may man ill miss wash sat sun art mich so".split())
 _WORD_CHARACTER = regex.compile(r"\w")
 
 
@@ -74,8 +71,8 @@ def _ends_sentence(language: str, text: str, start: int, end: regex.Match) -> bo
         is_german_ordinal = language == "de" and len(word) < 3 and previous.lower() in _BEFORE_GERMAN_ORDINALS
         if is_german_ordinal or following[0].islower():
             return False
-    is_word = word.lower() in _NOT_ABBREVIATIONS.get(language, ()) or regex.search(r"\w['’]\w", word)
-    if is_word or (language == "en" and word == "I" and previous.islower()):
+    is_word = word.lower() in _NOT_ABBREVIATIONS or regex.search(r"\w['’]\w", word)
+    if is_word or (word == "I" and previous.islower()):
         return not following[0].isdigit()
     if len(word) == 1 and word.isupper():  # an initial
         return following in _OFTEN_FIRST

@@ -98,14 +98,31 @@ def test_the_clock_follows_another_frame_rate_and_a_cut():
     assert np.mean(np.abs(clock.source - target) < 0.01) > 0.98
 
 
-def test_times_show_which_of_two_like_sentences_was_left_out():
-    source = [sentence for number in range(12) for sentence in (f"Gate {number} is open.", "Go!", "Go!")]
-    kept = [k for k in range(36) if k % 3 != 1 + k // 3 % 2]
-    target = [source[k].replace("Gate", "Tor").replace("is open", "ist offen") for k in kept]
-    times = np.array([(4.0 * k, 4.0 * k + 2) for k in range(36)])
-    sides = DocumentSide(source, None, times), DocumentSide(target, None, times[kept] + 30)
-    aligning.search_documents([document := aligning.DocumentPair(*sides)], itgtorch.Aligner.load())
-    assert [group.source for group in document.groups() if group.target] == [[k] for k in kept]
+def test_times_show_to_which_neighbour_an_untranslated_word_belongs():
+    source = [text for n in range(12) for text in (f"Gate {2 * n} is open.", "Oh.", f"Gate {2 * n + 1} is open.")]
+    groups = [own for n in range(12) for own in np.split(np.arange(3 * n, 3 * n + 3), [1 + (n % 3 > 0)])]
+    times = [(4.0 * k, 4.0 * k + 2) for k in range(36)]
+    target = [f"Tor {n} ist offen." for n in range(24)]
+    later = [(times[own[0]][0] + 30, times[own[-1]][1] + 30) for own in groups]
+    document = aligning.DocumentPair(DocumentSide(source, None, times), DocumentSide(target, None, later))
+    aligning.search_documents([document], itgtorch.Aligner.load())
+    assert [group.source for group in document.groups()] == [own.tolist() for own in groups]
+
+
+def test_sentence_vectors_pair_what_nothing_else_can_and_each_text_is_embedded_once(monkeypatch):
+    source, target = ([f"{letter * 3} {letter * 5}." for letter in letters] for letters in ("abcdefgha", "qrstuvwxq"))
+    meanings, asked = dict(zip("abcdefghqrstuvwx", [*range(8)] * 2, strict=True)), []
+
+    def vectors(texts, device):
+        asked.extend(texts)
+        return np.eye(8, dtype=np.float32)[[meanings[text[0]] for text in texts]]
+
+    monkeypatch.setattr(aligning, "has_sentence_vectors", lambda encoder: True)
+    monkeypatch.setattr(aligning, "sentence_vectors", vectors)
+    del target[5]
+    groups = [group for group in aligned(source, target) if group.target and group.confidence > 0.5]
+    assert [group.source for group in groups] == [[k] for k in (0, 1, 2, 3, 4, 6, 7, 8)]
+    assert sorted(asked) == sorted({*source, *target})
 
 
 def test_no_group_goes_on_past_a_heading():

@@ -60,6 +60,10 @@ def test_where_sentences_end(language, marked):
             "Der Zug nach Wien fährt am\n9. Mai und kommt dann erst\nspät an.",
             "Der Zug nach Wien fährt am 9. Mai und kommt dann erst spät an.",
         ),
+        (
+            "Der Zug nach Wien und nach Graz kommt\nheute erst spät auf dem\nGleis 4 an.",
+            "Der Zug nach Wien und nach Graz kommt heute erst spät auf dem Gleis 4 an.",
+        ),
         ("Part\tUse\nFan\tCools it", "Part|Use|Fan|Cools it"),
         (
             "+---+----+\n|Fan|Use |\n|---+----|\n|A  |cool|\n|   |air |\n|---+----|\n|B  |none|\n+---+----+",

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
-from unicodedata import east_asian_width
+from unicodedata import category, east_asian_width
 
 from itgtorch.tools.documents.blocks import Block, Line
 from itgtorch.tools.documents.splitting import has_final_mark, has_sentence_end
@@ -24,7 +24,9 @@ def _part(line: Line, start: int, end: int | None = None) -> Line:
 
 
 def _width(text: str) -> int:
-    return len(text) + (0 if text.isascii() else sum(east_asian_width(letter) in "WF" for letter in text))
+    if text.isascii():
+        return len(text)
+    return sum(1 + (east_asian_width(letter) in "WF") for letter in text if category(letter) != "Mn")
 
 
 def _kind(line: Line) -> str:
@@ -70,7 +72,7 @@ def _wrapping_width(runs: list[list[Line]]) -> float:
 
 def _is_full(line: Line, following: str, width: float) -> bool:
     word = following.split()[0]
-    return _width(line.text.rstrip()) + 1 + (len(word) if _width(word) == len(word) else 2) > FULL * width
+    return _width(line.text.rstrip()) + 1 + (2 if _width(word) > len(word) else _width(word)) > FULL * width
 
 
 def _paragraphs(run: list[Line], width: float) -> Iterator[Block]:
@@ -80,9 +82,11 @@ def _paragraphs(run: list[Line], width: float) -> Iterator[Block]:
         line = _part(raw, 0)
         symbol = BULLET.match(line.text) or _HASHES.match(line.text)
         marker = symbol or NUMBER.match(line.text)
+        # Before a capital, a short line may be a heading, unless it is itself the continuation of a paragraph.
+        is_inner = k > 0 and len(blocks[-1].lines) > 1 and not has_final_mark(run[k - 1].text)
         goes_on = k > 0 and (
             _is_full(run[k - 1], line.text, width)
-            or (unfinished[k - 1] and line.text[0].isalpha() and 2 * len(run[k - 1].text) > longest)
+            or ((unfinished[k - 1] or is_inner) and line.text[0].isalpha() and 2 * len(run[k - 1].text) > longest)
         )
         # A number or a dash may also come to the start of a line within a sentence.
         if marker and goes_on and not (blocks[-1].standalone or has_final_mark(run[k - 1].text)):
