@@ -13,8 +13,11 @@ SOFT_HYPHEN = "\u00ad"
 _IS_UNSPACED, _IS_WIDE_MARK = regex.compile(f"[{UNSPACED}]"), regex.compile(r"[\u3000-\u303f\u30fb\uff01-\uff65]")
 _SCRIPT_CHANGE = regex.compile(rf"[{UNSPACED}]( ?)[A-Za-z0-9]")
 _WORD = regex.compile(r"[\p{L}\p{M}]+(?:[-‐][\p{L}\p{M}]+)*")
-_BEFORE_HYPHEN, _LETTERS = regex.compile(r"(?r)([\p{L}\p{M}]*)[-‐]$"), regex.compile(r"[\p{L}\p{M}]*")
-_PATH_GOES_ON = regex.compile(r"[\w-]+[/.]\w")
+_BEFORE_HYPHEN, _LETTERS = regex.compile(r"(?r)([\p{L}\p{M}]+)[-‐]$"), regex.compile(r"[\p{L}\p{M}]+")
+_PATH_GOES_ON, _BROKEN_PATH = regex.compile(r"[\w-]+[/.]\w"), regex.compile(r"(?r)\w/-$")
+_HYPHENATED_NAME = regex.compile(
+    r"(?r)\b\p{Ll}+-\p{Ll}+-$"
+)  # such as that of a package, which breaks at its own hyphens
 # After these a hyphen stands for the rest of a compound, as in "pre- and post-war".
 _CONJUNCTIONS = frozenset("and or und oder bzw sowie och eller og ja".split())
 _HYPHENATED_PREFIXES = frozenset("well self non half cross high low long short open full third".split())
@@ -33,29 +36,38 @@ class Unwrapper:
         for word in _WORD.findall(text.lower()) if halves else ():
             parts = regex.split("[-‐]", word) if not word.isalpha() else [word]
             self.counts.update([*parts, *map("-".join, pairwise(parts))])
-        self.counts.subtract(half for both in halves for half in both)
-        votes = [self._spelled_with_hyphen(*both) for both in halves]
-        self.breaks_words = votes.count(True) <= 2 + 4 * votes.count(False)  # or else only at their own hyphens
+        self.counts.subtract(half.lower() for both in halves for half in both)
+        spellings = [(both, self._spelled_with_hyphen(*both)) for both in halves if _may_be_one_word(*both)]
+        votes = Counter(known for _, known in spellings)
+        self.breaks_words = votes[True] <= 2 + 4 * votes[False]  # or else only at their own hyphens
+        votes = Counter(known for both, known in spellings if self._are_words(*both))
+        self.joins_words = votes[False] > 2 + 4 * votes[True]  # as German does in its compounds
 
     def _spelled_with_hyphen(self, first: str, second: str) -> bool | None:
-        hyphenated, solid = self.counts[f"{first}-{second}"], self.counts[first + second]
+        hyphenated, solid = self.counts[f"{first}-{second}".lower()], self.counts[(first + second).lower()]
         return hyphenated > solid if hyphenated or solid else None
 
-    def _keeps_hyphen(self, first: str, second: str) -> bool:
+    def _are_words(self, *halves: str) -> bool:
+        return all(len(half) > 3 and self.counts[half.lower()] > 0 for half in halves)
+
+    def _keeps_hyphen(self, line: str, first: str, second: str) -> bool:
         if (known := self._spelled_with_hyphen(first, second)) is not None:
             return known
-        are_words = min(len(first), len(second)) > 3 and self.counts[first] > 0 and self.counts[second] > 0
-        return not self.breaks_words or are_words or (first in _HYPHENATED_PREFIXES and len(second) > 3)
+        if not (self.breaks_words and _may_be_one_word(first, second)):
+            return True
+        is_prefix = first.lower() in _HYPHENATED_PREFIXES and len(second) > 3
+        is_in_a_name = first.islower() and len(first) > 2 and len(second) > 3 and _HYPHENATED_NAME.match(line)
+        return bool(is_prefix or is_in_a_name or (self._are_words(first, second) and not self.joins_words))
 
     def ended(self, line: str, following: str) -> str:
         """`line` as it stands before `following` in the unwrapped text: with a space, as it is, or less its hyphen."""
         last, first = line[-1], following[0]
-        if last == SOFT_HYPHEN:
+        if last == SOFT_HYPHEN or (self.breaks_words and _BROKEN_PATH.match(line)):
             return line[:-1]
         if halves := _halves(line, following):
-            if halves[1] in _CONJUNCTIONS and not self.counts["".join(halves)]:
+            if halves[1] in _CONJUNCTIONS and not self.counts["".join(halves).lower()]:
                 return line + " "
-            return line if self._keeps_hyphen(*halves) else line[:-1]
+            return line if self._keeps_hyphen(line, *halves) else line[:-1]
         if last in "-‐–—" and line[-2:-1].strip():
             return line
         if _IS_WIDE_MARK.search(last + first) or (last == "/" and _PATH_GOES_ON.match(following)):
@@ -64,10 +76,11 @@ class Unwrapper:
 
 
 def _halves(line: str, following: str) -> tuple[str, str] | None:
-    """In lower case, the two parts of what may be one word that was hyphenated to fit the line."""
-    if not (match := _BEFORE_HYPHEN.match(line)):
-        return None
-    first, second = match[1], _LETTERS.match(following)[0]
-    is_one_case = second.islower() or (first.isupper() and second.isupper() and len(first) > 3)
-    is_one_word = len(first) > 1 and is_one_case and not (first.isupper() and second.islower())
-    return (first.lower(), second.lower()) if is_one_word else None
+    """The letters on either side of a hyphen that ends the line."""
+    first, second = _BEFORE_HYPHEN.match(line), _LETTERS.match(following)
+    return (first[1], second[0]) if first and second else None
+
+
+def _may_be_one_word(first: str, second: str) -> bool:
+    """By their case and length."""
+    return len(first) > 1 and (len(first) > 3 and second.isupper() if first.isupper() else second.islower())

@@ -95,6 +95,13 @@ def test_only_headings_and_items_stand_alone():
             "Wir nehmen das USB-\nkabel und die Ein-\nund Ausgabe der Bahn-\nCard mit.",
             "Wir nehmen das USB-kabel und die Ein- und Ausgabe der Bahn-Card mit.",
         ),
+        ("In ASCII or AS-\nCII, with C-\nor Go-like code.", "In ASCII or ASCII, with C- or Go-like code."),
+        ("Get fonts-open-\nsans from a.org/-\nfonts.", "Get fonts-open-sans from a.org/fonts."),
+        ("A fire or a door, a fire-\ndoor.", "A fire or a door, a fire-door."),
+        (
+            "Haus und Boot, Hausboot: " + "ein Haus-\nboot und " * 3 + "ein Boot-\nhaus.",
+            "Haus und Boot, Hausboot: " + "ein Hausboot und " * 3 + "ein Boothaus.",
+        ),
         ("これは新しいコンピュ\nーターです。", "これは新しいコンピューターです。"),
         ("我们在Oslo买了新的\nUSB设备和电\n脑。", "我们在Oslo买了新的USB设备和电脑。"),
         ("우리는 오늘 새로운\n컴퓨터를 샀다.", "우리는 오늘 새로운 컴퓨터를 샀다."),
