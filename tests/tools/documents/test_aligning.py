@@ -106,7 +106,7 @@ def test_times_show_to_which_neighbour_an_untranslated_word_belongs():
     later = [(times[own[0]][0] + 30, times[own[-1]][1] + 30) for own in groups]
     document = aligning.DocumentPair(DocumentSide(source, None, times), DocumentSide(target, None, later))
     aligning.search_documents([document], itgtorch.Aligner.load())
-    assert [group.source for group in document.groups()] == [own.tolist() for own in groups]
+    assert document.likely.best().a.tolist() == list(map(len, groups))
 
 
 def test_sentence_vectors_pair_what_nothing_else_can_and_each_text_is_embedded_once(monkeypatch):
