@@ -7,7 +7,7 @@ import torch
 
 from itgtorch._numba.workers import Queue, borrowed_memory, run
 from itgtorch.chart.backends.cpu import queues
-from itgtorch.chart.backends.cpu.matrices import ChartLayout, chart_size
+from itgtorch.chart.backends.cpu.matrices import HEADER_TERMS, ChartLayout, chart_size
 from itgtorch.chart.backends.cpu.strips import strips_of
 from itgtorch.chart.backends.interface import PairBytes
 from itgtorch.chart.host.arrays import as_answer, as_arrays, zero_counts
@@ -55,7 +55,7 @@ class CpuBackend:
 
         def work(queue: Queue) -> None:
             with borrowed_memory(chart_bytes) as block:
-                kernel(queue, block.view(batch.terminals.dtype), np.empty(layout.terms, np.int64), task)
+                kernel(queue, block.view(batch.terminals.dtype), np.empty(HEADER_TERMS * layout.terms, np.int64), task)
 
         nanoseconds = layout.components**2 * chart_nanoseconds(n, m) + 20.0 * question.size * n * m
         run(work, np.arange(len(n)), nanoseconds, chart_bytes)
@@ -66,7 +66,7 @@ class CpuBackend:
     def _layout(self, question: Question, scores: Scores, profiles: int) -> ChartLayout:
         table, heights = self.tables.smallest, max(height for height, _ in scores.shapes)
         operands, parts = table.members.shape
-        terms = heights * scores.terminals.shape[2] + operands + parts + 2
+        terms = heights * scores.terminals.shape[2] + (operands + 1) * (parts + 1)
         outside = (0, 0) if question.kind == "best" else (table.joins, self.left_operands)
         lower = heights, heights * profiles, parts - table.joins
         return ChartLayout(1 + (question.direction is not None), terms, parts, *lower, operands, *outside)

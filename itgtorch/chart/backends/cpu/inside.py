@@ -11,17 +11,9 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import address, advanced
-from itgtorch.chart.backends.cpu.leaves import fill_leaf, fill_strips
-from itgtorch.chart.backends.cpu.matrices import (
-    MASK,
-    TiledChart,
-    add_up,
-    fill_matrices,
-    in_plane,
-    part_at,
-    scratch,
-    set_term,
-)
+from itgtorch.chart.backends.cpu.leaves import fill_leaves, fill_strips
+from itgtorch.chart.backends.cpu.matrices import TiledChart, in_plane, part_at, start_sum
+from itgtorch.chart.backends.cpu.mixtures import GRAMMAR, mix, mixture_of, set_weight
 from itgtorch.chart.backends.cpu.rules import RuleWeights, matrix_weight, rule_for, weigh_cells
 from itgtorch.chart.backends.cpu.strips import Strips
 from itgtorch.chart.backends.cpu.triangles import Jobs, multiply
@@ -34,9 +26,7 @@ class Program(NamedTuple):
 
     table: Table
     strips: Strips
-    gradient_planes: (
-        np.ndarray
-    )  # by operand. Negative for one that is never a left child: a column holds its gradients.
+    gradient_planes: np.ndarray  # by operand; negative for one that is never a left child, and so needs only a column
 
 
 class PairInputs(NamedTuple):
@@ -69,39 +59,36 @@ def term_offsets(chart: TiledChart, term: int) -> tuple[int, int, int]:
 @helper(allocates=False)
 def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
     (table, strips, _), weights, rates, rule_weights, jobs = inputs
-    joins, mask, planes = table.joins, scratch(chart, MASK), chart.layout.operands + chart.layout.sums
+    mixture, operands, parts = mixture_of(chart, GRAMMAR), chart.layout.operands, chart.layout.parts
+    planes = operands + chart.layout.sums
+    by_span = rule_weights.scores[0].t_step or rule_weights.scores[1].t_step
     fill_strips(semiring, chart, strips, weights, rates)
     for t in range(1, chart.n + 1):
+        fill_leaves(semiring, chart, strips, weights, rates, t)
+        for operand in range(operands):
+            mixture.targets[operand] = in_plane(chart, operand, 0, t)
+        for part in range(parts):
+            mixture.sources[part] = part_at(chart, part, 0, t)
         for s in range(t - 1, -1, -1):
             if chart.stop[0]:
                 return
-            for part in range(joins):
-                fill_matrices(chart, part_at(chart, part, s, t), np.int64(1), semiring.floor)
+            for part in range(table.joins):
+                start_sum(chart, mixture.sources[part] + s * chart.step)
             for split in range(s + 1, t):
-                for part in range(joins):  # the first fetches the next left child, and the others the next span
-                    join, out = join_row(table, part), part_at(chart, part, s, t)
+                for part in range(table.joins):  # the first fetches the next left child, and the others the next span
+                    join, out = join_row(table, part), mixture.sources[part] + s * chart.step
                     ahead = (
                         in_plane(chart, min(split - s, planes) - 1, s - 1, t)
                         if part
                         else in_plane(chart, join[LEFT], s, split + 1)
                     )
                     _add_split(semiring, chart, jobs.multiply, join, s, split, t, out, ahead)
-            for part in range(joins):
+            for part in range(table.joins if by_span else 0):
                 if rule_for(rule_weights.scores, join_row(table, part)).v_step:
                     weigh_cells(semiring, chart, rule_weights, join_row(table, part), s, t, part_at(chart, part, s, t))
-            for part in range(joins, chart.layout.parts):
-                fill_leaf(semiring, chart, strips, weights, rates, part - joins, s, t)
-            for operand in range(chart.layout.operands):
-                terms = 0
-                for part in range(chart.layout.parts):
-                    weight, rate, repeats = semiring.one, 0.0, table.members[operand, part]
-                    if repeats and part < joins:
-                        weight, rate = matrix_weight(semiring, chart, rule_weights, join_row(table, part), s, t)
-                    if repeats:
-                        weight *= repeats if semiring.zero == 0 else 1
-                        set_term(chart, terms, part_at(chart, part, s, t), weight, rate)
-                        terms += 1
-                add_up(semiring, chart, in_plane(chart, operand, s, t), terms, mask)
+            if by_span or t == 1:
+                _weigh_parts(semiring, chart, table, rule_weights, s, t)
+            mix(semiring, chart, mixture, operands, parts, s)
 
 
 @helper(allocates=False, inline=True)
@@ -121,3 +108,16 @@ def _add_split(
             advanced(cells, second + of_second),
             advanced(cells, ahead + of_out),
         )
+
+
+@helper(allocates=False, inline=True)
+def _weigh_parts(semiring: Any, chart: TiledChart, table: Table, rule_weights: RuleWeights, s: int, t: int) -> None:
+    """Set the weight with which each operand has each part."""
+    for part in range(chart.layout.parts):
+        weight, rate = semiring.one, 0.0
+        if part < table.joins:
+            weight, rate = matrix_weight(semiring, chart, rule_weights, join_row(table, part), s, t)
+        for operand in range(chart.layout.operands):
+            repeats = table.members[operand, part]
+            own = weight * repeats if semiring.zero == 0 else weight if repeats else semiring.zero
+            set_weight(mixture_of(chart, GRAMMAR), operand * chart.layout.parts + part, own, rate)

@@ -12,17 +12,21 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import address, multiply_add, times
 from itgtorch.chart.backends.cpu.matrices import (
-    MASK,
     TiledChart,
-    add_magnitudes,
-    add_transposed,
-    add_up,
     fill_matrices,
     in_column,
     lower_columns,
+    part_gradient_at,
+    start_sum,
+)
+from itgtorch.chart.backends.cpu.mixtures import (
+    LEAF,
+    add_magnitudes,
+    add_transposed,
+    mix,
+    mixture_of,
     pass_down,
-    scratch,
-    set_term,
+    set_weight,
 )
 from itgtorch.chart.backends.cpu.strips import Strips
 from itgtorch.chart.backends.cpu.triangles import place
@@ -50,7 +54,7 @@ def _leaf(chart: TiledChart, leaf: int, s: int) -> int:
 
 @helper(allocates=False, inline=True)
 def _gradient_of(chart: TiledChart, strip_or_leaf: int) -> int:
-    return strip_or_leaf + in_column(chart, lower_columns(chart), 0) - in_column(chart, 0, 0)
+    return strip_or_leaf + lower_columns(chart) * chart.n * chart.step
 
 
 @helper(allocates=False, inline=True)
@@ -60,8 +64,9 @@ def _starts(strips: Strips, profile: int, n: int, height: int) -> range:
 
 @helper(allocates=False)
 def fill_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair) -> None:
-    cells, step, m = chart.cells, chart.layout.components * chart.size, chart.m
-    fill_matrices(chart, in_column(chart, 0, 0), chart.layout.strips * chart.n, semiring.floor)
+    cells, step, m = chart.cells, chart.step, chart.m
+    for strip in range(in_column(chart, 0, 0), _leaf(chart, 0, 0), step):
+        start_sum(chart, strip)
     for profile in range(len(strips.profiles)):
         for k in range(len(weights.shapes)):
             height, width = weights.shapes[k, 0], weights.shapes[k, 1]
@@ -86,7 +91,7 @@ def fill_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair,
 @helper(allocates=False)
 def count_strips(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, masses: Masses) -> None:
     """`fill_strips` backwards. The strips and their gradients count toward the error bound here."""
-    cells, step, m = chart.cells, chart.layout.components * chart.size, chart.m
+    cells, step, m = chart.cells, chart.step, chart.m
     for strip in range(in_column(chart, 0, 0), _leaf(chart, 0, 0), step):
         add_magnitudes(semiring, chart, strip)
         add_magnitudes(semiring, chart, _gradient_of(chart, strip))
@@ -164,34 +169,51 @@ def _ends(strips: Strips, leaf: int, s: int, t: int, height: int) -> range:
 
 
 @helper(allocates=False, inline=True)
-def fill_leaf(
+def _fill_leaf(
     semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, leaf: int, s: int, t: int
 ) -> None:
     """The leaf over (s + 1, t) must have been filled."""
-    terms = 0
+    mixture, terms = mixture_of(chart, LEAF), 0
     if strips.carries[leaf] and s + 1 < t:
-        set_term(chart, 0, _leaf(chart, leaf, s + 1), weights.source_run[s, s + 1], rates.source_run[s, s + 1])
+        mixture.sources[0] = _leaf(chart, leaf, s + 1)
+        set_weight(mixture, 0, weights.source_run[s, s + 1], rates.source_run[s, s + 1])
         terms = 1
     for height in range(1, chart.layout.heights + 1):
         for end in _ends(strips, leaf, s, t, height):
             strip, weight, rate = _term(semiring, chart, strips, weights, rates, leaf, s, end - height, end, t)
             if weight != semiring.zero:
-                set_term(chart, terms, strip, weight, rate)
+                mixture.sources[terms] = strip
+                set_weight(mixture, terms, weight, rate)
                 terms += 1
-    add_up(semiring, chart, _leaf(chart, leaf, s), terms, scratch(chart, MASK))
+    mixture.targets[0] = _leaf(chart, leaf, s)
+    mix(semiring, chart, mixture, 1, terms, 0)
 
 
-@helper(allocates=False, inline=True)
-def start_leaves(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, t: int) -> None:
-    """Before the outside pass over the spans that end at t: clear the leaves' gradients, and refill what is carried."""
+@helper(allocates=False)
+def fill_leaves(semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, t: int) -> None:
+    """Of all the spans that end at t. The columns hold only those, so the outside pass fills them again."""
+    for leaf in range(chart.layout.leaves):
+        for s in range(t - 1, -1, -1):
+            _fill_leaf(semiring, chart, strips, weights, rates, leaf, s, t)
+
+
+@helper(allocates=False)
+def count_leaves(
+    semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, t: int, masses: Masses
+) -> float:
+    """`fill_leaves` backwards, from what the operands have sent. Returns the mass of the floored weights."""
+    floored, joins = 0.0, chart.layout.parts - chart.layout.leaves
+    fill_leaves(semiring, chart, strips, weights, rates, t)
     for leaf in range(chart.layout.leaves):
         fill_matrices(chart, _gradient_of(chart, _leaf(chart, leaf, 0)), t, semiring.floor)
-        for s in range(t - 1 if strips.carries[leaf] else 0, 0, -1):
-            fill_leaf(semiring, chart, strips, weights, rates, leaf, s, t)
+        for s in range(t):
+            sent = part_gradient_at(chart, joins + leaf, s)
+            floored += _count_leaf(semiring, chart, strips, weights, rates, leaf, s, t, sent, masses)
+    return floored
 
 
 @helper(allocates=False, inline=True)
-def count_leaf(
+def _count_leaf(
     semiring: Any,
     chart: TiledChart,
     strips: Strips,
@@ -203,10 +225,10 @@ def count_leaf(
     from_operands: int,
     masses: Masses,
 ) -> float:
-    """`fill_leaf` backwards. Returns the mass of the weights that were rounded up to the floor."""
     floored, gradient = 0.0, _gradient_of(chart, _leaf(chart, leaf, s))
     add_transposed(semiring, chart, from_operands, gradient)
     add_magnitudes(semiring, chart, gradient)
+    add_magnitudes(semiring, chart, _leaf(chart, leaf, s))
     if strips.carries[leaf] and s + 1 < t:
         shorter, weight, rate = _leaf(chart, leaf, s + 1), weights.source_run[s, s + 1], rates.source_run[s, s + 1]
         own = pass_down(semiring, chart, gradient, shorter, _gradient_of(chart, shorter), weight, rate)

@@ -1,4 +1,4 @@
-"""The outside pass over a chart of probabilities: the inside pass with its tables transposed, and the root."""
+"""The outside pass over a chart of probabilities: the inside pass with its table transposed, and the root."""
 
 from typing import Any
 
@@ -7,22 +7,18 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import SumProduct, advanced
 from itgtorch.chart.backends.cpu.inside import PairInputs, Program, join_row, product_terms, term_offsets
-from itgtorch.chart.backends.cpu.leaves import Masses, count_leaf, count_strips, start_leaves
+from itgtorch.chart.backends.cpu.leaves import Masses, count_leaves, count_strips
 from itgtorch.chart.backends.cpu.matrices import (
-    GRADIENT_MASK,
-    PARTS,
     TiledChart,
-    add_up,
     fill_matrices,
     gradient_at,
     in_column,
     in_plane,
     lower_columns,
-    mass_of,
     part_at,
-    scratch,
-    set_term,
+    part_gradient_at,
 )
+from itgtorch.chart.backends.cpu.mixtures import GRAMMAR, mix, mixture_of, set_weight, through_weight
 from itgtorch.chart.backends.cpu.rules import RuleScores, count_cells, matrix_weight, rule_for, source_span
 from itgtorch.chart.backends.cpu.triangles import Jobs, gradient_place, left_gradient, place, right_gradient
 from itgtorch.chart.host.pair import Pair
@@ -92,44 +88,43 @@ def outside(
     program, weights, rates, rule_weights, jobs = inputs
     table, strips, planes = program
     n, layout, joins, floored = chart.n, chart.layout, table.joins, 0.0
-    mask = scratch(chart, GRADIENT_MASK)
+    mixture = mixture_of(chart, GRAMMAR)
     fill_matrices(chart, in_column(chart, lower_columns(chart), 0), layout.strips * n, semiring.floor)
     fill_matrices(chart, gradient_at(chart, 0, 0, 0, 1), layout.gradients * n * (n + 1) // 2, semiring.floor)
+    for part in range(layout.parts):
+        mixture.targets[part] = part_gradient_at(chart, part, 0)
+        for operand in range(layout.operands):
+            set_weight(mixture, part * layout.operands + operand, table.members[operand, part], 0.0)
     for t in range(n, 0, -1):
         for operand in range(layout.operands):
+            mixture.sources[operand] = gradient_at(chart, operand, planes[operand], 0, t)
             if planes[operand] < 0:
-                fill_matrices(chart, gradient_at(chart, operand, -1, 0, t), t, semiring.floor)
-        start_leaves(semiring, chart, strips, weights, rates, t)
+                fill_matrices(chart, mixture.sources[operand], t, semiring.floor)
         sum_roots(chart, program, weights, rates, t, masses, np.bool_(True), mean_rate)
         for s in range(t):
             if chart.stop[0]:
                 return np.nan
-            for part in range(layout.parts):
-                join, gradient = join_row(table, part), scratch(chart, PARTS + part)
-                weight, rate = matrix_weight(semiring, chart, rule_weights, join, s, t) if part < joins else (1.0, 0.0)
-                terms = 0
-                for parent in range(layout.operands):
-                    repeats = table.members[parent, part]
-                    if repeats:
-                        set_term(chart, terms, gradient_at(chart, parent, planes[parent], s, t), weight * repeats, rate)
-                        terms += 1
-                add_up(semiring, chart, gradient, terms, mask)
-                if part >= joins:
-                    floored += count_leaf(semiring, chart, strips, weights, rates, part - joins, s, t, gradient, masses)
+            mix(semiring, chart, mixture, layout.parts, layout.operands, s)
+            for part in range(joins):
+                join, sums, gradient = (
+                    join_row(table, part),
+                    part_at(chart, part, s, t),
+                    part_gradient_at(chart, part, s),
+                )
+                rule = rule_for(rule_weights.scores, join)
+                weight, rate = matrix_weight(semiring, chart, rule_weights, join, s, t)
+                mass = through_weight(semiring, chart, gradient, sums, weight, rate)
+                if t - s > 1 and rule.v_step:
+                    counts = rule_for(out, join)
+                    floored += count_cells(semiring, chart, rule_weights, join, s, t, sums, gradient, counts, factor)
                 elif t - s > 1:
-                    rule, sums = rule_for(rule_weights.scores, join), part_at(chart, part, s, t)
-                    if rule.v_step:
-                        counts = rule_for(out, join)
-                        floored += count_cells(
-                            semiring, chart, rule_weights, join, s, t, sums, gradient, counts, factor
-                        )
-                    else:
-                        (start, end), mass = source_span(rule, join, n, s, t), mass_of(semiring, chart, gradient, sums)
-                        for component in range(layout.components):
-                            masses.rules[component, join[INVERTED], start, end] += mass[component]
+                    start, end = source_span(rule, join, n, s, t)
+                    for component in range(layout.components):
+                        masses.rules[component, join[INVERTED], start, end] += mass[component]
             for split in range(s + 1, t):
                 for part in range(joins):
                     _push(semiring, chart, jobs, planes, join_row(table, part), part, s, split, t)
+        floored += count_leaves(semiring, chart, strips, weights, rates, t, masses)
     count_strips(semiring, chart, strips, weights, rates, masses)
     return floored
 
@@ -147,7 +142,7 @@ def _push(
     t: int,
 ) -> None:
     """Pass the gradient of a join's sum on to the two children of a split."""
-    cells, step, gradient = chart.cells, chart.layout.components * chart.size, scratch(chart, PARTS + part)
+    cells, step, gradient = chart.cells, chart.step, part_gradient_at(chart, part, s)
     left, right = in_plane(chart, join[LEFT], s, split), in_plane(chart, join[RIGHT], split, t)
     d_left = gradient_at(chart, join[LEFT], planes[join[LEFT]], s, split)
     d_right = gradient_at(chart, join[RIGHT], planes[join[RIGHT]], split, t)
