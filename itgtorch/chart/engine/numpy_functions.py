@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 DTYPES: dict[Any, Any] = {torch.float32: np.float32, torch.float64: np.float64}
+NEGLIGIBLE = -80.0
 
 amax, cat, log, logaddexp, stack, sub = np.maximum.reduce, np.concatenate, np.log, np.logaddexp, np.stack, np.subtract
 maximum = clamp_min = np.maximum
@@ -36,6 +37,7 @@ def nan_to_num(values: np.ndarray, neginf: float = 0) -> np.ndarray:
 
 
 def logsumexp(values: np.ndarray, axis: int) -> np.ndarray:
-    peak = nan_to_num(amax(values, axis, keepdims=True))
-    weights = values - peak
-    return np.log(np.add.reduce(np.exp(weights, out=weights), axis)) + peak.squeeze(axis)
+    peak = amax(values, axis, keepdims=True)
+    weights = values - nan_to_num(peak)
+    np.exp(np.maximum(weights, NEGLIGIBLE, out=weights), out=weights)  # exp is many times slower where it underflows
+    return np.log(np.add.reduce(weights, axis)) + peak.squeeze(axis)

@@ -103,5 +103,5 @@ def _sweep(
         if best > NEVER:
             change = max(best - share * min(best - second, widest), null)
             prices[word] += change
-            for index in range(first, end):
+            for index in range(first, end if change else first):
                 surplus[options[index]] -= change

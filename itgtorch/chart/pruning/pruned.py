@@ -21,6 +21,7 @@ from itgtorch.chart.question import Answer, Question
 from itgtorch.chart.scores import Counts, Scores
 
 FORBIDDEN = -1e3  # a null score this low stands in for -inf
+CELLS_A_ROUND = 60_000  # of padding take as long to gather and scale as one more call of the engine does
 
 
 class Pruned:
@@ -94,7 +95,7 @@ class Pruned:
         totals = np.zeros((len(pieces.table), draws if question.kind == "best" else 1))
         ranks, mean_rates = np.tile(np.arange(draws), (len(totals), 1)), np.zeros(len(totals))
         choices, parsed = Choices(ranks.copy(), ranks.copy()), []
-        for chosen in _rounds(pieces):
+        for chosen in _rounds(pieces, len(batch.shapes)):
             part, offsets = _gathered(batch, pieces, chosen, totals[:, 0].copy())
             own, counts = self._parsed(Question("sums", 1) if direction else question, part)
             totals[chosen], tangents = (own + offsets).T, None
@@ -147,11 +148,19 @@ def _propagate(
         scatter(pieces, chosen, tangents, choices, usage, tangent, out)
 
 
-def _rounds(pieces: Pieces) -> Iterator[np.ndarray]:
+def _rounds(pieces: Pieces, shapes: int) -> Iterator[np.ndarray]:
     """Groups of pieces, each after those inside it, and alike enough in size to be padded together."""
-    size_class = np.frexp(pieces.table["size"] // 64)[1]
-    keys = (pieces.table["height"] * 16 + size_class[:, 0]) * 16 + size_class[:, 1]
-    return (np.flatnonzero(keys == key) for key in np.unique(keys))
+    heights, sizes = pieces.table["height"], pieces.table["size"]
+    order = np.lexsort((sizes.max(1), heights))
+    waiting = np.split(order, np.flatnonzero(np.diff(heights[order])) + 1)
+    while waiting:
+        group = waiting.pop(0)
+        cells, members = shapes * np.maximum.accumulate(sizes[group]).prod(1), np.arange(1, len(group) + 1)
+        saved = (cells[-1] - cells) * members  # by padding only so far those that come up to each piece
+        if saved.max() > CELLS_A_ROUND:
+            waiting[:0] = np.split(group, [saved.argmax() + 1])
+        else:
+            yield group
 
 
 def _gathered(
