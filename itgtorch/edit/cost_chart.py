@@ -19,22 +19,12 @@ The tests for both lists compare a true cost with stored ones, which are never t
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from itgtorch._numba.jit import kernel
-from itgtorch.edit.byte_vectors import (
-    FAR,
-    LANES,
-    add,
-    less,
-    less_bits,
-    load,
-    minimum,
-    splat,
-    store,
-    trailing_zeros,
-)
-from itgtorch.edit.lattice import Problem, supply
+from itgtorch._numba.simd import BYTE_LANES, less, less_bits, load, minimum, saturating_add, splat, store
+from itgtorch.edit.lattice import FAR, Problem, supply
 
 PRIME, MOVABLE = 0, 1
 STRAIGHT, INVERTED, PADDED = 0, 1, 2  # PADDED: by an unlinked word at either end
@@ -89,11 +79,11 @@ def _count_repeats(target: NDArray[np.int64], width: int) -> tuple[NDArray[np.in
 @kernel(inline="always")
 def _offer(offered: Bytes, width: int, way: int, u: int, cost: int, pool: Bytes, row: int, start: int) -> int:
     """Offer row u `cost` more than the stored row that starts at v = `start`. Returns the work done."""
-    out, extra, chunk = (3 * u + way) * width, splat(cost), start & -LANES
+    out, extra, chunk = (3 * u + way) * width, splat(pool, cost), start & -BYTE_LANES
     while chunk < width:
-        store(offered, out + chunk, minimum(load(offered, out + chunk), add(extra, load(pool, row + chunk))))
-        chunk += LANES
-    return width // LANES - start // LANES
+        store(offered, out + chunk, minimum(load(offered, out + chunk), saturating_add(extra, load(pool, row + chunk))))
+        chunk += BYTE_LANES
+    return width // BYTE_LANES - start // BYTE_LANES
 
 
 @kernel(**BORROWING)
@@ -150,10 +140,10 @@ def _bound_outside(desk: _Desk, before: Counts, after: Counts, rank: NDArray[np.
         missing += later[j * width + j] > before[j] + after[j] + 1
         unmatched[j] = min(missing, FAR)
     for j in range(end - 1):
-        spare = splat(min(max(before[j] + after[j] - rank[j] + 1, 0), FAR))
-        for chunk in range((j + 1) & -LANES, width, LANES):
-            lacking = minimum(less(spare, load(later, j * width + chunk)), splat(1))
-            store(unmatched, (j + 1) * width + chunk, add(load(unmatched, j * width + chunk), lacking))
+        spare = splat(later, min(max(before[j] + after[j] - rank[j] + 1, 0), FAR))
+        for chunk in range((j + 1) & -BYTE_LANES, width, BYTE_LANES):
+            lacking = minimum(less(spare, load(later, j * width + chunk)), splat(later, 1))
+            store(unmatched, (j + 1) * width + chunk, saturating_add(load(unmatched, j * width + chunk), lacking))
 
 
 @kernel(**BORROWING)
@@ -164,23 +154,25 @@ def _finish(chart: Chart, desk: _Desk, span: int, end: int, outside: int, ceilin
     """
     _, rows, pool, items, listed = chart
     width, offered, touched, unmatched, ramp, filled = desk
-    far, limit, surplus = splat(FAR), splat(ceiling), outside + len(touched) - 1
+    far, limit, surplus = splat(pool, FAR), splat(pool, ceiling), outside + len(touched) - 1
     listed[PRIME, span, 0], listed[MOVABLE, span, 0] = filled[PRIME], filled[MOVABLE]
     work, used = 0, filled[2]
     for u in range(end - 1, -1, -1):
         if not touched[u]:
             continue
         touched[u] = alive = 0
-        row = used - (u & -LANES)
-        for chunk in range(u & -LANES, width, LANES):
+        row = used - (u & -BYTE_LANES)
+        for chunk in range(u & -BYTE_LANES, width, BYTE_LANES):
             at = 3 * u * width + chunk
             padded, inverted = load(offered, at + PADDED * width), load(offered, at + INVERTED * width)
             straight = minimum(load(offered, at), padded)
             for way in range(3):
                 store(offered, at + way * width, far)
             best = minimum(straight, inverted)
-            bound = add(best, add(load(unmatched, u * width + chunk), load(ramp, surplus - u + chunk)))
-            best = add(best, less(limit, bound))
+            bound = saturating_add(
+                best, saturating_add(load(unmatched, u * width + chunk), load(ramp, surplus - u + chunk))
+            )
+            best = saturating_add(best, less(limit, bound))
             store(pool, row + chunk, best)
             alive |= less_bits(best, far)
             work += ROW_WORK
@@ -212,7 +204,7 @@ def fill(problem: Problem, chart: Chart, ceiling: int, effort: int) -> bool:
     Returns false if that takes more than `effort` vector operations, or more room than the chart has.
     """
     last, length = len(problem.leaving) - 2, len(problem.target)
-    width = (length // LANES + 1) * LANES
+    width = (length // BYTE_LANES + 1) * BYTE_LANES
     area = (length + 1) * width
     before, after = supply(problem)
     rank, later = _count_repeats(problem.target, width)
@@ -221,8 +213,8 @@ def fill(problem: Problem, chart: Chart, ceiling: int, effort: int) -> bool:
         ramp[k] = min(k - 2 * length, FAR)
     offered, unmatched = np.full(3 * area, FAR, np.uint8), np.full(area, FAR, np.uint8)
     desk = _Desk(width, offered, np.zeros(length + 1, np.uint8), unmatched, ramp, filled)
-    for chunk in range(0, width, LANES):
-        store(chart.pool, chunk, splat(FAR))
+    for chunk in range(0, width, BYTE_LANES):
+        store(chart.pool, chunk, splat(chart.pool, FAR))
     filled[2] = width
     for p in range(last, -1, -1):
         for q in range(p, last + 1):

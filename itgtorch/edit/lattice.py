@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itgtorch._numba.jit import kernel
-from itgtorch.edit.byte_vectors import FAR
+
+FAR = 255  # costs are bytes whose addition saturates, so this behaves as infinity
 
 # A derivation is an array of steps (kind, a, b, c, u), in target order, each swap before what it contains.
 # When a step is taken, u target words have been written.

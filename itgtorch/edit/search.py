@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from itgtorch._numba.jit import kernel
-from itgtorch.edit.byte_vectors import FAR, LANES
+from itgtorch._numba.simd import BYTE_LANES
 from itgtorch.edit.cost_chart import ROW_WORK, Chart, fill, span_of
 from itgtorch.edit.lattice import (
     DROP,
+    FAR,
     INSERT,
     LINK,
     SWAP,
@@ -58,7 +59,7 @@ def fewest_edits(problem: Problem, effort: float = EFFORT) -> Derivation:
 def parse(problem: Problem, widest: int, ceiling: int, effort: int) -> Chart | None:
     """The filled chart, or None if it takes more than `effort` vector operations."""
     nodes, length = len(problem.leaving) - 1, len(problem.target)
-    spans, width = nodes * (widest + 2), (length // LANES + 1) * LANES
+    spans, width = nodes * (widest + 2), (length // BYTE_LANES + 1) * BYTE_LANES
     area = (length + 1) * width
     # Merely visiting the spans takes this much, so a hopeless pass ends before it takes any memory.
     if spans // 4 * length > effort or length > MOST_WORDS:
@@ -66,7 +67,7 @@ def parse(problem: Problem, widest: int, ceiling: int, effort: int) -> Chart | N
     chart = Chart(
         widest,
         np.zeros((spans, length + 1), np.int32),
-        np.empty(min(min(spans * area, effort * LANES // ROW_WORK) + 3 * area, MOST_BYTES), np.uint8),
+        np.empty(min(min(spans * area, effort * BYTE_LANES // ROW_WORK) + 3 * area, MOST_BYTES), np.uint8),
         np.empty((2, min(spans * (length + 1) ** 2 // 4, effort // 8, MOST_BYTES // 32) + 2 * area, 3), np.int16),
         np.zeros((2, spans, 2), np.int32),
     )
