@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from itgtorch.aligner.aligner import Aligner
     from itgtorch.chart import ITG, Grammar, LatentITG, Reordering
+    from itgtorch.compiling import warm_up
     from itgtorch.corpus.alignment import Alignment, SentencePair
     from itgtorch.errors import InputError
     from itgtorch.tools.documents import align_documents
@@ -25,6 +26,7 @@ __all__ = [
     "align_documents",
     "invwer",
     "project",
+    "warm_up",
 ]
 
 # Resolved on first use, so that commands which need no torch start at once.
@@ -40,6 +42,7 @@ _HOMES = {
     "align_documents": "tools.documents",
     "invwer": "tools.invwer",
     "project": "tools.projection",
+    "warm_up": "compiling",
 }
 
 

@@ -12,7 +12,7 @@ import itgtorch.chart
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["errors", "_svg", "_numba", "semirings", "edit", "chart", "losses", "corpus", "aligner", "training", "tools"]
-LAYERS += ["cli"]
+LAYERS += ["compiling", "cli"]
 
 
 def is_module(name):

@@ -27,7 +27,10 @@ class _AnnounceCompilation(event.Listener):
     def on_start(self, compilation: Any) -> None:
         if not self.said.is_set() and compilation.data["dispatcher"].py_func.__module__.startswith("itgtorch"):
             self.said.set()
-            logging.getLogger("itgtorch").warning("compiling kernels for this CPU; later runs load them from a cache")
+            logging.getLogger("itgtorch").warning(
+                "compiling kernels for this CPU; later runs load them from a cache "
+                "(`itgtorch compile` or itgtorch.warm_up() compiles them all at once)"
+            )
 
     def on_end(self, compilation: Any) -> None:
         pass

@@ -11,6 +11,7 @@ from itgtorch.chart.drawing import tree_canvas
 from itgtorch.chart.tree import Tree
 
 if TYPE_CHECKING:
+    from itgtorch.chart.compiling import compile_chart
     from itgtorch.chart.distribution import ITG
     from itgtorch.chart.engine.engine import expected_terminals
     from itgtorch.chart.grammar import Grammar
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BACKENDS", "ITG", "BackendName", "Grammar", "LatentITG", "Reordering", "ScoreArrays", "Tree",
-    "expected_terminals", "hinge", "likelihood", "mira", "tree_canvas", "upload",
+    "compile_chart", "expected_terminals", "hinge", "likelihood", "mira", "tree_canvas", "upload",
 ]  # fmt: skip
 
 _HOMES = {
@@ -31,6 +32,7 @@ _HOMES = {
     "LatentITG": "latent.distribution",
     "Reordering": "reordering.distribution",
     "ScoreArrays": "host.pair",
+    "compile_chart": "compiling",
     "upload": "transfer",
 }
 _HOMES |= {"expected_terminals": "engine.engine", "hinge": "losses", "likelihood": "losses", "mira": "losses"}

@@ -34,6 +34,7 @@ COMMANDS = {
     "invwer": "count edits and nested block swaps against a reference",
     "combine": "merge several systems' translations into a consensus",
     "check": "test and time the back ends on this machine, for a report",
+    "compile": "compile every kernel now, for an image or a cluster job",
 }
 
 

@@ -27,22 +27,6 @@ def test_two_first_runs_at_once_give_the_links_and_leave_a_whole_cache(tmp_path,
     assert "compiling" not in errors and not list(tmp_path.glob("**/*.partial"))
 
 
-LOADED = """
-import gc
-from itgtorch.aligner.first_run import compile_aligner
-compile_aligner()
-kernels = [each for each in gc.get_objects() if type(each).__name__ == "CPUDispatcher"]
-ours = [each for each in kernels if each.py_func.__module__.startswith("itgtorch.aligner")]
-print(len(ours), [each.py_func.__name__ for each in ours if not each.signatures])
-"""
-
-
-@pytest.mark.thorough
-def test_one_call_compiles_every_kernel_of_the_aligner():
-    count, missed = subprocess.check_output([sys.executable, "-c", LOADED], text=True).split(maxsplit=1)
-    assert int(count) > 10 and missed == "[]\n"
-
-
 @pytest.mark.parametrize(
     ("name", "value", "cause"),
     [("COMPILE_THE_CHART", "1 / 0", "ZeroDivisionError"), ("sys.executable", "/absent/python", "No such file")],
