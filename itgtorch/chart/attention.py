@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from itgtorch.chart.grammar import LGFN
 from itgtorch.chart.inputs import describe
 from itgtorch.chart.tracing import is_traced
+from itgtorch.chart.transfer import upload
 from itgtorch.errors import InputError
 from itgtorch.semirings import Log
 
@@ -23,14 +24,13 @@ from itgtorch.semirings import Log
 class AttentionWeights(NamedTuple):
     """Chosen on dev data; docs/attention.md has the results."""
 
-    of_source: float  # of log p(source word | target word)
-    of_target: float  # of log p(target word | source word)
+    scale: float  # of log p(source word | target word) + log p(target word | source word)
     bonus: float  # for each link or block
     further: float  # for each link of a block after its first
     inverted: float
 
 
-WEIGHTS = {"cosines": AttentionWeights(1.4, 1.4, 4.8, 1.0, 0.0), "logits": AttentionWeights(1.8, 1.8, 7.0, 0.0, -2.5)}
+WEIGHTS = {"cosines": AttentionWeights(1.4, 4.8, 1.0, 0.0), "logits": AttentionWeights(2.0, 8.5, 0.0, -2.5)}
 WEIGHTS["probabilities"] = WEIGHTS["logits"]
 SHARPNESS = 2.0  # the standard deviation to which a pair's cosines are scaled, since encoders differ in theirs
 BEAM = 12.0
@@ -46,7 +46,7 @@ def attention_arguments(
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
     """The keywords of `ITG`. Those in `options` replace the defaults."""
-    if kind not in WEIGHTS:
+    if not isinstance(kind, str) or kind not in WEIGHTS:
         raise InputError(f"kind must be 'logits', 'probabilities' or 'cosines', not {kind!r}")
     if not isinstance(scores, Tensor) or scores.dim() < 2 or not scores.is_floating_point():
         raise InputError(f"scores must be a floating-point tensor [..., source, target], not {describe(scores)}")
@@ -66,52 +66,62 @@ def attention_arguments(
         n, m = of_source.shape[-2:]
         cells = [padded[..., i : i + n, j : j + m] for i in range(height) for j in range(width)]
         sums = torch.stack(cells).sum(0)
-        source_part, target_part = sums[0] / height + log(height), sums[1] / width + log(width)
-        bonus = weights.bonus + weights.further * (height * width - 1)
-        return weights.of_source * source_part + weights.of_target * target_part + bonus
+        log_probs = sums[0] / height + sums[1] / width + log(height * width)
+        return weights.scale * log_probs + weights.bonus + weights.further * (height * width - 1)
 
     rules = (options.get(name) for name in ("straight", "inverted"))
     by_span = any(isinstance(rule, Tensor) and rule.dim() >= scores.dim() for rule in rules)
     defaults = {
         "link": terminal(1, 1),
         "blocks": {shape: terminal(*shape) for shape in ((1, 2), (2, 1), (1, 3), (3, 1))},
-        "source_lengths": pad(sources + 1, (0, 1)).amax(-1),
-        "target_lengths": pad(targets + 1, (0, 1)).amax(-1),
         "inverted": weights.inverted,
         "beam": BEAM if options.get("grammar", LGFN) in ("lgfn", LGFN) and not by_span else None,
     }
-    return defaults | dict(options)
+    arguments = defaults | dict(options)
+    for side, words, size in zip(("source", "target"), (sources, targets), of_source.shape[-2:], strict=True):
+        arguments.setdefault(f"{side}_lengths", pad(words + 1, (0, 1)).amax(-1))
+        if options.get(f"{side}_null") is not None:
+            # A masked position within a sentence must stay unaligned, and so is spared the score of a null.
+            null = _batched(f"{side}_null", options[f"{side}_null"], scores, size, dtype=logits.dtype)
+            is_real = words.new_zeros(*words.shape[:-1], size + 1, dtype=torch.bool).scatter(-1, words + 1, True)
+            arguments[f"{side}_null"] = null.where(is_real[..., 1:], 0)
+    return arguments
+
+
+def _batched(name: str, value: Any, scores: Tensor, *own: int, dtype: torch.dtype | None = None) -> Tensor:
+    """`value` with the batch dimensions of `scores`. If it has fewer, they are the first ones, so that a pair's heads
+    can share a mask."""
+    batch = scores.shape[:-2]
+    try:
+        value = torch.as_tensor(_without_none(value), dtype=dtype)
+        lead = value.shape[: max(value.dim() - len(own), 0)]
+        shaped = value.reshape((*lead, *[1] * (len(batch) - len(lead)), *own)) if value.dim() else value
+        return upload(shaped, scores.device).expand((*batch, *own))
+    except (RuntimeError, TypeError, ValueError):
+        raise InputError(
+            f"{name} must have the shape {[*batch, *own]}, or fewer of the batch's dimensions, to go with "
+            f"scores of shape {list(scores.shape)}, but is {describe(value)}"
+        ) from None
 
 
 def _words(
     side: str, scores: Tensor, size: int, mask: object, words: object, lengths: object
 ) -> Int[Tensor, "*batch position"]:
     """Each position's word, or -1. Without `words`, each position is a word."""
-    batch = scores.shape[:-2]
-
-    def checked(name: str, value: Any, *own: int) -> Tensor:
-        """One with fewer dimensions than the batch names the first ones, so a pair's heads can share a mask."""
-        try:
-            value = torch.as_tensor(_without_none(value), device=scores.device)
-            lead = value.shape[: value.dim() - len(own)]
-            return value.reshape((*lead, *[1] * (len(batch) - len(lead)), *own)).expand((*batch, *own))
-        except (RuntimeError, TypeError, ValueError):
-            raise InputError(
-                f"{side}_{name} must have the shape {[*batch, *own]}, or fewer of the batch's dimensions, to go with "
-                f"scores of shape {list(scores.shape)}, but is {describe(value)}"
-            ) from None
-
-    found = checked("words", torch.arange(size) if words is None else words, size)
+    found = _batched(f"{side}_words", torch.arange(size) if words is None else words, scores, size)
     if found.numel() and (found.is_floating_point() or found.dtype == torch.bool):
         raise InputError(f"{side}_words must be integers, not {describe(found)}")
     found = found.long()
     if words is not None:
         _require(f"{side}_words", found, found >= -1, "a position's word is 0 or more, or -1 for none")
     if mask is not None:
-        real = checked("mask", mask, size)
-        _require(f"{side}_mask", real, (real == 0) | (real == 1), "a mask is true at real positions, else false")
+        real = _batched(f"{side}_mask", mask, scores, size)
+        if real.dtype != torch.bool:
+            _require(f"{side}_mask", real, (real == 0) | (real == 1), "a mask is true at real positions, else false")
         found = found.where(real != 0, -1)
-    return found if lengths is None else found.where(found < checked("lengths", lengths)[..., None], -1)
+    return (
+        found if lengths is None else found.where(found < _batched(f"{side}_lengths", lengths, scores)[..., None], -1)
+    )
 
 
 def _without_none(value: Any) -> Any:
@@ -138,7 +148,8 @@ def _logits(scores: Tensor, real: Tensor, kind: str) -> Tensor:
     if kind == "probabilities":
         _require("scores", scores, (scores >= 0) & (scores < inf), "a probability must be finite, and 0 or more")
         scores = scores.where(scores > 0, 1).log().where(scores > 0, -inf)
-    _require("scores", scores, scores < inf, "a logit must be finite, or -inf to forbid")
+    else:
+        _require("scores", scores, scores < inf, "a logit must be finite, or -inf to forbid")
     # Attention leaves a constant for each target position free, which must not reach the softmax over the target.
     return _normalised(scores.where(real, -inf).mT).mT
 

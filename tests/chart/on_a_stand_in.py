@@ -1,7 +1,8 @@
 """The checks of `test_waits`."""
 
 import sys
-from math import nan
+from itertools import product
+from math import inf, nan
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from torch.distributions import kl_divergence
 
 from benchmarks.device import CALLS, record_call
 from benchmarks.stand_in import recorded, stand_in_device
-from itgtorch import ITG, InputError
+from itgtorch import ITG, InputError, LatentITG
 from itgtorch.losses import hinge, likelihood
 from tests.chart.brute_force import assert_close
 from tests.chart.scoring import planted_links
@@ -73,6 +74,49 @@ def a_nan_is_named_with_the_first_result():
             for result in ("log_partition", "argmax"):
                 with pytest.raises(InputError, match=r"link\[0, 1, 0\] is NaN"):
                     getattr(ITG(link.to(device), **options), result)
+
+
+def attention_and_categories_give_the_results_of_the_cpu():
+    def results(scores, mask, rules):
+        scores, factors = scores.requires_grad_(), tuple(rules)
+        words = {"target_words": [None, 0, 0, 1], "source_null": -1.0, "backend": "tensor"}
+        found = [ITG.from_attention(scores[..., 0], mask, **words).marginals]
+        for scale in (1, 1000):  # the second needs log space
+            dist = LatentITG(scale * scores, rules[:2], factors, source_null=torch.tensor(0.5), target_lengths=[4, 2])
+            found += [dist.marginals, dist.entropy, dist.max, dist.log_prob(dist.argmax)]
+            assert dist.log_prob(dist.sample()).isfinite().all()
+        return [*found, *torch.autograd.grad(found[0].square().sum() + found[1].square().sum(), scores)]
+
+    arguments = torch.randn(2, 3, 4, 2), torch.tensor([[1, 1, 1], [0, 1, 1]]), torch.randn(3, 2, 2)
+    with stand_in_device() as device:  # autograd counts the devices at its first use
+        expected = results(*(each.clone() for each in arguments))
+        for ours, theirs in zip(results(*(each.to(device) for each in arguments)), expected, strict=True):
+            assert ours.device == device
+            assert_close(ours.cpu(), theirs, 1e-4)
+
+
+def bad_attention_and_categories_are_named():
+    with stand_in_device() as device:
+
+        def zeros_but_the_last(value, *shape):
+            values = torch.zeros(shape)
+            values.view(-1)[-1] = value
+            return values.to(device)
+
+        for kind, value in (("logits", nan), ("logits", inf), ("probabilities", -1), ("cosines", -inf)):
+            with pytest.raises(InputError, match=rf"scores\[0, 1, 2\] is {value}"):
+                ITG.from_attention(zeros_but_the_last(value, 1, 2, 3), kind=kind)
+        for name in ("source_mask", "source_words"):
+            with pytest.raises(InputError, match=rf"{name}\[0, 1\] is -9"):
+                ITG.from_attention(zeros_but_the_last(0, 1, 2, 3), **{name: zeros_but_the_last(-9, 1, 2).long()})
+        with pytest.raises(InputError, match=r"target_null\[0, 2\] is NaN"):
+            ITG.from_attention(zeros_but_the_last(0, 1, 2, 3), target_null=zeros_but_the_last(nan, 1, 3)).argmax.cpu()
+        shapes = {"link": (1, 2, 3, 2), "straight": (2, 2, 2), "inverted": (2, 2, 2), "root": (2,)}
+        shapes |= {"source_null": (1, 2), "target_null": (1, 3)}
+        for bad, (value, shown) in product(shapes, ((nan, "NaN"), (inf, r"\+inf"))):
+            scores = {name: zeros_but_the_last(value if name == bad else 0, *shape) for name, shape in shapes.items()}
+            with pytest.raises(InputError, match=rf"{bad}\[.*\] is {shown}"):
+                LatentITG(**scores)
 
 
 if __name__ == "__main__":

@@ -34,11 +34,11 @@ def test_the_scores_are_those_of_the_manual(kind):
     a = (rows.T @ logits.softmax(0) @ columns / columns.sum(0)).log()
     b = (rows.T @ logits.softmax(1) @ columns / rows.sum(0)[:, None]).log()
     pad, bonus = torch.nn.functional.pad, weights.bonus + weights.further
-    wide = weights.of_source * (a[:, 1:] + a[:, :-1]) + weights.of_target * ((b[:, 1:] + b[:, :-1]) / 2 + log(2))
-    tall = weights.of_source * ((a[1:] + a[:-1]) / 2 + log(2)) + weights.of_target * (b[1:] + b[:-1])
+    wide = weights.scale * (a[:, 1:] + a[:, :-1] + (b[:, 1:] + b[:, :-1]) / 2 + log(2))
+    tall = weights.scale * ((a[1:] + a[:-1]) / 2 + log(2) + b[1:] + b[:-1])
     dist = ITG.from_attention(scores, **words, kind=kind)
     expected = {(1, 2): pad(wide + bonus, (0, 1), value=-inf), (2, 1): pad(tall + bonus, (0, 0, 0, 1), value=-inf)}
-    expected[1, 1] = weights.of_source * a + weights.of_target * b + weights.bonus
+    expected[1, 1] = weights.scale * (a + b) + weights.bonus
     for shape, terminal in expected.items():
         assert_close(dist.scores.terminals[0, dist.scores.shapes.index(shape)], terminal, 1e-3)
 
@@ -100,6 +100,16 @@ def test_other_keywords_replace_the_defaults():
         assert ITG.from_attention(logits, **unprunable, backend="tensor").log_partition.isfinite().all()
 
 
+@pytest.mark.parametrize("null", [-inf, -1.5, torch.tensor(2.0), torch.tensor([[0.5], [-inf]]).expand(2, 5)])
+@pytest.mark.parametrize("hidden", [{"target_mask": [0, 0, 1, 1, 1]}, {"target_words": [None, None, 2, 3, 4]}])
+def test_a_masked_position_does_not_pay_for_its_null(null, hidden):
+    logits = torch.randn(2, 3, 4, 5)
+    own = null[:, None, 2:] if isinstance(null, torch.Tensor) and null.dim() else null
+    expected = ITG.from_attention(logits[..., 2:], target_null=own).log_partition
+    assert expected.isfinite().all()
+    assert_close(ITG.from_attention(logits, **hidden, target_null=null).log_partition, expected, 1e-5)
+
+
 def test_a_long_pair_is_pruned_by_default():
     links = torch.eye(120).roll(50, 1)
     dist = ITG.from_attention(8 * links + torch.randn(120, 120) / 2)
@@ -134,6 +144,7 @@ def test_the_smallest_pairs(shape, kind):
         ({"scores": torch.full((2, 3, 4), -inf), "kind": "cosines"}, "a cosine must be finite"),
         ({"source_mask": torch.ones(2, 4)}, r"source_mask must have the shape \[2, 3\]"),
         ({"target_mask": torch.tensor([0, 0, -inf, -inf])}, r"target_mask\[0, 2\] is -inf"),
+        ({"source_null": torch.ones(2, 4)}, r"source_null must have the shape \[2, 3\]"),
         ({"source_words": [[0, 1, 2], [0]]}, "source_words must have the shape"),
         ({"source_words": [0.0, 1.0, 2.0]}, "source_words must be integers"),
         ({"target_words": [0, 1, 2, -100]}, r"target_words\[0, 3\] is -100"),

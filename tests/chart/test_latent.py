@@ -218,6 +218,29 @@ def test_third_derivatives():
     assert torch.autograd.gradgradcheck(lambda link: LatentITG(link, rules, rules).marginals, link, fast_mode=True)
 
 
+@pytest.mark.parametrize(("scale", "ranks"), [(1e17, (None, None)), (1e30, (None, 2))])
+def test_huge_scores_give_the_best_derivation(scale, ranks):
+    dist = LatentITG(**random_scores(3, 3, batch=12, scale=scale, ranks=ranks))
+    assert_close(dist.expected_counts.link, dist.argmax_counts.link)
+    assert_close(dist.log_partition / scale, dist.max / scale)
+
+
+def test_a_null_may_have_no_dimensions():
+    scores, null = random_scores(2, 3, batch=2), torch.tensor(0.5, requires_grad=True)
+    dist = LatentITG(**scores | {"source_null": null}, validate_args=False)
+    assert_close(dist.log_partition, LatentITG(**scores | {"source_null": 0.5}).log_partition)
+    assert_close(torch.autograd.grad(dist.log_partition.sum(), null)[0], dist.expected_counts.source_null.sum(), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+def test_forward_mode_is_refused():
+    link, rules = torch.zeros(1, 2, 2, 1), torch.zeros(1, 1, 1)
+    with pytest.raises(InputError, match="no forward mode"):
+        torch.func.jacrev(lambda own: LatentITG(own, rules, rules).marginals)(link)
+    with pytest.raises(InputError, match="no forward mode"), torch.autograd.forward_ad.dual_level():
+        LatentITG(torch.autograd.forward_ad.make_dual(link, link), rules, rules)
+
+
 def test_dtypes_and_grad_modes():
     link, rules = torch.randn(2, 3, 3, 2), torch.randn(2, 2, 2, requires_grad=True)
     dist = LatentITG(link, rules, rules)

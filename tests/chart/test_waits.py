@@ -15,6 +15,10 @@ import pytest
         pytest.param(
             "every_result_is_that_of_the_cpu a_nan_is_named_with_the_first_result", marks=pytest.mark.thorough
         ),
+        pytest.param(
+            "attention_and_categories_give_the_results_of_the_cpu bad_attention_and_categories_are_named",
+            marks=pytest.mark.thorough,
+        ),
     ],
 )
 def test_on_a_stand_in_device(checks):

@@ -7,6 +7,7 @@ from math import inf, prod
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from itgtorch.chart.batches import OverLinks, as_entropy, as_shape
 from itgtorch.chart.gradients import corrected
@@ -17,6 +18,7 @@ from itgtorch.chart.latent.inside import LatentChart
 from itgtorch.chart.latent.parts import (
     LatentParts,
     Lengths,
+    as_index,
     checked_part,
     checked_rules,
     dense,
@@ -27,6 +29,7 @@ from itgtorch.chart.latent.scaling import log_chart, scaled_chart
 from itgtorch.chart.latent.sums import buckets, sums
 from itgtorch.chart.links import word_masks
 from itgtorch.chart.schedule.schedule import schedule_of
+from itgtorch.chart.transfer import upload
 from itgtorch.errors import InputError
 from itgtorch.semirings import Max
 
@@ -46,7 +49,7 @@ class LatentITG(OverLinks):
             their sum.
         inverted: likewise.
         root: [K] or [B, K] score of the top node's category; 0 by default.
-        source_null, target_null, source_lengths, target_lengths, grammar: as for `ITG`.
+        source_null, target_null, source_lengths, target_lengths, grammar, validate_args: as for `ITG`.
 
     >>> rules = torch.zeros(2, 2, 2)
     >>> dist = LatentITG(torch.zeros(1, 2, 2, 2), rules, rules)
@@ -68,13 +71,20 @@ class LatentITG(OverLinks):
         source_lengths: Tensor | Sequence[int] | None = None,
         target_lengths: Tensor | Sequence[int] | None = None,
         grammar: str | Grammar = "lgfn",
+        validate_args: bool | None = None,
     ) -> None:
+        if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+            raise InputError("LatentITG has no forward mode and no torch.func: use backward or torch.autograd.grad")
         if not isinstance(link, Tensor) or link.dim() != 4 or not link.shape[3] or link.is_complex():
             raise InputError(
                 f"link must be a real tensor of shape [batch, source, target, category], not {describe(link)}"
             )
         batch, n, m, k = link.shape
         # The nulls, lengths and padding are those of an ITG without categories.
+        source_null, target_null = (
+            upload(null, link.device).expand(batch, words) if isinstance(null, Tensor) and not null.dim() else null
+            for null, words in ((source_null, n), (target_null, m))
+        )
         self._plain = plain = checked_scores(
             link.detach().amax(3), source_null, target_null, source_lengths, target_lengths, 0.0, 0.0, None
         )
@@ -188,8 +198,8 @@ class LatentITG(OverLinks):
             counts, best = scores.mapped(torch.zeros_like), torch.zeros_like(scores.root[:, 0])
             for pairs in buckets(self._schedule, scores, self._lengths, 0):
                 lengths = [self._lengths[pair] for pair in pairs]
-                chart = LatentChart(Max(), self._schedule, scores.of(pairs), lengths, best[pairs])
-                best[pairs] = chart.tops.amax(1)
+                chart = LatentChart(Max(), self._schedule, scores.of(pairs), lengths, best.new_zeros(len(pairs)))
+                best[as_index(pairs, best.device)] = chart.tops.amax(1)
                 for row, pair in enumerate(pairs):
                     for field, index, _ in uses(chart, row, 1):
                         getattr(counts, field)[pair][index] += 1

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from itgtorch.chart.latent.parts import LatentParts, Lengths, factors_of
+from itgtorch.chart.latent.parts import LatentParts, Lengths, as_index, factors_of
 from itgtorch.chart.schedule.normal_form import CLOSING, LINK, OPENING, ROOTS, SOURCE_NULL, TARGET_NULL, Join
 from itgtorch.chart.schedule.schedule import Schedule
 from itgtorch.semirings import Semiring
@@ -53,11 +53,12 @@ class LatentChart:
             self._fill(width, with_roots=any(width == n for n, _ in ends))
         self._stacks.clear()
 
-        pairs, target_ends = torch.arange(len(ends)), [m for _, m in ends]
-        widths, own_width = torch.tensor([n for n, _ in ends]).unique(return_inverse=True)
-        roots = (torch.stack([self._row_or_zeros(root, n, 1)[0, :, 0] for n in widths.tolist()]) for root in ROOTS)
+        widths = sorted({n for n, _ in ends})
+        places = [(widths.index(n), pair, m, any(lengths[pair])) for pair, (n, m) in enumerate(ends)]
+        own_width, pairs, target_ends, has_words = as_index(places, scores.link.device).T
+        roots = (torch.stack([self._row_or_zeros(root, n, 1)[0, :, 0] for n in widths]) for root in ROOTS)
         linked, bare = (rows[own_width, pairs, :, target_ends] for rows in roots)
-        bare = bare.where(torch.tensor([[any(own)] for own in lengths], device=bare.device), one)
+        bare = bare.where(has_words[:, None] > 0, one)
         weights = semiring.convert(torch.cat([scores.root, unlinked[:, None]], 1))[0]
         self.tops = semiring.times(torch.cat([linked, bare], 1), weights)
 
@@ -72,7 +73,7 @@ class LatentChart:
             (TARGET_NULL, 0): pad(scores.target_null[:, :m], (0, 1))[:, None, :, None, None].where(u + 1 == v, -inf),
             (OPENING, 1): free.where(u + v == 0, -inf),
         }
-        source_end, target_end = torch.tensor(self.lengths, device=v.device).T[..., None, None, None, None]
+        source_end, target_end = as_index(self.lengths, v.device).T[..., None, None, None, None]
         for n in {n for n, _ in self.lengths}:
             leaves[CLOSING, words - n + 1] = free.where((source_end == n) & (target_end == u) & (v == m), -inf)
         return leaves

@@ -1,6 +1,6 @@
 """The scores of `LatentITG`, and the counts that have their shapes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from itgtorch.chart.inputs import describe
+from itgtorch.chart.transfer import HOST, upload
 from itgtorch.errors import InputError
 from itgtorch.semirings import Log
 
@@ -48,7 +49,13 @@ class LatentParts(NamedTuple):
         return self.with_tensors(map(change, self.tensors))
 
     def of(self, pairs: list[int]) -> "LatentParts":
-        return self.mapped(lambda tensor: tensor[pairs])
+        index = as_index(pairs, self.link.device)
+        return self.mapped(lambda tensor: tensor[index])
+
+
+def as_index(numbers: Sequence[int | Sequence[int]], device: torch.device) -> Tensor:
+    """Indexing with the list itself would wait for the device each time."""
+    return upload(torch.tensor(numbers, dtype=torch.long, device=HOST), device)
 
 
 def factors_of(rules: Rules) -> tuple[Tensor, ...]:

@@ -41,7 +41,11 @@ def scaled_chart(schedule: Schedule, scores: LatentParts, lengths: Lengths) -> t
     log_partition = ((total / total.detach()).log() + total.detach().log() + log_scale).where(passed, -inf)
     failed = [] if total.is_meta else (~passed).nonzero()[:, 0].tolist()
     if failed:  # Counting is quick, and spares the slow chart for the pairs that have no derivation.
-        own = scores.mapped(Tensor.detach).of(failed), [lengths[pair] for pair in failed], 0 * unlinked[failed]
+        own = (
+            scores.mapped(Tensor.detach).of(failed),
+            [lengths[pair] for pair in failed],
+            unlinked.new_zeros(len(failed)),
+        )
         counts = LatentChart(Count(), schedule, *own).tops.sum(1)
         failed = [pair for pair, count in zip(failed, counts.tolist(), strict=True) if count != 0]
     return chart, log_partition, failed
@@ -79,7 +83,8 @@ def _scaled(scores: LatentParts) -> tuple[LatentParts, Tensor, Tensor]:
         scores.source_null - source,
         scores.target_null - target,
     )
-    return scaled, -top, source.sum(1) + target.sum(1) + top
+    # Rounding can leave a huge score far above 0, where it would overflow.
+    return scaled.mapped(lambda own: own - own.detach().clamp(min=0)), -top, source.sum(1) + target.sum(1) + top
 
 
 def _normalised(rules: Rules) -> tuple[Rules, Float[Tensor, " batch"]]:

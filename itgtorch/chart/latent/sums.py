@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.autograd.functional import vjp
 
-from itgtorch.chart.latent.parts import LatentParts, Lengths
+from itgtorch.chart.latent.parts import LatentParts, Lengths, as_index
 from itgtorch.chart.latent.scaling import log_chart, scaled_chart
 from itgtorch.chart.memory import free_bytes, require
 from itgtorch.chart.schedule.schedule import Schedule
@@ -58,7 +58,7 @@ def sums(
     wants_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in scores.tensors)
     with_counts = with_counts or wants_gradient
 
-    def solve(own: LatentParts, own_lengths: Lengths, _: list[int]) -> tuple[Tensor, ...]:
+    def solve(own: LatentParts, own_lengths: Lengths, _: Tensor) -> tuple[Tensor, ...]:
         return _with_counts(schedule, own, own_lengths) if with_counts else (_total(schedule, own, own_lengths),)
 
     if len(known) < 1 + with_counts:
@@ -94,7 +94,7 @@ def _with_counts(schedule: Schedule, scores: LatentParts, lengths: Lengths) -> t
 
 
 def _in_buckets(
-    solve: Callable[[LatentParts, Lengths, list[int]], tuple[Tensor, ...]],
+    solve: Callable[[LatentParts, Lengths, Tensor], tuple[Tensor, ...]],
     schedule: Schedule,
     scores: LatentParts,
     lengths: Lengths,
@@ -103,8 +103,9 @@ def _in_buckets(
 ) -> list[Tensor]:
     results = [each.new_zeros(each.shape) for each in like]
     for pairs in buckets(schedule, scores, lengths, order):
-        for result, own in zip(results, solve(scores.of(pairs), [lengths[pair] for pair in pairs], pairs), strict=True):
-            result[pairs] = own
+        index = as_index(pairs, scores.link.device)
+        for result, own in zip(results, solve(scores.of(pairs), [lengths[pair] for pair in pairs], index), strict=True):
+            result[index] = own
     return results
 
 
@@ -129,7 +130,7 @@ class _AttachedSums(torch.autograd.Function):
         gradients = [torch.zeros_like(count) for count in counts]
         direction = [zero if own is None else own for own, zero in zip(of_counts, gradients, strict=True)]
 
-        def hessian_product(own: LatentParts, own_lengths: Lengths, pairs: list[int]) -> tuple[Tensor, ...]:
+        def hessian_product(own: LatentParts, own_lengths: Lengths, pairs: Tensor) -> tuple[Tensor, ...]:
             def function(*tensors: Tensor) -> tuple[Tensor, ...]:
                 return _with_counts(schedule, own.with_tensors(tensors), own_lengths)[1:]
 
