@@ -17,7 +17,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
-from math import comb
+from math import comb, inf
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -140,23 +140,24 @@ def fit(report: Report) -> Iterator[str]:
 
 
 def align(report: Report) -> Iterator[str]:
-    found: dict[str | None, list] = {}
+    found: dict[float | None, list] = {}
 
-    def speed(encoder: str | None, device: str) -> str:
+    def speed(encoder: str | None, beam: float | None, device: str) -> str:
         """Random weights give links that mean nothing, so only those with no encoder are compared."""
-        text = long_pairs(5000 if encoder is None else 100 if device == "cpu" else 2000)
-        aligner = Aligner.load(encoder=encoder, device=device).learn(text)
+        text = long_pairs(100 if encoder and device == "cpu" else 2000)
+        aligner, results = Aligner.load(encoder=encoder, device=device, beam=beam).learn(text), []
         aligner.align(text[:50])
-        seconds = report.seconds(lambda: found.setdefault(encoder, []).append(aligner.align(text)), 1)
-        if encoder is None and (aer := score_alignments(found[None][0], found[None][-1]).aer) > LARGEST_AER:
+        seconds = report.seconds(lambda: results.extend(aligner.align(text)), 1)
+        if encoder is None and (aer := score_alignments(found.setdefault(beam, results), results).aer) > LARGEST_AER:
             raise ArithmeticError(f"AER {aer:.2f} between the devices")
         return f"{len(text) / seconds:,.0f}"
 
     def with_encoder(device: str) -> str:
-        return speed(_random_encoder(Path(folder)), device)
+        return speed(_random_encoder(Path(folder)), None, device)
 
     with TemporaryDirectory() as folder:
-        rows = {"no encoder": partial(speed, None), "an encoder with the layers of mBERT": with_encoder}
+        rows = {"no encoder": partial(speed, None, None), "no encoder, whole charts": partial(speed, None, inf)}
+        rows["an encoder with the layers of mBERT"] = with_encoder
         yield from report.table("`align`, in pairs a second", rows, _devices(report))
 
 

@@ -26,7 +26,16 @@ ALWAYS_INTERPRETED = re.compile(
     r"|can_be_forbidden|no_pairs|ties_give|too_large|test_spans"
 )
 # These take 20 s or more each, most of them to compile from nothing or to start processes.
-SLOW = re.compile(r"two_first_runs|the_run_that_compiles|twice_the_batch\[mira|triton_equals_the_reference.*cpu-2")
+SLOW = re.compile(
+    r"without_wide_vectors|two_first_runs|the_run_that_compiles|twice_the_batch\[mira|triton_equals_the_reference.*cpu-2"
+)
+MAY_USE_CUDA = re.compile(r"mark\.cuda|def test\w*\([^)]*\b(engine|device|triton_device)\b")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """So that `-m cuda` imports no more than its tests use."""
+    if config.option.markexpr == "cuda" and collection_path.match("test_*.py"):
+        return None if MAY_USE_CUDA.search(collection_path.read_text("utf-8")) else True
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -34,8 +43,11 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if SLOW.search(item.name) or ("triton-cpu" in item.name and not ALWAYS_INTERPRETED.search(item.nodeid)):
             item.add_marker("thorough")
+        if item.get_closest_marker("cuda"):
+            item.add_marker(pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device"))
     left_out = set() if torch.cuda.is_available() else {"cuda"}
     left_out |= set() if "thorough" in config.option.markexpr else {"thorough"}
+    left_out = set() if "cuda" in config.option.markexpr else left_out
     is_wanted = [left_out.isdisjoint(mark.name for mark in item.iter_markers()) for item in items]
     config.hook.pytest_deselected(items=[item for item, wanted in zip(items, is_wanted, strict=True) if not wanted])
     items[:] = compress(items, is_wanted)
@@ -63,6 +75,14 @@ def quick_interpreter():
 
         patch.setattr(interpreter.InterpretedFunction, "__call__", call_helper)
         yield
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def triton_device(request):
+    if request.param == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
+        pytest.skip("Triton is not being interpreted")
+    request.getfixturevalue("quick_interpreter")
+    return request.param
 
 
 @pytest.fixture(scope="session")

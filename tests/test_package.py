@@ -8,6 +8,8 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import itgtorch.chart
 
 ROOT = Path(__file__).parents[1]
@@ -75,6 +77,16 @@ def test_no_two_files_import_each_other_even_for_their_types():
         if (path := ROOT / f"{home.replace('.', '/')}.py").is_file()
     }
     assert [(a, b) for a, others in imported.items() for b in others if a in imported.get(b, ())] == []
+
+
+@pytest.mark.thorough
+def test_the_cuda_marker_alone_finds_every_gpu_test():
+    def collected(expression):
+        command = [sys.executable, "-m", "pytest", "-q", "--collect-only", "-m", expression]
+        return [line for line in subprocess.check_output(command, cwd=ROOT, text=True).splitlines() if "::" in line]
+
+    found = collected("cuda")
+    assert len(found) > 100 and found == collected("(cuda)")  # which imports every file
 
 
 def test_a_wheel_aligns_and_fits_outside_the_checkout(toy_file, tmp_path):

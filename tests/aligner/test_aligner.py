@@ -167,7 +167,6 @@ def test_bad_calls_say_what_is_wrong(aligner, call, error, message):
 
 
 @pytest.mark.cuda
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @pytest.mark.parametrize("backend", ["auto", "triton"])
 def test_cuda_gives_the_cpus_probabilities(backend, aligner, sample_pairs):
     model = Aligner.load(backend=backend).model.cuda()

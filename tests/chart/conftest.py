@@ -47,12 +47,6 @@ def engine(request):
     return Engine(*request.param.split("-"))
 
 
-@pytest.fixture(params=[pytest.param("cpu", marks=interpreted), pytest.param("cuda", marks=on_cuda)])
-def triton_device(request):
-    request.getfixturevalue("quick_interpreter")
-    return request.param
-
-
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=on_cuda)])
 def device(request):
     return request.param

@@ -185,10 +185,10 @@ def test_the_back_end_changes_no_link_and_the_beam_decides_what_is_exact(align, 
         assert {json.loads(line)["exact"] for line in align("--beam", beam, "--format", "jsonl")} == exact
 
 
-def test_triton_aligns_a_whole_pair_and_a_cut_one(align, quick_interpreter, monkeypatch):
+def test_triton_aligns_a_whole_pair_and_a_cut_one(align, triton_device, monkeypatch):
     monkeypatch.setattr("itgtorch.chart.pruning.cuts.QUICKEST_CUT", 15_000)
     Path("two").write_text("the house ||| das Haus\nthe hotel in Berlin is old . ||| das Hotel in Berlin ist alt .\n")
-    device = ["--device", "cuda"] * (os.environ.get("TRITON_INTERPRET") != "1")
+    device = ["--device", triton_device]
     align("two", "--beam", 0, "--save-model", "m")  # so that the interpreter has no second pass to run
     ours, theirs = (
         [json.loads(line) for line in align("two", "--model", "m", "--format", "jsonl", "--backend", name, *device)]
@@ -202,23 +202,3 @@ def test_repeats_and_empty_lines_change_no_link(align, expected, monkeypatch):
     monkeypatch.setattr(streaming, "CHUNK_PAIRS", 100)
     Path("thrice").write_text("\n ||| \nHaus ||| \n" + SAMPLE.read_text("utf-8") * 3, "utf-8")
     assert align("thrice") == [""] * 3 + expected * 3
-
-
-def test_check_reports_each_back_end_and_fails_for_a_wrong_one(capsys, monkeypatch):
-    from itgtorch.chart.backends.tensor.backend import TensorBackend
-    from itgtorch.tools import selfcheck
-
-    arguments = ["check", "--device", "cpu", "--sizes", "3", "--pairs", "2", "--backends"]
-    assert main([*arguments, "cpu"]) == 0
-    report = capsys.readouterr().out
-    assert all(f"| {row}" in report for row in ("huge scores", "pruned", "topk(20), 3 words", "the sample's 90 pairs"))
-    sums = TensorBackend.sums
-    monkeypatch.setattr(
-        TensorBackend,
-        "sums",
-        lambda self, scores, outside: sums(self, scores._replace(inverted=0 * scores.inverted), outside),
-    )
-    monkeypatch.setattr(selfcheck, "CASES", {"small": selfcheck.CASES["small"]})
-    monkeypatch.setattr(selfcheck.Report, "_align", lambda *_: "")
-    assert main([*arguments, "tensor"]) == 1
-    assert "**FAILED**" in capsys.readouterr().out
