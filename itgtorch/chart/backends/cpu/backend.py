@@ -26,7 +26,8 @@ class CpuBackend:
         self.tables, self._strips = tables, lru_cache(maxsize=16)(lambda *size: strips_of(tables.up_to(*size)))
         table = tables.smallest
         is_left = np.isin(np.arange(len(table.members)), table.parts[: table.joins, LEFT])
-        self.gradient_planes, self.left_operands = np.where(is_left, is_left.cumsum() - 1, -1), int(is_left.sum())
+        self.gradient_planes = np.where(is_left, is_left.cumsum() - 1, -(~is_left).cumsum())
+        self.left_operands = int(is_left.sum())
 
     def pair_bytes(self, question: Question, scores: Scores) -> PairBytes:
         """The table grows with the lengths too, so this does without the one for a pair that may be refused."""

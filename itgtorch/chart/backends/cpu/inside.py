@@ -26,7 +26,7 @@ class Program(NamedTuple):
 
     table: Table
     strips: Strips
-    gradient_planes: np.ndarray  # by operand; negative for one that is never a left child, and so needs only a column
+    gradient_planes: np.ndarray  # by operand; ~column for one that is never a left child, and so needs only a column
 
 
 class PairInputs(NamedTuple):
@@ -73,7 +73,8 @@ def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
             if chart.stop[0]:
                 return
             for part in range(table.joins):
-                start_sum(chart, mixture.sources[part] + s * chart.step)
+                mixture.sources[part] = part_at(chart, part, s, t) - s * chart.step
+                start_sum(chart, part_at(chart, part, s, t))
             for split in range(s + 1, t):
                 for part in range(table.joins):  # the first fetches the next left child, and the others the next span
                     join, out = join_row(table, part), mixture.sources[part] + s * chart.step

@@ -1,7 +1,10 @@
 """Where a pair's matrices lie in a thread's memory.
 
-    | header | constants | strips, leaves | their gradients | operands' | parts' | operands | joins' sums | gradients |
-                         | columns: a matrix for each source word               | planes: one for each source span  |
+    header
+    constants
+    columns, of a matrix for each source word: strips, leaves, their gradients, and those of the other operands
+    a matrix for each join, which serves each span in turn
+    planes, of a matrix for each source span: operands, the joins' sums, and the gradients of the left operands
 
 A plane holds the spans that end at one boundary side by side, by their starts, just as a column does. So in both, the
 matrix of span (s, t) lies s steps after that of (0, t). A search needs nothing past the operands.
@@ -59,13 +62,13 @@ def _header(layout: ChartLayout) -> int:
 
 @helper(allocates=False, inline=True)
 def _column_count(layout: ChartLayout) -> int:
-    return 2 * (layout.strips + layout.leaves) + layout.operands + layout.parts
+    return 2 * layout.strips + 3 * layout.leaves + layout.operands - layout.gradients
 
 
 def chart_size(layout: ChartLayout, n: Any, m: Any) -> Any:
     """The numbers that a pair takes, as floats since a chart that is to be refused may pass 2^63."""
     planes = layout.operands + layout.sums + layout.gradients
-    matrices = CONSTANTS + n * (_column_count(layout) + planes / 2 * (n + 1))
+    matrices = CONSTANTS + layout.parts - layout.leaves + n * (_column_count(layout) + planes / 2 * (n + 1))
     return _header(layout) + layout.components * matrix_size(m) * matrices
 
 
@@ -76,7 +79,7 @@ def new_chart(
     cells, size = address(memory, 0), matrix_size(m)
     step = layout.components * size
     columns = _header(layout) + CONSTANTS * step
-    planes = columns + _column_count(layout) * n * step
+    planes = columns + (_column_count(layout) * n + layout.parts - layout.leaves) * step
     chart = TiledChart(cells, n, m, size, step, columns, planes, layout, address(offsets, 0), address(stop, 0))
     fill_matrices(chart, constant(chart, FLOORS), np.int64(CONSTANTS), semiring.zero)
     for v in range(1, m + 1):
@@ -128,14 +131,15 @@ def part_at(chart: TiledChart, part: int, s: int, t: int) -> int:
 
 @helper(allocates=False, inline=True)
 def part_gradient_at(chart: TiledChart, part: int, s: int) -> int:
-    return in_column(chart, 2 * lower_columns(chart) + chart.layout.operands + part, s)
+    leaf = part - chart.layout.parts + chart.layout.leaves
+    return chart.planes + leaf * chart.step if leaf < 0 else in_column(chart, 2 * lower_columns(chart) + leaf, s)
 
 
 @helper(allocates=False, inline=True)
-def gradient_at(chart: TiledChart, operand: int, plane: int, s: int, t: int) -> int:
+def gradient_at(chart: TiledChart, plane: int, s: int, t: int) -> int:
     """`plane` is the operand's entry in `gradient_planes`."""
     if plane < 0:
-        return in_column(chart, 2 * lower_columns(chart) + operand, s)
+        return in_column(chart, 2 * lower_columns(chart) + chart.layout.leaves + ~plane, s)
     return in_plane(chart, chart.layout.operands + chart.layout.sums + plane, s, t)
 
 

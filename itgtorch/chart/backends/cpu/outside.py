@@ -48,7 +48,7 @@ def sum_roots(
         operand = program.table.roots[root, OPERAND]
         for s in range(min(t, ways.shape[2])):
             values = in_plane(chart, operand, s, t)
-            gradient = gradient_at(chart, operand, program.gradient_planes[operand], s, t)
+            gradient = gradient_at(chart, program.gradient_planes[operand], s, t)
             for u in range(min(m, ways.shape[4])):
                 before = ways[opening, 0, s, 0, u] * weights.source_run[0, s] * weights.target_run[0, u]
                 for v in range(max(u + 1, m + 1 - ways.shape[3]) if before else m + 1, m + 1):
@@ -90,27 +90,26 @@ def outside(
     n, layout, joins, floored = chart.n, chart.layout, table.joins, 0.0
     mixture = mixture_of(chart, GRAMMAR)
     fill_matrices(chart, in_column(chart, lower_columns(chart), 0), layout.strips * n, semiring.floor)
-    fill_matrices(chart, gradient_at(chart, 0, 0, 0, 1), layout.gradients * n * (n + 1) // 2, semiring.floor)
+    fill_matrices(chart, gradient_at(chart, 0, 0, 1), layout.gradients * n * (n + 1) // 2, semiring.floor)
     for part in range(layout.parts):
         mixture.targets[part] = part_gradient_at(chart, part, 0)
         for operand in range(layout.operands):
             set_weight(mixture, part * layout.operands + operand, table.members[operand, part], 0.0)
     for t in range(n, 0, -1):
         for operand in range(layout.operands):
-            mixture.sources[operand] = gradient_at(chart, operand, planes[operand], 0, t)
+            mixture.sources[operand] = gradient_at(chart, planes[operand], 0, t)
             if planes[operand] < 0:
                 fill_matrices(chart, mixture.sources[operand], t, semiring.floor)
         sum_roots(chart, program, weights, rates, t, masses, np.bool_(True), mean_rate)
         for s in range(t):
             if chart.stop[0]:
                 return np.nan
+            for part in range(joins):
+                mixture.targets[part] = part_gradient_at(chart, part, s) - s * chart.step
             mix(semiring, chart, mixture, layout.parts, layout.operands, s)
             for part in range(joins):
-                join, sums, gradient = (
-                    join_row(table, part),
-                    part_at(chart, part, s, t),
-                    part_gradient_at(chart, part, s),
-                )
+                join = join_row(table, part)
+                sums, gradient = part_at(chart, part, s, t), part_gradient_at(chart, part, s)
                 rule = rule_for(rule_weights.scores, join)
                 weight, rate = matrix_weight(semiring, chart, rule_weights, join, s, t)
                 mass = through_weight(semiring, chart, gradient, sums, weight, rate)
@@ -144,8 +143,8 @@ def _push(
     """Pass the gradient of a join's sum on to the two children of a split."""
     cells, step, gradient = chart.cells, chart.step, part_gradient_at(chart, part, s)
     left, right = in_plane(chart, join[LEFT], s, split), in_plane(chart, join[RIGHT], split, t)
-    d_left = gradient_at(chart, join[LEFT], planes[join[LEFT]], s, split)
-    d_right = gradient_at(chart, join[RIGHT], planes[join[RIGHT]], split, t)
+    d_left = gradient_at(chart, planes[join[LEFT]], s, split)
+    d_right = gradient_at(chart, planes[join[RIGHT]], split, t)
     first, second, d_first, d_second = (
         (right, left, d_right, d_left) if join[INVERTED] else (left, right, d_left, d_right)
     )

@@ -140,7 +140,7 @@ def _products(upper_left: bool) -> Any:
 
 
 # (semiring, totals, left, rights, steps): each tile of `totals`, plus the tile at `left` times that at one of `rights`.
-# Thresholds from k = `steps` on may be left out.
+# Terms from k = `steps` on may be left out.
 add_products = _products(upper_left=False)
 add_diagonal_products = _products(upper_left=True)  # for a `left` that is zero on and under its diagonal
 
