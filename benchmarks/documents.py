@@ -181,33 +181,38 @@ def gold_probabilities(document: aligning.DocumentPair, gold: list[Group]) -> np
     return np.bincount(places[: len(i)], probability, len(keys))[places[len(i) :]]
 
 
-def fitted(searched: list[Searched], start: dict[str, float], free: list[str]) -> dict[str, float]:
-    """Maximise the probabilities of the gold groups, each with a floor, since the search cannot reach them all."""
+def fitted(searched: list[Searched], start: dict[str, float]) -> dict[str, float]:
+    """Maximise the probabilities of the gold groups, each with a floor, since the search cannot reach them all.
+
+    The weight of the subtitles' times stays as it is, since these sets have none.
+    """
+    free = sorted({*start} - {"times"})
     first = np.array([start[name] for name in free])
+    units = np.abs(first).clip(0.3)
 
-    def loss(values: np.ndarray) -> float:
-        weights, total = defaultdict(float, start | dict(zip(free, values, strict=True))), 0.0
+    def weights(steps: np.ndarray) -> dict[str, float]:
+        return start | dict(zip(free, (first + steps * units).tolist(), strict=True))
+
+    def loss(steps: np.ndarray) -> float:
+        total = 0.0
         for document, statistics, gold in searched:
-            document.search(statistics, weights)
+            document.search(statistics, defaultdict(float, weights(steps)))
             total -= np.log(gold_probabilities(document, gold) + 0.03).mean()
-        return total / len(searched) + 0.0005 * ((values - first) ** 2).sum()
+        return total / len(searched) + 0.001 * (steps**2).sum()
 
-    best = minimize(loss, first, method="L-BFGS-B", options={"eps": 0.01, "maxiter": 8})
-    return start | dict(zip(free, best.x.round(2).tolist(), strict=True))
+    best = minimize(loss, 0 * first, method="L-BFGS-B", options={"eps": 0.005, "maxiter": 8})
+    return {name: round(weight, 2) for name, weight in weights(best.x).items()}
 
 
 def tune(data: Path, aligner: Aligner) -> None:
-    """The weight of the subtitles' times stays as it is, since these sets have none."""
     weights, searched = shipped_weights(), []
     with_vectors = has_sentence_vectors(aligner.model.settings.encoder)
     for name, [(source, target, gold)] in sets(data, "dev").items():
-        if name == "textberg" or not (with_vectors or name == "swapped"):
+        if name in ("textberg", "magazine") or not (with_vectors or name == "swapped"):
             document = aligning.DocumentPair(DocumentSide(source), DocumentSide(target))
             searched.append((document, aligning.search_documents([document], aligner)[1], gold))
     for stage in ("vectors",) if with_vectors else ("lexicon", "links"):
-        free = sorted({*weights[stage]} - {"times"})
-        found = fitted(searched, weights["links"] | weights[stage] if with_vectors else weights[stage], free)
-        weights[stage] = {name: found[name] for name in weights[stage]}
+        weights[stage] = fitted(searched, weights[stage])
     PATH.write_text(json.dumps({"format_version": FORMAT_VERSION, "weights": weights}, indent=2) + "\n")
 
 

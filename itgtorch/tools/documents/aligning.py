@@ -6,17 +6,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
-import torch
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 from tqdm.auto import tqdm
 
 from itgtorch.aligner.aligner import Aligner, default_model
 from itgtorch.aligner.lexicon import Lexicon
-from itgtorch.aligner.sentence_vectors import has_sentence_vectors, sentence_vectors
+from itgtorch.aligner.sentence_vectors import has_sentence_vectors
 from itgtorch.corpus.alignment import SentencePair
 from itgtorch.corpus.groups import Group
-from itgtorch.corpus.pairs import chunks
 from itgtorch.errors import InputError
 from itgtorch.tools.documents.document import DocumentSide
 from itgtorch.tools.documents.evidence import SentenceGrid
@@ -25,7 +23,7 @@ from itgtorch.tools.documents.reordering import best_order
 from itgtorch.tools.documents.route import clue_evidence, find_route, translations
 from itgtorch.tools.documents.statistics import GroupStatistics, Searched
 from itgtorch.tools.documents.timing import Clock
-from itgtorch.tools.documents.vectors import vector_features
+from itgtorch.tools.documents.vectors import Embedder, cosines_of_sums, vector_features
 from itgtorch.tools.documents.weights import shipped_weights
 
 ROUNDS, MANY_SENTENCES = 3, 20_000  # from so many, one round less will do
@@ -35,7 +33,8 @@ WIDE_NODES = (
 LEAST_REACH, MOST_REACH, MARGIN = 10, 150, 2
 SHORT_DOCUMENT = 150  # sentences a side, up to which every pair of them is scored
 SURE = 0.5  # the least probability of a pair that the lexicon learns from
-CHANCE_PAIRS, TEXTS_AT_ONCE = 200, 512
+CHANCE_PAIRS = 200
+WORTH_EMBEDDING = 0.01  # the least probability of a group, under halved weights, that is embedded as a whole
 NEARBY_GROUPS, LEAST_LINKED = 25, 0.17  # so many groups of a translation have this share of words linked, over chance
 LEAST_COSINE = 0.6  # or else this mean cosine of their sentence vectors
 
@@ -51,9 +50,9 @@ class DocumentPair:
         self.likely, self.alone = Likely._make(np.zeros((5, 0), np.int64)), np.zeros((2, 2))
         self.chance = 0.0  # the share of words that are linked in sentences that do not belong together
         self.features: dict[str, np.ndarray] = {}  # each is [side, node, sentences - 1]
-        self.group_features: dict[str, np.ndarray] = {}  # each is [node, source sentences - 1, target sentences - 1]
         self.clock: Clock | None = None
         self.vectors: tuple[np.ndarray, np.ndarray] | None = None  # of each side's sentences
+        self.cosines: np.ndarray | None = None  # [node, source sentences - 1, target sentences - 1]
 
     def searched(self) -> Searched:
         return Searched(self.source, self.target, self.order, self.likely, self.alone)
@@ -77,7 +76,22 @@ class DocumentPair:
         if self.vectors is not None:
             vectors = self.vectors[0], self.vectors[1][self.order]
             lengths = self.source.lengths, self.target.lengths[self.order]
-            self.group_features = vector_features(self.band, vectors, lengths)
+            self.cosines = cosines_of_sums(self.band, vectors, lengths)
+
+    def large_groups(self) -> tuple[Likely, list[str], list[str]]:
+        """The likely ones of more than two sentences, with their source texts and their target texts."""
+        large = self.likely.where((self.likely.a * self.likely.b > 1) & (self.likely.probability > WORTH_EMBEDDING))
+        targets = [self.target.texts[j] for j in self.order]
+        return (
+            large,
+            [" ".join(self.source.texts[i : i + a]) for i, a in zip(large.i, large.a, strict=True)],
+            [" ".join(targets[j : j + b]) for j, b in zip(large.j, large.b, strict=True)],
+        )
+
+    def compare_whole_texts(self, embedder: Embedder) -> None:
+        (i, j, a, b, _), sources, targets = self.large_groups()
+        if sources and self.cosines is not None:
+            self.cosines[self.band.numbers(i, j), a - 1, b - 1] = (embedder(sources) * embedder(targets)).sum(1)
 
     def follow_anchors(self, known: dict[str, list[str]]) -> None:
         """Take a wide band around a new route, with the anchors as the only evidence."""
@@ -89,7 +103,7 @@ class DocumentPair:
         for before in range(MOST):
             nodes = self.band.numbers(sources, places - before)
             evidence[0, nodes[nodes >= 0], before:] += gains[nodes >= 0, None]
-        self.features, self.group_features = {"anchors": evidence}, {}
+        self.features, self.cosines = {"anchors": evidence}, None
 
     def narrow(self) -> SentenceGrid:
         """Take a band around the groups that were found."""
@@ -110,7 +124,8 @@ class DocumentPair:
         def weighted(features: dict[str, np.ndarray]) -> np.ndarray:
             return np.ascontiguousarray(sum(np.float32(weights[name]) * values for name, values in features.items()))
 
-        whole = self.group_features | ({"times": self.clock.scores(self.band, self.order)} if self.clock else {})
+        whole = {} if self.cosines is None else vector_features(self.cosines)
+        whole |= {"times": self.clock.scores(self.band, self.order)} if self.clock else {}
         groups = weighted(whole) if whole else np.zeros((0, MOST, MOST), np.float32)
         return statistics.scores(self.source, self.target, self.order, weighted(self.features), groups, weights)
 
@@ -142,8 +157,8 @@ class DocumentPair:
             counts[1] += self.features["words"][side, nodes, 0] * (k < own)
         linked, words = uniform_filter1d(counts, NEARBY_GROUPS, mode="reflect")
         trust = expit((linked / words - self.chance - LEAST_LINKED) / 0.012)
-        if self.vectors is not None:
-            cosines = self.group_features["cosine"][self.band.numbers(best.i, best.j), best.a - 1, best.b - 1]
+        if self.cosines is not None:
+            cosines = self.cosines[self.band.numbers(best.i, best.j), best.a - 1, best.b - 1]
             trust = np.maximum(trust, expit((uniform_filter1d(cosines, NEARBY_GROUPS) - LEAST_COSINE) / 0.02))
         return trust * ((trust > 0.5).sum() >= min(NEARBY_GROUPS, len(trust) / 2))  # a short stretch is a fluke
 
@@ -183,8 +198,9 @@ def search_documents(
     documents = [each for each in documents if len(each.source) and len(each.target)]
     statistics = GroupStatistics.first([(each.source, each.target) for each in documents])
     rounds, lexicon = ROUNDS - (sum(len(each.source) for each in documents) > MANY_SENTENCES), aligner.lexicon
-
-    weights = {stage: own | shipped_weights()["vectors"] for stage, own in shipped_weights().items()}
+    # Until the groups are embedded as whole texts, their vectors count half.
+    halved = {name: weight / 2 for name, weight in shipped_weights()["vectors"].items()}
+    weights = {stage: halved | own for stage, own in shipped_weights().items()}
 
     def search(own: dict[str, float]) -> None:
         for document in documents:
@@ -208,9 +224,12 @@ def search_documents(
 
     if not documents:
         return aligner, statistics
-    linker = aligner.model
+    linker, embedder = aligner.model, None
     if has_sentence_vectors(aligner.model.settings.encoder):
-        _embed(documents, aligner.model.device, progress)
+        embedder = Embedder(aligner.model.device, progress)
+        embedder.prepare(text for each in documents for text in chain(each.source.texts, each.target.texts))
+        for document in documents:
+            document.vectors = embedder(document.source.texts), embedder(document.target.texts)
         linker = default_model(None)  # its links need no second pass of the encoder over each sentence
     search_widely()
     for number in range(1, rounds + 1):
@@ -233,22 +252,13 @@ def search_documents(
             document.chance = chance
             document.features |= grid.link_features(grid.links(linking, own, shown.update))
     learn()
-    search(weights["links"])
+    if embedder:
+        search(halved)
+        embedder.prepare(text for each in documents for side in each.large_groups()[1:] for text in side)
+        for document in documents:
+            document.compare_whole_texts(embedder)
+    search(weights["vectors" if embedder else "links"])
     return Aligner(aligner.model, lexicon, compiled=aligner.compiled), statistics
-
-
-def _embed(documents: Sequence[DocumentPair], device: torch.device, progress: bool) -> None:
-    """Each distinct sentence once."""
-    sides = [side for document in documents for side in (document.source, document.target)]
-    texts = sorted({text for side in sides for text in side.texts}, key=lambda text: (len(text), text))
-    known: dict[str, np.ndarray] = {}
-    with tqdm(total=len(texts), desc="sentence vectors", unit="sentence", disable=not progress) as shown:
-        for some in chunks(texts, TEXTS_AT_ONCE):
-            known.update(zip(some, sentence_vectors(some, device), strict=True))
-            shown.update(len(some))
-    for document in documents:
-        source, target = (np.stack([known[text] for text in side.texts]) for side in (document.source, document.target))
-        document.vectors = source, target
 
 
 def groups_of(document: DocumentPair, name: str) -> list[Group]:

@@ -12,7 +12,7 @@ PATH, FORMAT_VERSION = WEIGHTS / "statistical" / "sentences.json", 1
 
 @cache
 def shipped_weights() -> dict[str, dict[str, float]]:
-    """For each search, named by its strongest evidence: "length", "lexicon" and "links". "vectors" adds to each."""
+    """For each search, named by its strongest evidence: "length", "lexicon", and then "links" or "vectors"."""
     stored = json.loads(PATH.read_text("utf-8"))
     if stored["format_version"] != FORMAT_VERSION:
         raise InputError(f"{PATH} has format {stored['format_version']}, not {FORMAT_VERSION}; install itgtorch again")

@@ -12,7 +12,7 @@ import itgtorch
 from itgtorch.cli.main import main
 from itgtorch.corpus.groups import Group, score_groups
 from itgtorch.corpus.pairs import Corpus
-from itgtorch.tools.documents import aligning, lattice, reordering, timing, weights
+from itgtorch.tools.documents import aligning, lattice, reordering, timing, vectors, weights
 from itgtorch.tools.documents.document import Boundary, DocumentSide
 
 
@@ -113,16 +113,34 @@ def test_sentence_vectors_pair_what_nothing_else_can_and_each_text_is_embedded_o
     source, target = ([f"{letter * 3} {letter * 5}." for letter in letters] for letters in ("abcdefgha", "qrstuvwxq"))
     meanings, asked = dict(zip("abcdefghqrstuvwx", [*range(8)] * 2, strict=True)), []
 
-    def vectors(texts, device):
+    def embed(texts, device):
         asked.extend(texts)
-        return np.eye(8, dtype=np.float32)[[meanings[text[0]] for text in texts]]
+        sums = np.array([np.bincount([meanings[word[0]] for word in text.split()], minlength=8) for text in texts])
+        return (sums / np.linalg.norm(sums, axis=1, keepdims=True)).astype(np.float32)
 
     monkeypatch.setattr(aligning, "has_sentence_vectors", lambda encoder: True)
-    monkeypatch.setattr(aligning, "sentence_vectors", vectors)
+    monkeypatch.setattr(vectors, "sentence_vectors", embed)
     del target[5]
     groups = [group for group in aligned(source, target) if group.target and group.confidence > 0.5]
     assert [group.source for group in groups] == [[k] for k in (0, 1, 2, 3, 4, 6, 7, 8)]
-    assert sorted(asked) == sorted({*source, *target})
+    assert len(set(asked)) == len(asked) and {*source, *target} <= set(asked)
+
+
+def test_the_vector_of_a_whole_group_overrules_the_sum_of_its_sentences(monkeypatch):
+    """The middle sentence is as like one side as the other. Only its text with a neighbour shows where it belongs."""
+    source, target = ["Aaa bbb.", "Ccc ddd.", "Eee fff."], ["Qqq rrr sss.", "Ttt uuu vvv."]
+    monkeypatch.setattr(aligning, "has_sentence_vectors", lambda encoder: True)
+    for side, expected in enumerate(([[0, 1], [2]], [[0], [1, 2]])):
+        meanings = {source[0]: [2, 0, 1], source[1]: [1, 1, 0], source[2]: [0, 2, 1]}
+        meanings |= {target[0]: [1, 0, 0], target[1]: [0, 1, 0]}
+        meanings[" ".join(source[side : side + 2])] = meanings[target[side]]
+
+        def embed(texts, device, meanings=meanings):
+            found = np.array([meanings.get(text, [1, 1, 2]) for text in texts], np.float32)
+            return found / np.linalg.norm(found, axis=1, keepdims=True)
+
+        monkeypatch.setattr(vectors, "sentence_vectors", embed)
+        assert [group.source for group in aligned(source, target)] == expected
 
 
 def test_no_group_goes_on_past_a_heading():
