@@ -305,3 +305,41 @@ def test_the_shared_cases(shared_data):
     )
     assert sentences(cases / "excel-quoted-comma.tsv")[1] == expected[2]
     assert read_alignments(cases / "zero-based-naacl.wa") == read_alignments(cases / "diagonal.links")
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";"])
+@pytest.mark.parametrize("header", [[], [["id", "en", "de", ""]]])
+def test_a_last_column_may_be_mostly_empty(separator, header, write):
+    pairs = [(f"The house number {n}.", f"Das Haus Nummer {n}.") for n in range(5)]
+    rows = [*header, *([str(n), *pair, "checked twice" * (n == 2)] for n, pair in enumerate(pairs))]
+    text = "".join(separator.join(row) + "\n" for row in rows)
+    assert sentences(write(text)) == sentences(write(text), columns=[2, 3]) == [EMPTY] * len(header) + pairs
+    assert [target for _, target in sentences(write(text), columns=[2, 4])][-4:] == ["", "checked twice", "", ""]
+    with pytest.raises(InputError, match=r"4 \w+ separators where 3 is expected"):
+        sentences(
+            write(
+                text
+                + separator.join(
+                    [
+                        "5",
+                        "A stray",
+                        "separator.",
+                        "Ein Satz.",
+                        "",
+                    ]
+                )
+                + "x\n"
+            )
+        )
+
+
+def test_an_object_on_one_line_is_parsed_once(write, monkeypatch):
+    path, parse, calls = (
+        write(json.dumps({"data": [{"en": a, "de": b} for a, b in PAIRS]})),
+        json.JSONDecoder.raw_decode,
+        [],
+    )
+    monkeypatch.setattr(
+        json.JSONDecoder, "raw_decode", lambda *given, **named: calls.append(1) or parse(*given, **named)
+    )
+    assert sentences(path) == PAIRS and len(calls) == 1

@@ -10,7 +10,7 @@ from itgtorch.corpus.readers import numbering
 from itgtorch.corpus.readers.a3 import A3
 from itgtorch.corpus.readers.columns import Wanted
 from itgtorch.corpus.readers.conllu import is_conllu
-from itgtorch.corpus.readers.json_documents import document_items, pair_lists
+from itgtorch.corpus.readers.json_documents import PairLists, document_items, pair_lists
 from itgtorch.corpus.readers.objects import (
     JSON_DOCUMENT,
     JSON_LINE,
@@ -35,9 +35,22 @@ _PROLOGUE_CHARACTERS = 20_000
 
 def detect_format(file: TextFile) -> str | None:
     """The name of a format, the separator of a table, or None where nothing shows two sides."""
+    return _detect(file)[0]
+
+
+def _detect(file: TextFile) -> tuple[str | None, PairLists]:
+    """Only parsing tells JSON Lines with one pair from an object that holds them all, so those pairs are passed on."""
     if is_parquet(file.path):
-        return "parquet"
+        return "parquet", {}
     head = sample(file)
+    if len(head) == 1 and JSON_LINE.match(head[0]):
+        with suppress(ValueError):
+            if lists := pair_lists(load_json(head[0])):
+                return "json document", lists
+    return _text_format(file, head), {}
+
+
+def _text_format(file: TextFile, head: list[str]) -> str | None:
     text = "\n".join(head)[:_PROLOGUE_CHARACTERS]
     tabs, bars = sum("\t" in line for line in head), sum("|||" in line for line in head)
     if head and A3_HEADER.match(head[0]):
@@ -60,20 +73,18 @@ def detect_format(file: TextFile) -> str | None:
 
 
 def _is_one_document(head: list[str], text: str) -> bool:
-    """An array with an item a line looks like JSON Lines, and so does a single object that holds all the pairs."""
+    """An array with an item a line looks like JSON Lines."""
     if not JSON_DOCUMENT.match(text):
         return False
-    if len(head) == 1:
-        with suppress(ValueError):
-            return text.lstrip().startswith("[") or bool(pair_lists(load_json(head[0])))
-    return not is_json_array_line(head[0]) and (text.lstrip().startswith("[") or head[0].rstrip()[-1] in "[{")
+    is_open = text.lstrip().startswith("[") or head[0].rstrip()[-1] in "[{"
+    return is_open and (len(head) == 1 or not is_json_array_line(head[0]))
 
 
 def open_pairs(file: TextFile, target: TextFile | None = None, wanted: Wanted = None) -> Reader:
     """`wanted` is the user's choice of columns, keys or languages."""
     if wanted is not None and (isinstance(wanted, str) or len(wanted) != 2):
         raise InputError(f"columns is the source's and the target's, such as ('en', 'de'), not {wanted!r}")
-    kind = None if target else detect_format(file)
+    kind, lists = (None, {}) if target else _detect(file)
     if wanted is not None and (target or kind in ("a3", "po")):
         raise InputError(f"--columns chooses within one table, JSON file or memory, which {file.name} is not")
     if target:
@@ -89,7 +100,7 @@ def open_pairs(file: TextFile, target: TextFile | None = None, wanted: Wanted = 
     if kind == "json lines":
         return Objects(partial(json_lines, file), file.name, wanted)
     if kind == "json document":
-        items, note = document_items(file)
+        items, note = document_items(file, lists)
         objects = Objects(items.__iter__, file.name, wanted)
         objects.notes += (note,) if note else ()
         return objects

@@ -11,6 +11,8 @@ from itgtorch.corpus.readers.reader import SAMPLE_LINES, most
 from itgtorch.corpus.text import TextFile
 from itgtorch.errors import InputError
 
+PairLists = dict[str, list[Any]]  # by their paths in a document
+
 _SPACE = re.compile(r"\s*")
 _LINK = re.compile(r"\[\[\d")
 _DEEPEST = 3  # objects around a list of pairs
@@ -82,7 +84,7 @@ def _lists(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list[An
                 yield from _lists(inner, f"{path}.{key}".lstrip("."), depth + 1)
 
 
-def pair_lists(document: Any) -> dict[str, list[Any]]:
+def pair_lists(document: Any) -> PairLists:
     """The lists of pairs in a value, by their paths. A value that is itself a pair has none.
 
     A list is given as empty unless it has the keys of the likeliest.
@@ -96,10 +98,10 @@ def pair_lists(document: Any) -> dict[str, list[Any]]:
     return {path: rows if path == best or len(keys[path] & keys[best]) > 1 else [] for path, rows in lists.items()}
 
 
-def document_items(file: TextFile) -> tuple[list[tuple[str, Any]], str | None]:
-    """Each item after its place, and what to tell the user."""
-    values = json_values(file)
-    lists = pair_lists(values[0][1]) if len(values) == 1 else {}
+def document_items(file: TextFile, lists: PairLists) -> tuple[list[tuple[str, Any]], str | None]:
+    """Each item after its place, and what to tell the user. `lists` is empty unless the file is parsed already."""
+    values = [] if lists else json_values(file)
+    lists = pair_lists(values[0][1]) if len(values) == 1 else lists
     if not lists:
         return [(f"line {line}", value) for line, value in values], None
     places = {path: f' of "{path}"' * (len(lists) > 1) for path in lists}

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from itgtorch.corpus.readers.columns import Column, Wanted, choose_columns
@@ -25,15 +25,15 @@ class Table(Reader):
         cells = (cell for line in sample(lines) for cell in line.rstrip().split("\t") if cell)
         self.all_quoted = all(map(QUOTED.fullmatch, cells))
         numbered = ((place, row) for place, (_, row) in enumerate(self._rows()) if isinstance(row, list))
-        head = list(islice(((place, _trimmed(row)) for place, row in numbered if _trimmed(row)), SAMPLE_LINES))
-        rows = [row for _, row in head]
-        header = None if separator == "|||" else _find_header(rows, wanted, separator != "\t")
-        self.header = None if header is None else rows[header]
-        self.header_rows, rows = (0, rows) if header is None else (head[header][0] + 1, rows[header + 1 :])
-        if header is None and self.is_csv and next(iter(sample(lines)), "").strip() == f"sep={separator}":  # Excel's
-            self.header_rows, rows = 1, rows[1:]
+        head = list(islice(((place, row) for place, row in numbered if _trimmed(row)), SAMPLE_LINES))
+        rows = [_trimmed(row) for _, row in head]
+        top, self.header = (0, None) if separator == "|||" else _top_rows(rows, wanted, separator != "\t")
+        self.header_rows, rows = head[top - 1][0] + 1 if top else 0, rows[top:]
         self.width = len(self.header) if self.header else _usual_width(rows)
-        names: Sequence[str | None] = self.header or [None] * self.width
+        # With the empty cells at the end of a row, such as those of a column for comments.
+        self.full_width = self.width if separator == "|||" else _usual_width([row for _, row in head[top:]])
+        names: list[str | None] = [*(self.header or [None] * self.width)]
+        names += [None] * (self.full_width - self.width) if wanted is not None else []
         columns = [
             Column(name and name.strip(), [row[k].strip() for row in rows if k < len(row) and not is_blank(row[k])])
             for k, name in enumerate(names)
@@ -97,8 +97,9 @@ class Table(Reader):
         name = SEPARATORS[self.separator]
         if len(cells) <= max(self.source, self.target):
             return f"no {name} separator between source and target"
-        if len(cells) > self.width and (self.separator == "|||" or not all(map(is_blank, cells[self.width :]))):
-            return f"{len(cells) - 1} {name} separators where {self.width - 1} is expected"
+        width = max(self.width, self.full_width)
+        if len(cells) > width and (self.separator == "|||" or not all(map(is_blank, cells[self.width :]))):
+            return f"{len(cells) - 1} {name} separators where {width - 1} is expected"
         return None
 
 
@@ -111,8 +112,8 @@ def csv_separator(lines: Iterable[str], name: str) -> str | None:
         except InputError:
             continue
         rows = [row for row in parsed if isinstance(row, list) and _trimmed(row)]
-        header = _find_header(list(map(_trimmed, rows)), None, is_csv=False)
-        rows = rows[header or 0 :]
+        top, header = _top_rows(list(map(_trimmed, rows)), None, is_csv=False)
+        rows = rows[top - 1 if header else top :]
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         share = count / max(len(rows) + sum(isinstance(row, BadRecord) for row in parsed), 1)
         spaced = 2 * sum(cell.startswith(" ") for row in rows for cell in row[1:]) > count * (width - 1)
@@ -136,8 +137,11 @@ def _usual_width(rows: list[list[str]]) -> int:
     return min(widths, key=lambda width: (-widths[width], width), default=2)
 
 
-def _find_header(rows: list[list[str]], wanted: Wanted, is_csv: bool) -> int | None:
-    """The row that names the columns. Only titles can stand above it."""
+def _top_rows(rows: list[list[str]], wanted: Wanted, is_csv: bool) -> tuple[int, list[str] | None]:
+    """How many rows stand above the data, and the last of them if it names the columns.
+
+    Titles count only above such a header. The line `sep=;`, which tells Excel the separator, needs none.
+    """
     for place, row in enumerate(rows[: MOST_TITLE_ROWS + 1]):
         is_a_plain_pair = place == 0 and len(row) == 2 and not is_csv
         below = rows[place + 1 :]
@@ -145,10 +149,10 @@ def _find_header(rows: list[list[str]], wanted: Wanted, is_csv: bool) -> int | N
         fresh = [cell for k, cell in enumerate(row) if not below or row == below[0] or below[0][k : k + 1] != [cell]]
         is_data = any(cell.strip().isdigit() for cell in row)
         if not is_data and (_has_known_names(fresh, wanted) or (not is_a_plain_pair and _stands_out(row, below))):
-            return place
+            return place + 1, row
         if not _is_title(row, _usual_width(below)):
             break
-    return None
+    return int(rows[:1] == [["sep="]]), None
 
 
 def _has_known_names(row: list[str], wanted: Wanted) -> bool:
