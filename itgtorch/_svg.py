@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from itertools import accumulate
 
+from itgtorch.errors import errors_named
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 INK, MUTED, FAINT, ACCENT, WARNING, NOTICE = "#1b1f24", "#6a737d", "#c4cad1", "#0072b2", "#d55e00", "#e69f00"
 FONT_SIZE = 13
@@ -97,5 +99,5 @@ class Canvas:
 
 
 def save_svg(svg: str, path: str | os.PathLike[str]) -> None:
-    with open(path, "w", encoding="utf-8", newline="\n") as file:
+    with errors_named(path), open(path, "w", encoding="utf-8", newline="\n") as file:
         file.write(svg + "\n")

@@ -13,8 +13,7 @@ import safetensors.numpy
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.lexicon.stored import from_arrays, to_arrays
 from itgtorch.aligner.storage import FORMAT_VERSION, write_durably
-from itgtorch.corpus.staging import errors_named
-from itgtorch.errors import InputError
+from itgtorch.errors import InputError, errors_named
 
 
 class Journal:

@@ -32,8 +32,7 @@ from itgtorch.aligner.model import Model
 from itgtorch.aligner.settings import Settings
 from itgtorch.aligner.users_classes import path_of
 from itgtorch.corpus.output import MANIFEST, MODEL_PART
-from itgtorch.corpus.staging import errors_named
-from itgtorch.errors import InputError
+from itgtorch.errors import InputError, errors_named
 
 FORMAT_VERSION = 3  # of model folders and checkpoints; it also stands for what each feature means
 STAGING_PREFIX = ".saving-"

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import IO, Any, TextIO
 
 from itgtorch.corpus.kinds import Kind, kind_of
-from itgtorch.corpus.staging import can_rename_to, errors_named, staged
+from itgtorch.corpus.staging import can_rename_to, staged
 from itgtorch.corpus.streams import PathLike
 from itgtorch.corpus.suffixes import check_suffix, named_compression, named_format
-from itgtorch.errors import InputError
+from itgtorch.errors import InputError, errors_named
 
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 MANIFEST = "model.json"

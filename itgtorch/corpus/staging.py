@@ -8,17 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 
 from itgtorch.corpus.streams import PathLike
-
-
-@contextmanager
-def errors_named(path: PathLike) -> Iterator[None]:
-    """An `OSError` in the block names `path`. A failed write names no file, and a failed rename a temporary one."""
-    try:
-        yield
-    except OSError as error:
-        error.filename, error.strerror = os.fspath(path), error.strerror or str(error)
-        del error.filename2
-        raise
+from itgtorch.errors import errors_named
 
 
 def can_rename_to(path: PathLike) -> bool:

@@ -11,9 +11,8 @@ from itertools import chain, zip_longest
 from typing import Any
 from unicodedata import normalize
 
-from itgtorch.corpus.staging import errors_named
 from itgtorch.corpus.streams import CHUNK, PathLike, display_name, open_bytes, read_text
-from itgtorch.errors import InputError
+from itgtorch.errors import InputError, errors_named
 
 _LONE_RETURN = re.compile(r"\r(?![\r\n\t ]|$)")  # `paste` leaves one before its separator
 

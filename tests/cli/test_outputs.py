@@ -11,8 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from itgtorch import Alignment, SentencePair
 from itgtorch.aligner.journal import Journal
 from itgtorch.corpus.pairs import Corpus
+from itgtorch.tools.phrases import phrase_table
 
 PAIRS = "the red house is small . ||| das rote Haus ist klein .\nAnna in Berlin ||| Anna in Berlin\n"
 OTHER_KINDS = [
@@ -92,6 +94,25 @@ def test_a_short_write_is_an_error(tmp_path):
             preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
         )
     assert result.returncode == 1 and "standard output: File too large" in result.stderr
+
+
+@pytest.mark.parametrize(("limit", "name"), [(100, "block-0.npz"), (20_000, "records")])
+def test_a_temporary_file_of_phrases_that_cannot_be_written_is_named(limit, name):
+    words = [f"w{k}" for k in range(100)]
+    corpus = [Alignment([(k, k) for k in range(100)], pair=SentencePair(words, words))]
+    assert list(phrase_table(corpus))  # so that no kernel is stored under the limit
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
+    try:
+        with pytest.raises(OSError, match=rf"File too large.*itgtorch-phrases-\w+/{name}"):
+            list(phrase_table(corpus))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_a_picture_that_cannot_be_written_is_named():
+    with pytest.raises(OSError, match="No space left on device: '/dev/full'"):
+        Alignment([(0, 0)]).save_svg("/dev/full")
 
 
 def test_sigterm_leaves_nothing_behind(tmp_path):

@@ -15,6 +15,7 @@ import numpy as np
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.counts import as_matrix
 from itgtorch.corpus.matrix import WeightedMatrix
+from itgtorch.errors import errors_named
 from itgtorch.tools.phrases.blocks import Block, Extractor, PairEncoder, PhraseVocabulary
 from itgtorch.tools.phrases.extraction import check_limits
 
@@ -35,7 +36,7 @@ class _Buckets:
         parts = np.split(records[order], np.searchsorted(buckets[order], np.arange(1, len(self.paths))))
         for path, part in zip(self.paths, parts, strict=True):
             if len(part):
-                with open(path, "ab") as file:
+                with errors_named(path), open(path, "ab") as file:
                     file.write(part.tobytes())
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -120,7 +121,7 @@ def _reordering_lines(records: np.ndarray, sources: list[str], targets: list[str
 def _by_target(blocks: list[Path], extractor: Extractor, folder: Path) -> _Buckets:
     """The records, with equal target phrases in one bucket. How many buckets that takes is known only at the end."""
     unsorted = folder / "records"
-    with open(unsorted, "wb") as file:
+    with errors_named(unsorted), open(unsorted, "wb") as file:
         for path in blocks:
             with np.load(path) as saved:
                 file.write(extractor.records(Block(**saved)).tobytes())
@@ -140,7 +141,8 @@ def _by_source(by_target: _Buckets, folder: Path) -> _Buckets:
     merged = _Buckets(folder, "merged", len(by_target.paths), by_target.dtype)
     samples = [np.empty(0, by_target.dtype["source"])]
     for path, records in zip(merged.paths, map(_merged, by_target), strict=False):
-        path.write_bytes(records.tobytes())
+        with errors_named(path):
+            path.write_bytes(records.tobytes())
         samples.append(records["source"][:: len(records) // _SAMPLES_FROM_A_BUCKET + 1].copy())
     sample = np.sort(np.concatenate(samples))
     cuts = sample[len(sample) * np.arange(1, len(merged.paths)) // len(merged.paths)]
@@ -169,7 +171,8 @@ def table_lines(
         folder, encoder, blocks, longest = Path(name), PairEncoder(), list[Path](), 1
         for block in encoder.blocks(map(as_matrix, corpus)):
             blocks.append(folder / f"block-{len(blocks)}.npz")
-            np.savez(blocks[-1], **block._asdict())
+            with errors_named(blocks[-1]):
+                np.savez(blocks[-1], **block._asdict())
             longest = max(longest, int(block.sizes[:, :2].max()))
         if blocks:
             extractor = Extractor(encoder, min(max_length, longest), float(threshold), reordering)
