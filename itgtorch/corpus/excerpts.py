@@ -15,6 +15,8 @@ from itgtorch.corpus.readers.tmx import Tmx
 from itgtorch.corpus.readers.xml_stream import elements
 from itgtorch.corpus.text import TextFile
 
+_LINE_BREAK = re.compile(r"\r*+\n|\r")
+
 
 class Excerpt(NamedTuple):
     """`before` belongs to no record: it is a table's header, or the XML around the units."""
@@ -23,10 +25,29 @@ class Excerpt(NamedTuple):
     text: str
 
 
+def _line_breaks(file: TextFile) -> Iterator[str]:
+    held = ""
+    for piece in file.pieces():
+        text = held + piece
+        held = text[len(text.rstrip("\r")) :]  # the next piece may start with its LF
+        yield from _LINE_BREAK.findall(text, 0, len(text) - len(held))
+    yield from held
+
+
+def _ended_lines(file: TextFile) -> Iterator[str]:
+    """Each line with its own end, since a spreadsheet ends rows in CR LF and breaks a cell's lines with LF alone.
+
+    A last line that has no end gets that of the line before it.
+    """
+    breaks, end = _line_breaks(file), "\n"
+    for line in file:
+        end = next(islice(breaks, line.count("\r"), None), end)  # a stray CR within the line is no end
+        yield line + end
+
+
 def line_excerpts(file: TextFile, first_lines: Iterator[int] | None = None) -> Iterator[Excerpt]:
     """A record a line, or from each of `first_lines` up to the next."""
-    end = "\r\n" if next(file.pieces(), "").partition("\n")[0].endswith("\r") else "\n"
-    lines = (line + end for line in file)
+    lines = _ended_lines(file)
     if first_lines is None:
         return (Excerpt("", line) for line in lines)
     sizes = (following and following - first for first, following in pairwise(chain(first_lines, [0])))
@@ -53,19 +74,23 @@ def _as_utf8(prologue: str) -> str:
     return re.sub(r"""(?i)(<\?xml[^>]*encoding=["'])(?!utf-8)[\w.-]+""", r"\1UTF-8", prologue.lstrip("\ufeff"), count=1)
 
 
-def excerpts(corpus: Corpus) -> Iterator[Excerpt] | None:
-    """One for each record of a single file, and perhaps one more for its end. None unless it is lines or TMX."""
+def excerpt_format(corpus: Corpus) -> str | None:
+    """The format of a single file that `excerpts` can take apart. None unless it is lines or TMX."""
+    reader = corpus.reader
+    if isinstance(reader, Table):
+        return {"|||": "pairs", "\t": "tsv"}.get(reader.separator, "csv")
+    if isinstance(reader, Tmx):
+        return "tmx"
+    return "jsonl" if isinstance(reader, Objects) and detect_format(corpus.file) == "json lines" else None
+
+
+def excerpts(corpus: Corpus) -> Iterator[Excerpt]:
+    """One for each record of a file that has an `excerpt_format`, and perhaps one more for its end."""
     reader = corpus.reader
     if isinstance(reader, Table):
         found = enumerate(line_excerpts(corpus.file, reader.first_lines() if reader.is_csv else None))
         return (Excerpt(each.text, "") if place < reader.header_rows else each for place, each in found)
-    if isinstance(reader, Tmx):
-        return _units(corpus.file)
-    return (
-        line_excerpts(corpus.file)
-        if isinstance(reader, Objects) and detect_format(corpus.file) == "json lines"
-        else None
-    )
+    return _units(corpus.file) if isinstance(reader, Tmx) else line_excerpts(corpus.file)
 
 
 def plain_excerpts(corpus: Corpus, as_json: bool) -> Iterator[Excerpt]:

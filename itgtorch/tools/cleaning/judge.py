@@ -1,45 +1,38 @@
-"""Learning what a bad pair looks like in the corpus in hand, and judging each pair.
-
-A sample of the corpus is spoiled in every known way. A small network learns how much likelier a pair's signs are
-after each kind of spoiling than in the corpus as it is. So the judge suits the language pair, the strength of the
-lexicon and the freedom of the translations, and it needs no gold.
-"""
+"""Scoring the pairs of a corpus, with a lexicon and statistics that are learned from the corpus itself."""
 
 import logging
 import random
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import torch
-from torch import nn
+from scipy.special import logit
+from tqdm.auto import tqdm
 
-from itgtorch.aligner.aligner import Aligner
-from itgtorch.aligner.lexicon import Lexicon
+from itgtorch.aligner.aligner import Aligner, lexicon_for
 from itgtorch.aligner.words import alignable
 from itgtorch.corpus.alignment import SentencePair
-from itgtorch.corpus.copies import is_copy, is_ordinary
-from itgtorch.tools.cleaning.language import SideLanguage
-from itgtorch.tools.cleaning.signs import signs_of
-from itgtorch.tools.cleaning.spoiling import SPOILERS, spoiled
-from itgtorch.tools.cleaning.strangers import Strangers
+from itgtorch.tools.cleaning.classifier import Classifier, chances, inputs_of
+from itgtorch.tools.cleaning.features import PairFeatures, pair_features
+from itgtorch.tools.cleaning.reasons import FAULTS
+from itgtorch.tools.cleaning.tokens import BestLinks
 
-FEWEST, SAMPLE, ENCODER_SAMPLE, LANGUAGE_SAMPLE = 100, 1500, 400, 30_000  # pairs
-FOLDS = 5  # the most. A lexicon that has learned from a pair would know its spoiled forms too well.
-PRIOR = 0.04  # the odds of each kind of fault: a pair is kept unless the faults together are likelier than not
-SUSPICIONS = 1.0, 0.5  # the same, in each round of finding the bad pairs within the sample
-UNITS, STEPS, BATCH = 64, 500, 256
+SAMPLE, FEW = 5000, 100  # pairs
+CELLS_AT_ONCE, ENCODER_CELLS_AT_ONCE = 1 << 22, 1 << 18  # of the matrices of link probabilities
+PRIOR_RUNS = 2  # pairs between two bad ones that are assumed to be no worse than any other
 LINKED, LEAST_GAP = 0.4, 2.0  # a word counts as 1 in a gap if it has no link, and against it from that probability on
+
+Links = tuple[BestLinks, BestLinks]  # of the source and of the target
+SentenceVectors = Callable[[list[str]], np.ndarray]
 
 
 class Verdict(NamedTuple):
-    """`score` is the chance that the pair is a translation. `coverage` and `gaps` are by side."""
+    """`score` is the chance that the pair is a translation. If it is none, `faults` are the likeliest causes."""
 
     score: float
-    reasons: list[str]
-    coverage: tuple[float, ...] = (0.0, 0.0)
-    gaps: tuple[list[range], ...] = ([], [])
+    faults: list[str]
+    links: Links | None = None
 
 
 def gaps_in(best: np.ndarray) -> list[range]:
@@ -55,139 +48,97 @@ def gaps_in(best: np.ndarray) -> list[range]:
     return gaps
 
 
+def with_runs(log_odds: np.ndarray) -> np.ndarray:
+    """Where one file has lost a line, all the following pairs are unrelated, though some may look alike by chance.
+
+    So a pair between two bad ones is likelier to be unrelated, by as much as bad pairs stand together among these.
+    """
+    is_bad, is_enclosed = chances(log_odds)[:, 0] < 0.5, np.zeros(len(log_odds), bool)
+    is_enclosed[1:-1] = is_bad[:-2] & is_bad[2:]
+    overall = (is_bad.sum() + 1) / (len(is_bad) + 2)
+    enclosed = ((is_bad & is_enclosed).sum() + PRIOR_RUNS * overall) / (is_enclosed.sum() + PRIOR_RUNS)
+    return log_odds + max(logit(enclosed) - logit(overall), 0) * np.outer(is_enclosed, np.isin(FAULTS, "unrelated"))
+
+
 class Rereadable(Protocol):
     def __len__(self) -> int: ...
     def __iter__(self) -> Iterator[SentencePair]: ...
 
 
+def _words(pair: SentencePair) -> SentencePair:
+    """The pair as a key."""
+    return SentencePair(tuple(pair.source), tuple(pair.target))
+
+
+def _groups(pairs: list[SentencePair], most_cells: int) -> Iterator[list[SentencePair]]:
+    ends = np.cumsum([len(source) * len(target) for source, target in pairs]) // most_cells
+    for places in np.split(np.arange(len(pairs)), np.flatnonzero(np.diff(ends)) + 1) if pairs else ():
+        yield pairs[places[0] : places[-1] + 1]
+
+
 class Judge:
-    def __init__(self, aligner: Aligner, pairs: Rereadable, progress: bool = False) -> None:
-        rng, total = random.Random(0), len(pairs)
-        chosen = set(rng.sample(range(total), min(total, LANGUAGE_SAMPLE)))
-        known = [(place, pair) for place, pair in enumerate(pairs) if place in chosen and alignable(pair)]
-        rng.shuffle(known)
-        self.strangers = Strangers([pair.source for _, pair in known]), Strangers([pair.target for _, pair in known])
-        known = [(place, pair) for place, pair in known if not self._is_foreign(pair)]
-        self.network: nn.Module | None = None
+    """Each pair is compared with one random sample of the corpus. Pairs are given in the order of the corpus."""
 
-        def learned(left_out: set[int]) -> tuple[Aligner, list[SideLanguage]]:
-            rest, lexicon = (pair for place, pair in enumerate(pairs) if place not in left_out), aligner.lexicon
-            lexicon = Lexicon.train(rest, progress=progress) if lexicon is None else lexicon
-            sample = [pair for place, pair in known if place not in left_out]
-            languages = [SideLanguage([pair.target if side else pair.source for pair in sample]) for side in (0, 1)]
-            return Aligner(aligner.model, lexicon, compiled=aligner.compiled), languages
+    def __init__(
+        self, aligner: Aligner, pairs: Rereadable, vectors: SentenceVectors | None = None, progress: bool = False
+    ) -> None:
+        if aligner.lexicon is None:
+            aligner = Aligner(aligner.model, lexicon_for(aligner, pairs, progress=progress), compiled=aligner.compiled)
+        self.aligner, self.vectors, self.progress = aligner, vectors, progress
+        chosen = set(random.Random(0).sample(range(len(pairs)), min(len(pairs), SAMPLE)))
+        sample = {_words(pair): None for place, pair in enumerate(pairs) if place in chosen and alignable(pair)}
+        self.sample = dict(zip(sample, self._links(list(sample)), strict=True))
+        if 0 < len(sample) < FEW:
+            message = "%d distinct pairs are few to learn from, so the scores are rough"
+            logging.getLogger("itgtorch").warning(message, len(sample))
 
-        if len(known) < FEWEST:
-            message = "%d pairs are too few to learn from, so only copies and pairs with hardly a link are rejected"
-            logging.getLogger("itgtorch").warning(message, len(known))
-            self.aligner, self.languages = learned(set())
-            return
-        sample = known[: SAMPLE if aligner.model.encoder is None else ENCODER_SAMPLE]
-        folds, examples = -(-FOLDS * len(sample) // max(len(known), total)), list[tuple[list[float], int]]()
-        for fold in (sample[start::folds] for start in range(folds)):
-            self.aligner, self.languages = learned({place for place, _ in fold})
-            examples += self._examples([pair for _, pair in fold], rng)
-        if folds > 1:
-            self.aligner, self.languages = learned(set())
-        self.network = _trained(torch.tensor([signs for signs, _ in examples]), torch.tensor([k for _, k in examples]))
+    def _links(self, pairs: list[SentencePair]) -> Iterator[Links]:
+        groups = list(_groups(pairs, CELLS_AT_ONCE if self.aligner.model.encoder is None else ENCODER_CELLS_AT_ONCE))
+        for group in tqdm(groups, "aligning", leave=False, disable=not self.progress):
+            for matrix in self.aligner.probabilities(group):
+                yield BestLinks.of_rows(matrix), BestLinks.of_rows(matrix.T)
 
-    def _is_foreign(self, pair: SentencePair) -> bool:
-        """Words that are on both sides are quoted or copied, and say nothing of a side's language."""
-        shared = set(pair.source) & set(pair.target) if self.strangers[0].leads or self.strangers[1].leads else ()
-        return any(
-            [word for word in side if word not in shared] in own for side, own in zip(pair, self.strangers, strict=True)
-        )
+    def features(self, pairs: Sequence[SentencePair]) -> tuple[PairFeatures, PairFeatures, list[Links]]:
+        """The features of the sample, and the features and the links of some pairs that can all be aligned."""
+        keys = list(map(_words, pairs))
+        new = [key for key in dict.fromkeys(keys) if key not in self.sample]
+        links = self.sample | dict(zip(new, self._links(new), strict=True))
+        places = {key: place for place, key in enumerate(links)}
+        features = pair_features(list(links), list(links.values()), len(self.sample))
+        own = features.chosen([places[key] for key in keys])
+        return features.chosen(slice(len(self.sample))), own, [links[key] for key in keys]
 
-    def _examples(self, pairs: list[SentencePair], rng: random.Random) -> Iterable[tuple[list[float], int]]:
-        """The signs of the pairs as they are, as kind 0, and of their spoiled forms, as the kinds of SPOILERS."""
-        matrices = self.aligner.probabilities(pairs)
-        yield from ((signs_of(*each, self.languages), 0) for each in zip(pairs, matrices, strict=True))
-        bases = [each for each in zip(pairs, matrices, strict=True) if not is_copy(each[0], bool)]
-        for number, reason in enumerate(SPOILERS, 1):
-            changed = [(spoiled(reason, pair, rng.choice(pairs), rng), pair, matrix) for pair, matrix in bases]
-            changed = [
-                each for each in changed if alignable(each[0]) and [*map(list, each[0])] != [*map(list, each[1])]
-            ]
-            # A real third language may be linked as well as the right one, if the corpus has enough of it.
-            as_before = [
-                reason == "wrong language" and before.shape == tuple(map(len, pair)) and rng.random() < 0.7
-                for pair, _, before in changed
-            ]
-            found = iter(
-                self.aligner.probabilities(e[0] for e, same in zip(changed, as_before, strict=True) if not same)
-            )
-            for (pair, _, before), same in zip(changed, as_before, strict=True):
-                yield signs_of(pair, before if same else next(found), self.languages), number
-
-    def __call__(self, pairs: Sequence[SentencePair]) -> list[Verdict]:
-        usable = [pair for pair in pairs if alignable(pair)]
-        matrices, odds = self.aligner.probabilities(usable), np.zeros((len(usable), len(SPOILERS)))
-        if self.network is not None and usable:
-            signs = torch.tensor([signs_of(*each, self.languages) for each in zip(usable, matrices, strict=True)])
-            odds = PRIOR * _odds(self.network, signs).numpy()
-        verdicts = map(self._verdict, usable, matrices, odds)
+    def __call__(self, pairs: Sequence[SentencePair], classifier: Classifier) -> list[Verdict]:
+        verdicts = self._verdicts([pair for pair in pairs if alignable(pair)], classifier)
         return [
             next(verdicts) if alignable(pair) else Verdict(0.0, ["too long" if all(pair) else "empty"])
             for pair in pairs
         ]
 
-    def _verdict(self, pair: SentencePair, matrix: np.ndarray, odds: np.ndarray) -> Verdict:
-        best = matrix.max(1), matrix.max(0)
-        coverage, score = tuple(float(side.mean()) for side in best), float(1 / (1 + odds.sum()))
-        reasons = [[*SPOILERS][k] for k in np.argsort(-odds) if score <= 0.5 and odds[k] >= odds.max() / 3]
-        if is_copy(pair, bool):
-            needs = partial(self.languages[0].needs_translating, other=self.languages[1])
-            score, reasons = (0.0, ["copy"]) if is_copy(pair, needs if self.network else is_ordinary) else (1.0, [])
-        elif self._is_foreign(pair):
-            score, reasons = 0.0, ["wrong language"]
-        elif self.network is None:
-            limit = self.aligner.model.settings.min_coverage
-            score = min(coverage) / (min(coverage) + limit) if limit else 1.0
-            reasons = ["unrelated"] * (score <= 0.5)
-        return Verdict(score, reasons, coverage, tuple(map(gaps_in, best)))
+    def _verdicts(self, pairs: list[SentencePair], classifier: Classifier) -> Iterator[Verdict]:
+        sample, features, links = self.features(pairs)
+        is_judged = ~features.is_copy
+        log_odds = adapted_log_odds(classifier, sample, features)[is_judged]
+        if self.vectors:
+            log_odds = classifier.revised(log_odds, cosines_of(list(compress(pairs, is_judged)), self.vectors))
+        rows = iter(chances(with_runs(log_odds)).tolist())
+        for is_copy, needs_translating, own in zip(features.is_copy, features.needs_translating, links, strict=True):
+            if is_copy:
+                yield Verdict(0.0 if needs_translating else 1.0, ["copy"], own)
+                continue
+            score, *by_fault = next(rows)
+            ranked = sorted(zip(by_fault, FAULTS, strict=True), reverse=True)
+            yield Verdict(score, [fault for chance, fault in ranked if chance >= ranked[0][0] / 3], own)
 
 
-class _Standardised(nn.Module):
-    def __init__(self, signs: torch.Tensor) -> None:
-        super().__init__()
-        self.mean, self.deviation = signs.mean(0), signs.std(0) + 1e-3
-
-    def forward(self, signs: torch.Tensor) -> torch.Tensor:
-        return ((signs - self.mean) / self.deviation).clamp(-6, 6)
+def adapted_log_odds(classifier: Classifier, sample: PairFeatures, features: PairFeatures) -> np.ndarray:
+    """With the priors of the corpus that `sample` was drawn from."""
+    usual, own = (classifier.log_odds(inputs_of(each.names, each.values)) for each in (sample, features))
+    return own + classifier.prior_shift(usual[~sample.is_copy])
 
 
-def _trained(signs: torch.Tensor, kinds: torch.Tensor) -> nn.Module:
-    """The corpus has bad pairs of its own among those of kind 0. So each network says which those are, for the next.
-
-    Bad pairs that are much alike pass for a usual sort of pair and get low odds, so these rounds are quick to suspect.
-    """
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(0)
-        network = _fitted(signs, kinds, UNITS // 3, noise=0.4)
-        for suspicion in SUSPICIONS:
-            odds = _odds(network, signs)
-            mended = torch.where((kinds == 0) & (suspicion * odds.sum(1) > 1), 1 + odds.argmax(1), kinds)
-            network = _fitted(signs, mended, UNITS, noise=0.25)
-    return network
-
-
-def _fitted(signs: torch.Tensor, kinds: torch.Tensor, units: int, noise: float) -> nn.Module:
-    """Each kind weighs the same, so that the logits differ by the logarithms of likelihood ratios."""
-    layers = nn.Linear(signs.shape[1], units), nn.GELU(), nn.Dropout(0.1), nn.Linear(units, 1 + len(SPOILERS))
-    network = nn.Sequential(_Standardised(signs), *layers)
-    optimizer = torch.optim.AdamW(network.parameters(), 1e-2, weight_decay=0.5)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, STEPS)
-    blur = noise * signs.std(0)
-    for batch in torch.multinomial(1 / kinds.bincount()[kinds], STEPS * BATCH, replacement=True).view(STEPS, BATCH):
-        optimizer.zero_grad()
-        blurred = signs[batch] + blur * torch.randn(BATCH, signs.shape[1])
-        nn.functional.cross_entropy(network(blurred), kinds[batch]).backward()
-        optimizer.step()
-        schedule.step()
-    return network.eval()
-
-
-@torch.no_grad()
-def _odds(network: nn.Module, signs: torch.Tensor) -> torch.Tensor:
-    logits = network(signs).double()
-    return (logits[:, 1:] - logits[:, :1]).exp()
+def cosines_of(pairs: Sequence[SentencePair], vectors: SentenceVectors) -> np.ndarray:
+    """Of the two sides' vectors. An encoder reads a side as it was written, where that is known."""
+    sides = ([span.text for span in pair.spans] if pair.spans else map(" ".join, pair) for pair in pairs)
+    both = vectors([text for texts in sides for text in texts])
+    return (both[0::2] * both[1::2]).sum(1)
