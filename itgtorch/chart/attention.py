@@ -30,7 +30,7 @@ class AttentionWeights(NamedTuple):
     inverted: float
 
 
-WEIGHTS = {"cosines": AttentionWeights(1.4, 4.8, 1.0, 0.0), "logits": AttentionWeights(2.0, 8.5, 0.0, -2.5)}
+WEIGHTS = {"cosines": AttentionWeights(1.4, 4.8, 1.0, 0.0), "logits": AttentionWeights(1.8, 7.5, 0.0, -2.5)}
 WEIGHTS["probabilities"] = WEIGHTS["logits"]
 SHARPNESS = 2.0  # the standard deviation to which a pair's cosines are scaled, since encoders differ in theirs
 BEAM = 12.0

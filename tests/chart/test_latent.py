@@ -9,7 +9,10 @@ import pytest
 import torch
 
 from itgtorch import ITG, Grammar, InputError, LatentITG
-from itgtorch.chart.latent import inside, sums
+from itgtorch.chart.latent import bands, products, sums
+from itgtorch.chart.latent.parts import LatentParts
+from itgtorch.chart.latent.scaling import scaled_chart
+from itgtorch.chart.schedule.schedule import schedule_of
 from tests.chart.brute_force import assert_close
 
 ON_BOTH_SIDES = Grammar("S → T | [S S] | <T S>\nT → e/f | [T e/ε] | [ε/f T] | <ε/f T>")
@@ -170,13 +173,24 @@ def test_categories_that_score_alike_give_an_itg_at_a_length_with_several_bands(
     assert_close(dist.marginals, plain.marginals, 1e-6)
 
 
+@pytest.mark.parametrize(("grammar", "ranks"), [("lgfn", (None, 3)), ("lgfn", (2, None)), ("own", (None, None))])
+def test_the_outside_pass_of_the_bands_equals_autograd_through_the_plain_chart(grammar, ranks):
+    scores = LatentParts(**random_scores(5, 13, k=10, batch=2, forbid=0.1, ranks=ranks))
+    results = []
+    for twice in (False, True):
+        total = scaled_chart(schedule_of(GRAMMARS[grammar]), scores, [(5, 13), (4, 12)], twice)[1]
+        results.append([total, *torch.autograd.grad(total @ torch.tensor([1.0, -2.0]).double(), scores.tensors)])
+    for pair in zip(*results, strict=True):
+        assert_close(*pair)
+
+
 @pytest.mark.thorough
 def test_bands_and_chunks_change_nothing(monkeypatch):
     scores = random_scores(3, 15, k=9, scale=300)
     results = []
-    for bands, chunk in ((1, 2**30), (4, 2**17)):
-        monkeypatch.setattr(inside, "MOST_BANDS", bands)
-        monkeypatch.setattr(inside, "CHUNK", chunk)
+    for most, chunk in ((1, 2**30), (4, 2**17)):
+        monkeypatch.setattr(bands, "MOST_BANDS", most)
+        monkeypatch.setattr(products, "CHUNK", chunk)
         dist = LatentITG(**scores)
         results.append([dist.log_partition, dist.max, dist.argmax, *dist.expected_counts])
     for pair in zip(*results, strict=True):

@@ -11,31 +11,36 @@ rank, and then take one product [u, U] @ [U, v] for each r. A join that attaches
 """
 
 from functools import cache, reduce
-from itertools import pairwise
-from math import inf, sqrt
+from math import inf
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint
 
+from itgtorch.chart.latent.bands import BandedRow, Bands
 from itgtorch.chart.latent.parts import LatentParts, Lengths, as_index, factors_of
+from itgtorch.chart.latent.products import Row, applied, matmul
 from itgtorch.chart.schedule.normal_form import CLOSING, LINK, OPENING, ROOTS, SOURCE_NULL, TARGET_NULL, Join
 from itgtorch.chart.schedule.schedule import Schedule
 from itgtorch.semirings import Semiring
 
-Row = Float[Tensor, "start batch u category v"]
-MOST_BANDS = 4  # more bands skip more zeros, but copy more
-CHUNK = 2**20  # terms at a time, in a semiring that has no fused matrix product
-
 
 class LatentChart:
     """`tops[b, a]` sums pair b's derivations whose root has category a. `tops[b, -1]` sums those with no link, and
-    takes the score `unlinked` in the place of a root's. `rows[operand]` lacks the widths that have no derivation."""
+    takes the score `unlinked` in the place of a root's. `rows[operand]` lacks the widths that have no derivation.
+
+    A `banded` chart is quicker, but it has only a first derivative, and that only over probabilities.
+    """
 
     def __init__(
-        self, semiring: Semiring, schedule: Schedule, scores: LatentParts, lengths: Lengths, unlinked: Tensor
+        self,
+        semiring: Semiring,
+        schedule: Schedule,
+        scores: LatentParts,
+        lengths: Lengths,
+        unlinked: Tensor,
+        banded: bool = True,
     ) -> None:
         self.semiring, self.schedule, self.scores, self.lengths = semiring, schedule, scores, lengths
         self.form = form = schedule.form
@@ -45,13 +50,12 @@ class LatentChart:
         self.rules = [self._rule_matrices(factors_of(scores.rules[inverted]), inverted) for inverted in (False, True)]
         self.leaves = {key: semiring.convert(leaf)[0].transpose(0, 1) for key, leaf in self._leaves().items()}
         self.rows: list[dict[int, Row]] = [{} for _ in form.operands]
-        self._stacks: dict[tuple[Join, int], tuple[Tensor, Tensor]] = {}
-        bands = max(1, min(MOST_BANDS, self.m // 5, round(sqrt(self.m * scores.root.numel()) / 4.5)))
-        self._bands = [(self.m - 1) * band // bands for band in range(bands + 1)]
+        self._banded_joins = [join for join in form.joins if banded and self._is_banded(join)]
+        self._bands: dict[Join, tuple[Bands, Tensor | None]] = {}
         ends = [(self.n, self.m) if form.after else own for own in lengths]
         for width in range(self.n + 1):
             self._fill(width, with_roots=any(width == n for n, _ in ends))
-        self._stacks.clear()
+        self._bands.clear()
 
         widths = sorted({n for n, _ in ends})
         places = [(widths.index(n), pair, m, any(lengths[pair])) for pair, (n, m) in enumerate(ends)]
@@ -88,7 +92,7 @@ class LatentChart:
 
     def _fill(self, width: int, with_roots: bool) -> None:
         form = self.form
-        banded = {join: self._banded(join, width) for join in form.joins if self._is_banded(join)}
+        banded = {join: self._banded(join, width) for join in self._banded_joins}
         narrower = cache(lambda join: banded[join] if join in banded else self._joined(join, width, range(1, width)))
         for group in self.schedule.groups:
             if (group[0] in ROOTS and not with_roots) or not self.schedule.starts(group[0], self.n, width):
@@ -113,62 +117,42 @@ class LatentChart:
             left = self._spans(join.left, split, starts.start, len(starts))
             right = self._spans(join.right, width - split, starts.start + split, len(starts))
             if left is not None and right is not None:
-                matrices.append(self._matrices(join, *((right, left) if join.inverted else (left, right))))
+                first, second = self._children(join, left, right)
+                matrices.append((first.flatten(0, 1).flatten(1, 2), second.flatten(0, 1).flatten(2)))
         if not matrices:
             return []
         firsts, seconds = zip(*matrices, strict=True)
         first, second = (torch.cat(firsts, 2), torch.cat(seconds, 1)) if matrices[1:] else matrices[0]
-        return [self._product(join, first, second, (len(starts), len(self.lengths), self.m + 1, -1, self.m + 1))]
+        product, rule = matmul(self.semiring, first, second), self.rules[join.inverted]
+        row = product.view(len(starts), len(product) // len(starts), self.m + 1, -1, self.m + 1)
+        if not join.scored:
+            return [row]
+        return [applied(self.semiring, rule[0], row) if len(rule) == 1 else self._from_ranks(rule[0], row)]
 
     def _banded(self, join: Join, width: int) -> list[Row]:
-        """What `_joined` gives for two children that hold links, in less than half of its arithmetic.
-
-        Since u < U < v, a band of rows u needs only the U and v after its first. Each child's matrices are those of the
-        last width, with one start fewer and one split more.
-        """
-        starts, m = self.words - width + 1, self.m
-        if width < 2 or starts < 1 or m < 2:
+        """What `_joined` gives for two children that hold links, several times sooner."""
+        starts, rule = self.words - width + 1, self.rules[join.inverted]
+        if width < 2 or starts < 1 or self.m < 2:
             return []
         left, right = (self._row_or_zeros(child, width - 1, starts + 1) for child in (join.left, join.right))
-        children, bands = (right[1:], left[:-1]) if join.inverted else (left[:-1], right[1:]), []
-        for low, high in pairwise(self._bands):
-            first, second = children[0][:, :, low:high, :, low + 1 : m], children[1][:, :, low + 1 : m, :, low + 2 :]
-            first, second = self._matrices(join, first, second)
-            if width > 2:
-                (firsts, seconds), kept = self._stacks[join, low], len(first)
-                first = torch.cat([first, firsts[-kept:]] if join.inverted else [firsts[:kept], first], 2)
-                second = torch.cat([seconds[:kept], second] if join.inverted else [second, seconds[-kept:]], 1)
-            self._stacks[join, low] = first, second
-            band = self._product(join, first, second, (starts, len(self.lengths), high - low, -1, m - low - 1))
-            bands.append(pad(band, (low + 2, 0, 0, 0, 0, 2 * (high == m - 1)), value=self.zero))
-        return [torch.cat(bands, 2)]
+        children = self._children(join, left, right)
+        if width == 2:
+            self._bands[join] = Bands(self.semiring, self.zero, join.inverted, children[0]), None
+        bands, narrower = self._bands[join]
+        row, narrower = BandedRow.apply(bands, width, narrower, rule[0] if len(rule) == 1 else None, *children)
+        self._bands[join] = bands, narrower
+        return [row if len(rule) == 1 else self._from_ranks(rule[0], row)]
 
-    def _matrices(self, join: Join, first: Row, second: Row) -> tuple[Tensor, Tensor]:
-        """Two batches of matrices, in which the starts change slowest."""
-        rule = self.rules[join.inverted]
-        if join.scored and len(rule) == 3:
-            first, second = self._applied(rule[1], first), self._applied(rule[2], second)
-            return first.transpose(2, 3).flatten(0, 2), second.transpose(2, 3).flatten(0, 2)
-        count = first.shape[:2].numel()
-        return first.reshape(count, -1, first.shape[4]), second.reshape(count, second.shape[2], -1)
+    def _children(self, join: Join, left: Row, right: Row) -> list[Row]:
+        """In target order. Factored rules project them onto the rank, which joins the batch and leaves one category."""
+        children, rule = [right, left] if join.inverted else [left, right], self.rules[join.inverted]
+        if not join.scored or len(rule) == 1:
+            return children
+        projected = (applied(self.semiring, *each) for each in zip(rule[1:], children, strict=True))
+        return [child.transpose(2, 3).flatten(1, 2)[:, :, :, None] for child in projected]
 
-    def _product(self, join: Join, first: Tensor, second: Tensor, shape: tuple[int, ...]) -> Row:
-        product, rule = self._matmul(first, second), self.rules[join.inverted]
-        if join.scored and len(rule) == 3:
-            return self._applied(rule[0], product.unflatten(0, (*shape[:2], -1)).transpose(2, 3))
-        return self._applied(rule[0], product.view(shape)) if join.scored else product.view(shape)
-
-    def _applied(self, matrix: Float[Tensor, "batch 1 new category"], row: Row) -> Row:
-        matrices = matrix.expand(*row.shape[:3], -1, -1).flatten(0, 2)
-        return self._matmul(matrices, row.flatten(0, 2)).unflatten(0, row.shape[:3])
-
-    def _matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        if self.semiring.matmul_is_fused:
-            return self.semiring.matmul(a, b)
-        chunks = a.split(max(1, CHUNK // b.numel()), 1)
-        if len(chunks) > 1 and (a.requires_grad or b.requires_grad):
-            return torch.cat([checkpoint(self.semiring.matmul, chunk, b, use_reentrant=False) for chunk in chunks], 1)
-        return torch.cat([self.semiring.matmul(chunk, b) for chunk in chunks], 1)
+    def _from_ranks(self, parents: Float[Tensor, "batch 1 category rank"], product: Row) -> Row:
+        return applied(self.semiring, parents, product[:, :, :, 0].unflatten(1, (len(parents), -1)).transpose(2, 3))
 
     def _spans(self, operand: int, width: int, start: int, count: int) -> Row | None:
         """None if the operand cannot start there. Spans with no source word are the same at every start."""

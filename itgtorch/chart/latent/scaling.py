@@ -24,14 +24,16 @@ class Probability(Count):
         return torch.bmm(a, b)  # `@` would add five views to the graph
 
 
-def scaled_chart(schedule: Schedule, scores: LatentParts, lengths: Lengths) -> tuple[LatentChart, Tensor, list[int]]:
+def scaled_chart(
+    schedule: Schedule, scores: LatentParts, lengths: Lengths, twice: bool = False
+) -> tuple[LatentChart, Tensor, list[int]]:
     """A chart of probabilities, each pair's log Z by it, and the pairs that must be redone in log space.
 
     After scaling, the categories of a tree have a total weight of at most 1. So an underflow changes Z by at most the
     smallest float times the number of trees, which is at most (members of an operand) ^ (nodes of a tree).
     """
     scaled, unlinked, log_scale = _scaled(scores)
-    chart = LatentChart(Probability(), schedule, scaled, lengths, unlinked)
+    chart = LatentChart(Probability(), schedule, scaled, lengths, unlinked, banded=not twice)
     total = chart.tops.sum(1)
     members = max(2, *(len(own.leaves) + len(own.joins) for own in schedule.form.operands))
     lowest = total.new_tensor([LOG_TINY + MARGIN + 2 * (n + m + 2) * log(members) for n, m in lengths])
@@ -52,7 +54,8 @@ def scaled_chart(schedule: Schedule, scores: LatentParts, lengths: Lengths) -> t
 
 
 def log_chart(schedule: Schedule, scores: LatentParts, lengths: Lengths, pair: int) -> LatentChart:
-    return LatentChart(Log(), schedule, scores.of([pair]), [lengths[pair]], scores.root.new_zeros(1))
+    own = scores.of([pair]), [lengths[pair]], scores.root.new_zeros(1)
+    return LatentChart(Log(), schedule, *own, banded=not torch.is_grad_enabled())
 
 
 def _scaled(scores: LatentParts) -> tuple[LatentParts, Tensor, Tensor]:

@@ -23,7 +23,7 @@ def buckets(schedule: Schedule, scores: LatentParts, lengths: Lengths, order: in
 
     def size(n: int, m: int) -> float:
         kept = sum(n**3 / 3 * child + n**2 / 2 * product for child, product in sizes) * order**2
-        transient = sum(n**2 * child + 2 * n * product for child, product in sizes)
+        transient = sum(3 * n**2 * child + 2 * n * product for child, product in sizes)
         rows = (n + 2) ** 2 * k * len(schedule.form.operands) * (1 + order) / 2
         return 8 * (m + 1) ** 2 * (kept + transient + rows)
 
@@ -72,7 +72,7 @@ def sums(
 
 def _total(schedule: Schedule, scores: LatentParts, lengths: Lengths, twice: bool = False) -> Float[Tensor, " batch"]:
     """log Z, by autograd. To be differentiated `twice`, a chart in log space must keep every term of its sums."""
-    _, totals, failed = scaled_chart(schedule, scores, lengths)
+    _, totals, failed = scaled_chart(schedule, scores, lengths, twice)
     if twice and failed:
         products = sum(product for _, product in _join_sizes(schedule, scores))
         terms = products * sum((lengths[pair][0] * lengths[pair][1]) ** 3 / 12 for pair in failed)
