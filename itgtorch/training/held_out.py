@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from pytorch_lightning import Callback, Trainer
@@ -11,17 +11,29 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from torch import Tensor
 
 from itgtorch.aligner.aligner import Aligner
+from itgtorch.aligner.model import Model
 from itgtorch.corpus.alignment import Alignment
 from itgtorch.corpus.metrics import score_alignments
 from itgtorch.training.data import pairs_of
-
-if TYPE_CHECKING:
-    from itgtorch.training.module import AlignerModule
 
 THRESHOLDS = np.arange(10, 81, 2) / 100
 # AER rises about so much with the square of a threshold's distance from the best one. That prior counts as so many
 # gold links, so that a few held-out pairs cannot move the threshold far.
 CURVATURE, PRIOR_LINKS = 25.0, 1000
+
+
+class Trained(Protocol):
+    """What this file uses of `AlignerModule`."""
+
+    model: Model
+    aligner: Aligner
+    held_out: list[Alignment]
+    hparams: dict[str, Any]
+    global_step: int
+
+    def trained_weights(self) -> dict[str, Tensor]: ...
+
+    def load_state_dict(self, weights: dict[str, Tensor], strict: bool) -> object: ...
 
 
 def best_threshold(aligner: Aligner, gold: list[Alignment], start: float) -> float:
@@ -59,7 +71,7 @@ class HeldOut(Callback):
     def on_save_checkpoint(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
         self.saved_step = trainer.global_step
 
-    def on_train_start(self, trainer: Trainer, module: "AlignerModule") -> None:  # type: ignore[override]
+    def on_train_start(self, trainer: Trainer, module: Trained) -> None:  # type: ignore[override]
         if self.start_threshold is None:
             self.start_threshold = module.model.settings.threshold
         if self.last_weights is not None:  # a finished run is given more epochs
@@ -68,15 +80,15 @@ class HeldOut(Callback):
         if module.hparams["init"] is not None and trainer.global_step == 0 and module.held_out:
             self.start_aer = _aer(module)
 
-    def on_validation_start(self, trainer: Trainer, module: "AlignerModule") -> None:  # type: ignore[override]
+    def on_validation_start(self, trainer: Trainer, module: Trained) -> None:  # type: ignore[override]
         if _is_training(trainer):
             self._choose_threshold(module)
 
-    def on_validation_end(self, trainer: Trainer, module: "AlignerModule") -> None:  # type: ignore[override]
+    def on_validation_end(self, trainer: Trainer, module: Trained) -> None:  # type: ignore[override]
         if _is_training(trainer) and "val_aer" in trainer.callback_metrics:
             self._keep_if_best(module, float(trainer.callback_metrics["val_aer"]), trainer.current_epoch)
 
-    def on_train_end(self, trainer: Trainer, module: "AlignerModule") -> None:  # type: ignore[override]
+    def on_train_end(self, trainer: Trainer, module: Trained) -> None:  # type: ignore[override]
         if not module.held_out:
             return
         validated = self.validated_step == trainer.global_step
@@ -92,12 +104,12 @@ class HeldOut(Callback):
         if trainer.is_global_zero:
             self._report(len(module.held_out))
 
-    def _choose_threshold(self, module: "AlignerModule") -> None:
+    def _choose_threshold(self, module: Trained) -> None:
         if module.hparams["threshold"] is None and module.model.settings.decode == "posterior":
             start = module.model.settings.threshold if self.start_threshold is None else self.start_threshold
             _set_threshold(module, best_threshold(module.aligner, module.held_out, start))
 
-    def _keep_if_best(self, module: "AlignerModule", aer: float, epoch: int) -> None:
+    def _keep_if_best(self, module: Trained, aer: float, epoch: int) -> None:
         """In a tie, the later weights win."""
         self.validated_step = module.global_step
         if aer <= self.best["aer"]:
@@ -117,11 +129,11 @@ def _is_training(trainer: Trainer) -> bool:
     return trainer.state.fn == "fit" and not trainer.sanity_checking
 
 
-def _aer(module: "AlignerModule") -> float:
+def _aer(module: Trained) -> float:
     return float(score_alignments(module.held_out, module.aligner.align(pairs_of(module.held_out))).aer)
 
 
-def _set_threshold(module: "AlignerModule", threshold: float) -> None:
+def _set_threshold(module: Trained, threshold: float) -> None:
     module.model.settings = replace(module.model.settings, threshold=threshold)
 
 
