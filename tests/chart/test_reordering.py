@@ -203,3 +203,13 @@ def test_it_runs_on_a_device_that_cannot_be_read():
 def test_bad_input_is_named(call, message):
     with pytest.raises((InputError, MemoryError), match=message):
         call()
+
+
+@pytest.mark.parametrize("canonical", [False, True])
+@pytest.mark.parametrize("scale", [1e15, 1e17, 1e30])
+def test_the_marginals_of_huge_scores_mix_the_best_derivations(scale, canonical):
+    straight, inverted = scale * torch.randn(2, 20, 8, 8, generator=torch.Generator().manual_seed(0))
+    order, tied = Reordering(straight, inverted, canonical=canonical), Reordering(straight, 0.0, canonical=canonical)
+    torch.testing.assert_close(order.marginals, order.argmax)
+    for dim in (1, 2):
+        torch.testing.assert_close(tied.marginals.sum(dim), torch.ones(20, 7))

@@ -40,9 +40,9 @@ def shares_of(chart: SentenceChart, perturbed: Callable[[Tensor], Tensor] | None
     """From a chart of log sums. `perturbed` changes the log weights of each choice first."""
 
     def softmax(logs: Tensor, total: Tensor) -> Tensor:
-        if perturbed is None:
-            return (logs - total.masked_fill(total == -inf, 0)).exp()
-        return perturbed(logs).masked_fill(total == -inf, 0).softmax(-1) * (total > -inf)
+        # Not exp(logs - total): with huge scores, the total is too coarse to tell how many choices tie.
+        logs = logs if perturbed is None else perturbed(logs)
+        return logs.masked_fill(total == -inf, 0).softmax(-1) * (total > -inf)
 
     return [
         Shares(softmax(by_orientation[0].mT, total[0].mT).mT, softmax(by_split[0], by_orientation[0, ..., None]))
