@@ -19,10 +19,11 @@ from itgtorch.chart.distribution import ITG
 from itgtorch.chart.gradients import corrected
 from itgtorch.chart.links import by_terminal, spread, total_score, word_masks
 from itgtorch.chart.mira_step import mira_loss
-from itgtorch.chart.scores import Scores
+from itgtorch.chart.scores import Counts, Scores
 from itgtorch.errors import InputError
 
 SEARCH_REWARD = 200.0  # for each sure link of the one target of a margin loss
+MOST_REWARD = 1e4  # there, float32 rounds each rewarded score by up to 0.0005
 
 
 class _Gold(NamedTuple):
@@ -74,6 +75,8 @@ def likelihood(
     They are found by adding `reward` nats to each sure link. So a lower one lets the model overrule a sure link that
     it scores far below leaving the two words unaligned, which suits noisy gold.
     """
+    if not 0 < reward <= MOST_REWARD:
+        raise InputError(f"reward must be above 0 and at most {MOST_REWARD:,.0f} nats, not {reward!r}")
     gold = _Gold.of(dist, sure, possible)
     dist, bonus = dist._with_fixed_cuts(), gold.bonus(dist, reward)
     units = (bonus / reward).nan_to_num(neginf=0)
@@ -98,13 +101,25 @@ def likelihood(
     return dist._result(corrected(loss, loss.clamp(min=0)))
 
 
+def _worse_target(dist: ITG, gold: _Gold) -> Counts:
+    """The best derivation that the cuts leave of the gold, or the gold's own best if that has fewer errors and falls
+    further short of its margins."""
+    kept, *uncut = [target._top(1)[1] for target in _targets(dist, gold.bonus(dist, SEARCH_REWARD))]
+    if not uncut:
+        return kept
+    both = Counts(*map(torch.cat, zip(kept, *uncut, strict=True)))
+    errors = gold.aer(spread(both.terminals, dist.scores.shapes))
+    standing = total_score(both, dist.scores.parts) + errors
+    choice = ((errors[1] < errors[0]) & (standing[1] < standing[0])).long()
+    return both.mapped(lambda count: count[choice, torch.arange(len(choice), device=choice.device)][None])
+
+
 def _margins(
     dist: ITG, gold: _Gold, k: int, augment: bool
-) -> tuple[Float[Tensor, "row batch"], Float[Tensor, "row batch"]]:
+) -> tuple[Float[Tensor, "k batch"], Float[Tensor, "k batch"]]:
     """For each of the k best parses: by how much the target outscores it, and by how much it should.
 
     That is their difference in AER, or -inf at a rank that has no parse. `augment` adds the cost to the search.
-    For a cut pair, k more rows are those of the gold's best derivation, where it is better than any that is left.
     """
     dist = dist._with_fixed_cuts()
     with torch.no_grad():
@@ -113,14 +128,10 @@ def _margins(
         cost = slope * (~gold.allowed * 1.0 - gold.sure * 1.0)
         searched = dist._with_scores(_plus(dist.scores, cost)) if augment else dist
         scores, rivals = searched._top(k)
-        kept, *uncut = [target._top(1)[1] for target in _targets(dist, gold.bonus(dist, SEARCH_REWARD))]
-        errors, kept_errors, *others = [
-            gold.aer(spread(c.terminals, dist.scores.shapes)) for c in (rivals, kept, *uncut)
-        ]
-        errors = errors.masked_fill(scores == -inf, -inf)
-        wanted = [errors - kept_errors, *(torch.where(each < kept_errors, errors - each, -inf) for each in others)]
-    leads = [[ours - theirs for ours, theirs in zip(target, rivals, strict=True)] for target in (kept, *uncut)]
-    return torch.cat([total_score(lead, dist.scores.parts) for lead in leads]), torch.cat(wanted)
+        target = _worse_target(dist, gold)
+        errors = [gold.aer(spread(counts.terminals, dist.scores.shapes)) for counts in (rivals, target)]
+        wanted = (errors[0] - errors[1]).masked_fill(scores == -inf, -inf)
+    return total_score([ours - theirs for ours, theirs in zip(target, rivals, strict=True)], dist.scores.parts), wanted
 
 
 def hinge(

@@ -6,6 +6,7 @@ from itgtorch.corpus.metrics import score_alignments
 from itgtorch.training.cli import AlignerCLI
 
 QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false", "--trainer.accelerator=cpu"]
+BRIEF = "--trainer.limit_train_batches=2"
 
 
 def fit(gold, config, *more, epochs=2):

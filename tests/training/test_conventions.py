@@ -14,10 +14,9 @@ from itgtorch.cli.main import main
 from itgtorch.training.cli import AlignerCLI
 from itgtorch.training.devices import torchrun_options
 from itgtorch.training.module import AlignerModule
-from tests.training.running import QUIET, aer, checkpoint, fit
+from tests.training.running import BRIEF, QUIET, aer, checkpoint, fit
 
 STORED = Path(__file__).parents[1] / "aligner"
-BRIEF = "--trainer.limit_train_batches=2"
 
 
 class Scaled(AlignerModule):

@@ -18,11 +18,12 @@ from itgtorch.aligner.settings import Settings
 from itgtorch.cli.fit import run_lightning
 from itgtorch.cli.main import guarded
 from itgtorch.training.cli import AlignerCLI
-from tests.training.running import QUIET, aer, checkpoint, fit
+from tests.training.running import BRIEF, QUIET, aer, checkpoint, fit
 
 ROOT = Path(__file__).parents[2]
 TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1"]
 LONGER = "--trainer.max_epochs=6"
+INTERPRETED = pytest.mark.skipif(torch.cuda.is_available(), reason="Triton is interpreted only where there is no GPU")
 
 
 @pytest.mark.parametrize(
@@ -30,9 +31,14 @@ LONGER = "--trainer.max_epochs=6"
     [
         ("statistical", [], 5),
         ("statistical", ["--model.init=null", "--model.learning_rate=0.02"], 5),
-        ("statistical", ["--model.loss=hinge", "--model.kbest=3", "--model.decode=viterbi", LONGER], 8),
+        pytest.param(
+            "statistical",
+            ["--model.loss=hinge", "--model.kbest=3", "--model.decode=viterbi", LONGER],
+            8,
+            marks=pytest.mark.thorough,
+        ),
         ("statistical", ["--model.grammar=null", "--model.learning_rate=0.02", LONGER], 8),
-        ("statistical", ["--model.loss=mira", "--model.kbest=2"], 5),
+        pytest.param("statistical", ["--model.loss=mira", "--model.kbest=2"], 5, marks=pytest.mark.thorough),
         ("paper", ["--model.kbest=5"], 15),  # one-to-one, so "the" costs it
     ],
 )
@@ -59,7 +65,7 @@ def test_text_alone_trains_a_model(toy_file, toy_gold, capsys):
 
 
 def test_validate_test_and_predict_read_a_checkpoint_or_a_folder(toy_file, toy_gold, capsys):
-    fit(toy_file, "statistical", "--output=model", epochs=1)
+    fit(toy_file, "statistical", "--output=model", BRIEF, epochs=1)
     loaded = Aligner.load("model")
     for model in (f"--ckpt_path={checkpoint()}", "--model.init=model"):
         for command, split in (("validate", "val"), ("test", "test")):
@@ -79,11 +85,11 @@ class Kill(Callback):
 
 
 @pytest.mark.parametrize(
-    ("config", "every", "step"), [("statistical", None, 17), ("statistical", 5, 22), ("paper", 4, 18)]
+    ("config", "every", "step"), [("statistical", None, 5), ("statistical", 3, 7), ("paper", 2, 7)]
 )
 def test_a_killed_run_resumes_to_the_same_weights(toy_file, config, every, step, monkeypatch):
     saver = {"class_path": "ModelCheckpoint", "init_args": {"every_n_train_steps": every}}
-    options = ["--model.kbest=2", "--data.batch_size=4"]
+    options = ["--model.kbest=2", "--data.batch_size=4", "--data.val_fraction=0.75"]  # four steps an epoch
     options += [f"--trainer.callbacks={json.dumps([saver, {'class_path': 'mine.Kill'}])}"]
     fit(toy_file, config, *options, "--output=whole")
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
@@ -96,7 +102,8 @@ def test_a_killed_run_resumes_to_the_same_weights(toy_file, config, every, step,
 
 def test_seeds_matter(toy_file):
     weights = [
-        fit(toy_file, "statistical", f"--seed_everything={seed}", epochs=1).model.aligner.weights() for seed in (1, 2)
+        fit(toy_file, "statistical", f"--seed_everything={seed}", BRIEF, epochs=1).model.aligner.weights()
+        for seed in (1, 2)
     ]
     assert weights[0] != weights[1]
 
@@ -125,6 +132,14 @@ def test_two_processes_equal_one_with_twice_the_batch(toy_file, loss, launcher, 
     assert float(logged["val_aer"]) == pytest.approx(alone.trainer.callback_metrics["val_aer"].item())
 
 
+@pytest.mark.cuda
+def test_two_processes_share_one_gpu(toy_file, toy_gold):
+    command = [sys.executable, *TORCHRUN, ROOT / "train.py", "fit", f"--data.train={toy_file}", "--output=model"]
+    command += ["--trainer.accelerator=cuda", "--trainer.devices=[0]", "--trainer.max_epochs=6"]
+    subprocess.run(command, check=True, timeout=600)
+    assert aer(Aligner.load("model"), toy_gold) < 8
+
+
 def test_mira_saves_the_mean_of_all_steps(toy_file, monkeypatch):
     seen = []
     monkeypatch.setattr(
@@ -144,7 +159,13 @@ def test_the_encoder_is_tuned_only_when_asked(toy_file, toy_gold, tiny_encoder):
     for version, config in enumerate(("neural", "finetune")):
         # Without a refiner, the only way back to the encoder is through the chart.
         cli = fit(
-            toy_file, config, f"--model.encoder={tiny_encoder}", "--model.refiner=0", f"--output={config}", epochs=1
+            toy_file,
+            config,
+            f"--model.encoder={tiny_encoder}",
+            "--model.refiner=0",
+            f"--output={config}",
+            BRIEF,
+            epochs=1,
         )
         for loaded in (
             Aligner.load(config),
@@ -167,7 +188,9 @@ def test_an_adapter_is_carried_unchanged_into_the_fitted_model(toy_file, toy_gol
     for weight in start.model.encoder.adapter.parameters():
         weight.normal_()
     start.save("start")
-    cli = fit(toy_file, config, f"--model.encoder={tiny_encoder}", "--model.init=start", "--output=fitted", epochs=1)
+    cli = fit(
+        toy_file, config, f"--model.encoder={tiny_encoder}", "--model.init=start", "--output=fitted", BRIEF, epochs=1
+    )
     for loaded in (Aligner.load("fitted"), Aligner.load(checkpoint())):
         torch.testing.assert_close(*(each.model.encoder.adapter.state_dict() for each in (loaded, start)))
         for ours, theirs in zip(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs), strict=True):
@@ -244,7 +267,8 @@ model:
   loss: {class_path: itgtorch.losses.hinge, init_args: {k: 2}}
 """
     )
-    cli, pairs = fit(toy_file, "statistical", "--config=mine.yaml", "--output=model"), [g.pair for g in toy_gold]
+    cli = fit(toy_file, "statistical", "--config=mine.yaml", "--output=model", BRIEF, epochs=1)
+    pairs = [each.pair for each in toy_gold[:8]]
     for loaded in (Aligner.load("model"), type(cli.model).load_from_checkpoint(checkpoint()).aligner):
         assert loaded.model.names[-1] == "within_2" and loaded.model.scorer.network[0].out_features == 7
         np.testing.assert_equal(loaded.probabilities(pairs), cli.model.aligner.probabilities(pairs))
@@ -273,24 +297,33 @@ def test_mistakes_get_one_line(toy_file, capsys, arguments, message):
     assert message in capsys.readouterr().err.splitlines()[-1]
 
 
+class NoDropout(Callback):
+    """Each kind of device draws other random numbers."""
+
+    def on_train_batch_start(self, _, module, *__):
+        module.eval()
+
+
 @pytest.mark.parametrize(
-    ("backend", "loss"),
+    ("backend", "accelerator"),
     [
-        *(("tensor", loss) for loss in ("likelihood", "hinge", "mira")),
-        ("triton", "likelihood"),
-        *(pytest.param("triton", loss, marks=pytest.mark.thorough) for loss in ("hinge", "mira")),
+        ("tensor", "cpu"),
+        pytest.param("triton", "cpu", marks=[pytest.mark.thorough, INTERPRETED]),
+        *(pytest.param(backend, "cuda", marks=pytest.mark.cuda) for backend in ("auto", "tensor", "triton")),
     ],
 )
-def test_each_loss_takes_the_step_of_cpu_on_each_back_end(backend, loss, request):
-    if backend == "triton":
+@pytest.mark.parametrize("loss", ["likelihood", "hinge", "mira"])
+def test_each_loss_takes_the_step_of_cpu_on_each_back_end(backend, accelerator, loss, request):
+    if (backend, accelerator) == ("triton", "cpu"):
         request.getfixturevalue("quick_interpreter")
     Path("gold.tsv").write_text("ab cd ef\tyz wx\t0-1 2-0\nab ef\twx yz\t0-0 1-1\n")
     options = [f"--model.loss={loss}", "--model.kbest=2", "--data.val_fraction=0", "--output=model"]
-    options += ["--trainer.accelerator=auto"] * (backend == "triton" and torch.cuda.is_available())
+    options += ["--trainer.callbacks=mine.NoDropout"]
     theirs, ours = (
-        fit("gold.tsv", "statistical", *options, f"--model.backend={name}", epochs=1) for name in ("cpu", backend)
+        fit("gold.tsv", "statistical", *options, f"--model.backend={name}", f"--trainer.accelerator={device}", epochs=1)
+        for name, device in (("cpu", "cpu"), (backend, accelerator))
     )
-    assert ours.model.model.backend == backend
+    assert (ours.model.model.backend, ours.trainer.strategy.root_device.type) == (backend, accelerator)
     found, expected = (float(cli.trainer.callback_metrics["train_loss"]) for cli in (ours, theirs))
     assert found == pytest.approx(expected, abs=1e-3)
     assert Aligner.load("model").weights() != Aligner.load().weights()

@@ -55,6 +55,16 @@ def test_hinge_is_the_largest_violation_of_the_aer_margin(gold):
     torch.testing.assert_close(*(torch.autograd.grad(each, link) for each in (loss, expected)))
 
 
+def test_a_sure_link_is_given_up_only_where_it_costs_more_than_the_reward():
+    dist, sure = ITG(torch.tensor([[[20.0, 0], [0, -60]]])), torch.eye(2, dtype=torch.bool)[None]
+    first_alone = sure & torch.tensor([True, False])
+    torch.testing.assert_close(losses.likelihood(dist, sure), -dist.log_prob(first_alone), atol=1e-4, rtol=0)
+    torch.testing.assert_close(losses.likelihood(dist, sure, reward=80.0), -dist.log_prob(sure))
+    for reward in (0, -1, 1e9, torch.inf, torch.nan):
+        with pytest.raises(InputError, match="reward must be above 0 and at most 10,000"):
+            losses.likelihood(dist, sure, reward=reward)
+
+
 def test_blocks_let_the_target_hold_many_to_many_gold():
     link, _, _, links = setting(GOLDS[1])
     dist = ITG(link[None], blocks={(1, 2): torch.zeros(1, 4, 4), (2, 1): torch.zeros(1, 4, 4)})
@@ -70,7 +80,7 @@ def test_the_losses_take_any_itg_and_any_gold(options):
     for loss in (
         losses.likelihood(dist, sure),
         losses.hinge(dist, sure, k=3),
-        losses.mira(dist, sure, parameters=[link]),
+        losses.mira(dist, sure, k=3, parameters=[link]),
     ):
         (gradient,) = torch.autograd.grad(loss.sum(), link, retain_graph=True)
         assert loss.shape == (2, 3) and loss.isfinite().all() and gradient.isfinite().all()
