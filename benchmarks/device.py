@@ -43,7 +43,11 @@ def record_call(name: str, lengths_on_device: bool = False, backend: str = "auto
 
 def waits(data: Path) -> None:
     os.environ["TRITON_INTERPRET"] = "1"
+    from benchmarks import fit_step  # Lightning imports Triton, which reads that setting only then
+
     records = {name: record_call(name) for name in CALLS}
+    for words in fit_step.WHOLE + fit_step.CUT:
+        records[f"a step of `fit`, {words} words"] = fit_step.record_step(words)
     rows = ([name, record.waits.total(), record.operations.total()] for name, record in records.items())
     print_table(["work", "waits", "tensor operations"], rows)
 

@@ -45,6 +45,18 @@ def calls_keep_within_their_waits_and_operations():
     assert record_call("`marginals`", backend="tensor").waits.total() == 1
 
 
+def a_step_of_fit_keeps_within_its_limits(whole=False):
+    from benchmarks import fit_step
+
+    for record in map(fit_step.record_step, fit_step.WHOLE if whole else fit_step.CUT):
+        assert record.operations["_fused_adamw_"] and bool(record.launches) == whole, record
+        assert record.waits.total() <= 20 and record.operations.total() <= 1000, record
+
+
+def a_step_of_fit_on_whole_charts_keeps_within_its_limits():
+    a_step_of_fit_keeps_within_its_limits(whole=True)
+
+
 def every_result_is_that_of_the_cpu():
     def results(link, **options):
         dist = ITG(link.requires_grad_(), target_lengths=[link.shape[2], 2], blocks={(2, 1): link / 2}, **options)

@@ -11,7 +11,9 @@ import pytest
 @pytest.mark.parametrize(
     "checks",
     [
-        "the_stand_in_sees_every_kind_of_wait calls_keep_within_their_waits_and_operations",
+        "the_stand_in_sees_every_kind_of_wait calls_keep_within_their_waits_and_operations "
+        "a_step_of_fit_keeps_within_its_limits",
+        pytest.param("a_step_of_fit_on_whole_charts_keeps_within_its_limits", marks=pytest.mark.thorough),
         pytest.param(
             "every_result_is_that_of_the_cpu a_nan_is_named_with_the_first_result", marks=pytest.mark.thorough
         ),
