@@ -3,6 +3,7 @@
 dev     `textberg` dev, whole and with the halves of its target swapped, `magazine`, and both with sentences merged
 test    the seven `textberg` articles together, likewise, and `academic`
 short   excerpts of 20 to 100 groups from `academic` and `textberg` test, each alone, as they are and swapped
+shapes  the dev sets with sentences merged, with the shapes of groups learned and with the first guess at them kept
 films   the subtitles, from the raw files
 pdf     how many of the pairs from a chapter of the Debian Reference in HTML also come from its PDF
 tune    fit `aligner/weights/statistical/sentences.json` on the dev sets; with `--model labse`, its weights for vectors
@@ -22,6 +23,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from itertools import cycle
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pypdfium2
@@ -35,6 +37,7 @@ from itgtorch.corpus.groups import Group, read_groups, score_groups
 from itgtorch.corpus.text import TextFile
 from itgtorch.tools.documents import aligning
 from itgtorch.tools.documents.document import DocumentSide
+from itgtorch.tools.documents.lattice import MOST
 from itgtorch.tools.documents.reading import SplitText, read_document
 from itgtorch.tools.documents.statistics import GroupStatistics
 from itgtorch.tools.documents.weights import FORMAT_VERSION, PATH, shipped_weights
@@ -75,6 +78,7 @@ def merged(document: Document, rates: tuple[float, float] = (0.3, 0.3)) -> Docum
     lost = [rng.choices((None, 0, 1), (0.95, 0.025, 0.025))[0] for _ in document[2]]
     for side in (0, 1):
         gone = {k for group, which in zip(document[2], lost, strict=True) if which is not None for k in group[side]}
+        gone |= {k for group in document[2] if not group[1 - side] for k in group[side]}
         dropped = {k for group, which in zip(document[2], lost, strict=True) if which == side for k in group[side]}
         for k, sentence in enumerate(document[side]):
             if k not in dropped:
@@ -135,11 +139,25 @@ def subtitles_f1(data: Path, split: str, aligner: Aligner, timed: bool = True) -
 def short_documents(data: Path, aligner: Aligner) -> Iterator[list[object]]:
     for name, languages in (("academic", ("en", "zh")), ("textberg/test1", ("de", "fr"))):
         row: list[object] = [name]
-        for documents in (own := excerpts(read(data, name, languages))[:4], list(map(swapped, own))):
+        for documents in (own := excerpts(read(data, name, languages)), list(map(swapped, own))):
             found = [(gold, align_documents([sides], aligner=aligner)[0]) for *sides, gold in documents]
             confident = score_groups((gold, [g for g in groups if g.confidence > 0.8]) for gold, groups in found)
             row += [score_groups(found).f1, confident.precision]
         yield row
+
+
+def learned_shapes(data: Path, aligner: Aligner) -> Iterator[list[object]]:
+    learned = GroupStatistics.learned
+
+    def all_but_shapes(statistics: GroupStatistics, documents: list) -> GroupStatistics:
+        return learned(statistics, documents)._replace(shapes=statistics.shapes)
+
+    for name, documents in sets(data, "dev").items():
+        if name.endswith("merged"):
+            with patch.object(GroupStatistics, "learned", all_but_shapes):
+                fixed = f1(documents, aligner)
+            sizes = [max(map(len, group[:2])) for group in documents[0][2] if group.source and group.target]
+            yield [name, *(100 * np.mean(np.array(sizes) > most) for most in (1, MOST)), fixed, f1(documents, aligner)]
 
 
 def chapter_as_pdf(book: Path, chapter: int) -> TextFile:
@@ -238,7 +256,7 @@ def large(data: Path) -> None:
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("run", choices=("dev", "test", "short", "films", "pdf", "tune", "large"))
+    parser.add_argument("run", choices=("dev", "test", "short", "shapes", "films", "pdf", "tune", "large"))
     parser.add_argument("--model", default="default", help="or labse or mbert")
     parser.add_argument("--debian", type=Path, default=Path("/usr/share/debian-reference"), help="(%(default)s)")
     parser.add_argument("--chapter", type=int, default=4, help="of the Debian Reference (%(default)s)")
@@ -252,6 +270,9 @@ def main() -> None:
     elif args.run == "short":
         header = ["", "strict F1", "right if over 0.8", "swapped: strict F1", "right if over 0.8"]
         print_table(header, short_documents(args.data, aligner))
+    elif args.run == "shapes":
+        header = ["", "% not one to one", "% over four", "strict F1, fixed shapes", "learned"]
+        print_table(header, learned_shapes(args.data, aligner))
     elif args.run == "films":
         rows = (
             [split, *(subtitles_f1(args.data, split, aligner, t) for t in (True, False))] for split in ("dev", "test")

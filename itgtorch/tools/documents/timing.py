@@ -8,7 +8,8 @@ from scipy.ndimage import median_filter
 from itgtorch.tools.documents.lattice import MOST, Band
 
 NEARBY, STRIDE = 21, 10  # in groups: over which an offset is estimated, and the rate of the two clocks
-LEAST_SPREAD, CHANCE_SPREAD = 0.2, 3.0  # in seconds: of the times of a right group, and of one that is a neighbour off
+# In seconds: of the times of a right group, which within a cue are only estimated, and of one that is a neighbour off.
+LEAST_SPREAD, CHANCE_SPREAD = 0.75, 3.0
 
 
 class Clock(NamedTuple):

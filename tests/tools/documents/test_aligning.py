@@ -16,7 +16,7 @@ from itgtorch.tools.documents import aligning, lattice, reordering, timing, vect
 from itgtorch.tools.documents.document import Boundary, DocumentSide
 
 
-def made_up(seed, sentences=160):
+def made_up(seed, sentences=160, joined=0.1):
     """A document, its translation with some sentences joined, and the true groups."""
     words, rng = random.Random(0), random.Random(seed)
     vocabulary = [
@@ -30,7 +30,7 @@ def made_up(seed, sentences=160):
         ours, theirs = (
             " ".join(side).capitalize() + "!" for side in zip(rng.choice(vocabulary[:400]), *chosen, strict=True)
         )
-        if gold and len(gold[-1].source) < 2 and rng.random() < 0.1:
+        if gold and len(gold[-1].source) < 2 and rng.random() < joined:
             target[-1] = f"{target[-1][:-1]}, {theirs.lower()}"
             gold[-1].source.append(len(source))
         else:
@@ -71,6 +71,15 @@ def test_moved_parts_of_a_short_document_that_shares_no_word(cuts):
         for i, j, a, b, _ in zip(*document.likely.best(), strict=True)
     ]
     assert score_groups([(moved, found)]).f1 > 85
+
+
+@pytest.mark.parametrize("joined", [0.0, 0.6])
+def test_the_shapes_of_groups_are_learned_from_the_document(joined):
+    source, target, gold = made_up(4, 140, joined)
+    document = aligning.DocumentPair(DocumentSide(source), DocumentSide(target))
+    shapes = aligning.search_documents([document], itgtorch.Aligner.load())[1].shapes
+    assert shapes[1, 0] == pytest.approx(np.mean([len(group.source) == 2 for group in gold]), abs=0.15)
+    assert score_groups([(gold, document.groups())]).f1 > 95
 
 
 def test_an_order_is_scored_by_its_best_path():

@@ -7,6 +7,7 @@ import pytest
 
 from itgtorch.corpus.text import TextFile
 from itgtorch.errors import InputError
+from itgtorch.tools.documents.document import Boundary
 from itgtorch.tools.documents.readers import limits
 from itgtorch.tools.documents.reading import read_document
 
@@ -158,6 +159,12 @@ def test_subtitles_give_what_is_said_and_when(name, data):
     found = read(name, data)
     assert found.sentences == ["I left it in Oslo.", "Why?", "Ask", "Room 101"]
     assert found.times[0] == pytest.approx((1, 3)) and found.times[3] == pytest.approx((9, 10))
+
+
+def test_what_is_written_on_the_screen_stands_alone():
+    found = read("a.srt", SRT.replace("Room\n101", "OSLO, 1999"))
+    assert found.boundaries == [Boundary.PARAGRAPH] * 2 + [Boundary.STANDALONE] * 2
+    assert Boundary.STANDALONE not in read("a.srt", SRT.upper()).boundaries
 
 
 def test_captions_that_roll_up_give_each_line_once():

@@ -11,6 +11,7 @@ from itgtorch.corpus.text import TextFile
 from itgtorch.errors import InputError
 from itgtorch.tools.documents.blocks import Block, Line
 from itgtorch.tools.documents.readers import limits
+from itgtorch.tools.documents.readers.plain import is_heading
 from itgtorch.tools.documents.splitting import has_final_mark
 
 PAUSE = 1.5  # seconds, after which a capital letter starts a new sentence even if the last one had no full stop
@@ -96,13 +97,20 @@ def _blocks(cues: list[Cue]) -> Iterator[Block]:
     """A sentence may run over several cues. In subtitles with hardly any full stops, each cue stands for one."""
     spoken, lines = list(_spoken_lines(cues)), list[Line]()
     is_punctuated = 5 * sum(has_final_mark(line.text) for line, _, _ in spoken) >= len(spoken)
+    has_small_letters = 2 * sum(line.text.isupper() for line, _, _ in spoken) < len(spoken)
+
+    def block(own: list[Line]) -> Block:
+        """Capitals with no final stop give what is written on the screen, which is no part of the speech beside it."""
+        return Block(own, has_small_letters and all(line.text.isupper() for line in own) and is_heading(own))
+
     for line, starts_cue, is_turn in spoken:
         if lines:
             last, is_new = lines[-1], not line.text.lstrip(".…")[:1].islower()
             has_ended = has_final_mark(last.text) and last.text[-1] not in ":："
             is_apart = has_ended or line.start - last.end > PAUSE or last.text.isupper() > line.text.isupper()
             if (is_turn and is_new) or (starts_cue and (not is_punctuated or (is_new and is_apart))):
-                yield Block(lines)
+                yield block(lines)
                 lines = []
         lines.append(line)
-    yield from [Block(lines)] * bool(lines)
+    if lines:
+        yield block(lines)
