@@ -21,7 +21,7 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from itertools import cycle
+from itertools import cycle, product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -180,7 +180,7 @@ def pdf_against_html(folder: Path, chapter: int, language: str, aligner: Aligner
     running = [pair for pair in html if len(pair[0].split()) >= 5 and pair[0].rstrip(')"”')[-1:] in (".", "?", "!")]
     markup = sum(bool(re.search(r"</?[a-z][^<>]*>|&#?\w+;", " ".join(pair))) for pair in html)
     return [
-        language,
+        f"{chapter}, {language}",
         len(html),
         markup,
         len(running),
@@ -259,7 +259,7 @@ def main() -> None:
     parser.add_argument("run", choices=("dev", "test", "short", "shapes", "films", "pdf", "tune", "large"))
     parser.add_argument("--model", default="default", help="or labse or mbert")
     parser.add_argument("--debian", type=Path, default=Path("/usr/share/debian-reference"), help="(%(default)s)")
-    parser.add_argument("--chapter", type=int, default=4, help="of the Debian Reference (%(default)s)")
+    parser.add_argument("--chapters", type=int, nargs="+", default=range(1, 13), help="of the Debian Reference (all)")
     args = parser.parse_args()
     if args.run == "large":
         large(args.data)
@@ -280,7 +280,9 @@ def main() -> None:
         print_table(["", "F1", "without the times"], rows)
     elif args.run == "pdf":
         header = ["", "pairs from HTML", "with markup", "of running text", "% also from the PDF"]
-        print_table(header, (pdf_against_html(args.debian, args.chapter, code, aligner) for code in ("de", "ja")))
+        print_table(
+            header, (pdf_against_html(args.debian, *each, aligner) for each in product(args.chapters, ("de", "ja")))
+        )
     else:
         print_table(["", "strict F1"], ([name, f1(own, aligner)] for name, own in sets(args.data, args.run).items()))
 

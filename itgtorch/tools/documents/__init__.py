@@ -3,6 +3,7 @@
 files.py        matching the files of two folders
 reading.py      from a file to its sentences, by way of readers/, blocks.py, unwrapping.py and splitting.py
 aligning.py     the rounds, each of which learns a lexicon from the groups of the last
+pair.py         the state of that search in one document and its translation
 route.py        rare words in common show which parts belong together, and in which order
 reordering.py   the same for a short document, from the scores of all its groups
 lattice.py      the groups near that route, and the probability of each

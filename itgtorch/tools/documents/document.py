@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from copy import copy
 from enum import IntEnum
 from unicodedata import east_asian_width, normalize
 
@@ -61,6 +62,16 @@ class DocumentSide:
         self.endings += (len(ENDINGS) + 1) * (after > Boundary.SENTENCE)
         goes_on = np.array([*(words[0][0].islower() for words in self.words[1:]), False])[: len(numbers)]
         self.breaks = 2 * self.endings + goes_on  # the class of the break after each sentence
+
+    def part(self, places: np.ndarray) -> "DocumentSide":
+        """Some of the sentences, which keep their `numbers`. No group crosses a gap between them."""
+        part = copy(self)
+        part.words, part.texts = ([own[k] for k in places.tolist()] for own in (self.words, self.texts))
+        part.numbers, part.lengths, part.sizes = self.numbers[places], self.lengths[places], self.sizes[places]
+        part.endings, part.breaks = self.endings[places], self.breaks[places]
+        part.is_closed = self.is_closed[places] | (np.diff(places, append=-1) != 1)
+        part.times = None if self.times is None else self.times[places]
+        return part
 
     def __len__(self) -> int:
         return len(self.words)

@@ -57,6 +57,15 @@ def test_parts_that_have_changed_places_and_a_missing_chapter():
     assert score_groups([(moved, aligned(source, [target[j] for j in order]))]).f1 > 95
 
 
+def test_a_few_sentences_that_have_moved_in_a_long_document_are_paired_and_stray_ones_are_not():
+    source, target, _ = made_up(1, 200, joined=0)
+    order = [*range(60), *range(63, 90), *range(60, 63), *range(90, 200)]
+    groups = aligned(source + made_up(5, 4)[0], made_up(6, 4)[1] + [target[j] for j in order])
+    found = {group.source[0]: group.target for group in groups if group.source}
+    assert [found[i] for i in range(60, 63)] == [[j + len(made_up(6, 4)[1])] for j in range(87, 90)]
+    assert not any(found.get(i) for i in range(201, 204))
+
+
 @pytest.mark.parametrize("cuts", [(0, 0, 20), (0, 20, 40), (8, 22, 32)])
 def test_moved_parts_of_a_short_document_that_shares_no_word(cuts):
     source, target, gold = made_up(3, 48)

@@ -38,18 +38,18 @@ def run(text):
     return f'<w:r><w:t xml:space="preserve">{text}</w:t></w:r>'
 
 
-def pdf(*pages, turn="1 0 0 1 0 0"):
-    """Each page lists (x, y, font size, text), in Courier. The size is set by the matrix, as Word does it."""
+def pdf(*pages, turn="1 0 0 1 0 0", drawing=""):
+    """Each page lists (x, y, font size, text), in Courier, with @ for 書. The size is set by the matrix, as in Word."""
     shared = "/MediaBox[0 0 800 800]/Resources<</Font<</F 3 0 R>>>>"
     kids = " ".join(f"{4 + 2 * k} 0 R" for k in range(len(pages)))
     objects = [
         b"<</Type/Catalog/Pages 2 0 R>>",
         f"<</Type/Pages/Kids[{kids}]/Count {len(pages)}{shared}>>".encode(),
-        b"<</Type/Font/Subtype/Type1/BaseFont/Courier/Encoding/WinAnsiEncoding>>",
+        b"<</Type/Font/Subtype/Type1/BaseFont/Courier/Encoding<</BaseEncoding/WinAnsiEncoding/Differences[64/uni66F8]>>>>",
     ]
     for page in pages:
         text = "".join(f"BT /F 1 Tf {size} 0 0 {size} {x} {y} Tm ({text}) Tj ET\n" for x, y, size, text in page)
-        stream = zlib.compress(f"{turn} cm {text}".encode("cp1252"))
+        stream = zlib.compress(f"{turn} cm {drawing} {text}".encode("cp1252"))
         objects.append(b"<</Type/Page/Parent 2 0 R/Contents %d 0 R>>" % (len(objects) + 2))
         objects.append(b"<</Filter/FlateDecode/Length %d>>\nstream\n%s\nendstream" % (len(stream), stream))
     body = b"".join(b"%d 0 obj\n%s\nendobj\n" % each for each in enumerate(objects, 1))
@@ -126,6 +126,28 @@ def test_a_pdf_with_running_heads_a_list_a_table_and_a_paragraph_over_two_pages(
         "When the fan has been cleaned, put it back in its box.",
         "A footnote.",
     ]
+
+
+@pytest.mark.parametrize("turn", ["1 0 0 1 0 0", "0 1 -1 0 800 0"])
+def test_the_rules_of_a_table_part_its_cells_and_an_underline_does_not(turn):
+    rows = ["cools the room with a slow and", "steady stream of air", "lights the desk and the shelf"]
+    page = [(50, 700, 10, "fan"), (74, 700, 10, rows[0]), (74, 688, 10, rows[1])]
+    page += [(50, 676, 10, "led"), (74, 676, 10, rows[2])]
+    drawing = "71 670 0.5 42 re f 46 685 220 0.5 re f 74 698 180 0.5 re f"
+    expected = ["fan", " ".join(rows[:2]), "led", rows[2]]
+    assert read("a.pdf", pdf(page, turn=turn, drawing=drawing)).sentences == expected
+    page[2] = (74, 688, 10, rows[0])  # a full line, which only the rule parts from the next
+    assert read("a.pdf", pdf(page, turn=turn, drawing=drawing)).sentences[-1] == rows[2]
+
+
+def test_a_list_loses_its_numbers_as_in_html_but_a_heading_and_a_date_do_not():
+    lines = [(14, "1. Care"), (10, "1. Unplug it."), (10, "2. Wipe it dry."), (14, "2. Dates"), (10, "9. Mai 2031")]
+    page = [(50, 700 - 30 * k, *line) for k, line in enumerate(lines)]
+    assert read("a.pdf", pdf(page)).sentences == ["1. Care", "Unplug it.", "Wipe it dry.", "2. Dates", "9. Mai 2031"]
+
+
+def test_ideographs_that_are_set_wide_apart_get_no_space():
+    assert read("a.pdf", pdf([(50, 700, 10, "A @"), (74, 700, 10, "@ B")])).sentences == ["A 書書 B"]
 
 
 def test_a_packed_pdf_in_two_columns():

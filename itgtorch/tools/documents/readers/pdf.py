@@ -10,7 +10,9 @@ from itertools import pairwise
 from statistics import median
 from unicodedata import normalize
 
+import numpy as np
 import pypdfium2
+import regex
 from pypdfium2 import raw
 
 from itgtorch.corpus.streams import read_chunks
@@ -22,9 +24,11 @@ from itgtorch.tools.documents.readers.layout import Stretch, page_blocks
 from itgtorch.tools.documents.readers.plain import BULLET, NUMBER
 
 CELL_GAP, SURE_GAP = 0.9, 3.0  # in font sizes: a space that may part two cells, and one that does
+THICKEST_RULE = 2.5  # points
 _STREAM = re.compile(rb">>\s*stream\r?\n")
 _HYPHEN = "\x02"  # PDFium's mark for one at the end of a line, after which it puts no line break
 _PRESENTATION_FORMS = re.compile("[\ufb00-\ufdff\ufe70-\ufefc\u2f00-\u2fdf]+")  # ligatures, and radicals for ideographs
+_WITHIN_A_WORD = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}ー、。] [\p{Han}\p{Hiragana}\p{Katakana}ー、。]")
 
 
 def _check_streams(data: bytes, name: str) -> None:
@@ -40,45 +44,75 @@ def _check_streams(data: bytes, name: str) -> None:
                     limits.check_size(name, size, limits.PDF_STREAMS, "the unpacked pages and fonts of a PDF")
 
 
-def _words(page: pypdfium2.PdfTextPage, text: str, start: int, end: int) -> Iterator[tuple[int, int, Stretch]]:
-    """Those of one line, with their offsets. Places are measured along the line, however it is turned."""
-    box, matrix, x, y = raw.FS_RECTF(), raw.FS_MATRIX(), ctypes.c_double(), ctypes.c_double()
-    for word in re.compile(r"\S+").finditer(text, start, end):
-        raw.FPDFText_GetMatrix(page.raw, word.start(), matrix)
-        raw.FPDFText_GetCharOrigin(page.raw, word.start(), x, y)
-        angle = math.atan2(matrix.b, matrix.a)
-        cos, sin, edges = math.cos(angle), math.sin(angle), []
-        for index in (word.start(), word.end() - 1):
-            raw.FPDFText_GetLooseCharBox(page.raw, index, box)
-            edges += [box.left * cos + box.top * sin, box.right * cos + box.bottom * sin]
-        size = abs(raw.FPDFText_GetFontSize(page.raw, word.start())) * math.hypot(matrix.c, matrix.d) or 1.0
-        yield *word.span(), Stretch(word[0], min(edges), max(edges), x.value * sin - y.value * cos, size, 0.0)
+def _rules(page: pypdfium2.PdfPage) -> np.ndarray:
+    """The straight lines that are drawn on a page, such as a table's, as [rule, corner, x or y]."""
+    boxes = np.array([each.get_bounds() for each in page.get_objects([raw.FPDF_PAGEOBJ_PATH], 1)]).reshape(-1, 2, 2)
+    return boxes[(boxes[:, 1] - boxes[:, 0]).min(1) < THICKEST_RULE]
 
 
-def _stretches(page: pypdfium2.PdfTextPage) -> Iterator[Stretch]:
-    """The lines in the order of the file, each cut where a gap parts two cells."""
+def _turn(page: pypdfium2.PdfTextPage, index: int) -> tuple[float, float, float]:
+    """The cosine and the sine of a character's direction, and its font size."""
+    raw.FPDFText_GetMatrix(page.raw, index, matrix := raw.FS_MATRIX())
+    angle, size = math.atan2(matrix.b, matrix.a), abs(raw.FPDFText_GetFontSize(page.raw, index))
+    return math.cos(angle), math.sin(angle), size * math.hypot(matrix.c, matrix.d) or 1.0
+
+
+def _word(page: pypdfium2.PdfTextPage, word: re.Match[str]) -> Stretch:
+    """Places are measured along the line, however it is turned."""
+    box, x, y, edges = raw.FS_RECTF(), ctypes.c_double(), ctypes.c_double(), []
+    cos, sin, size = _turn(page, word.start())
+    raw.FPDFText_GetCharOrigin(page.raw, word.start(), x, y)
+    for index in (word.start(), word.end() - 1):
+        raw.FPDFText_GetLooseCharBox(page.raw, index, box)
+        edges += [box.left * cos + box.top * sin, box.right * cos + box.bottom * sin]
+    return Stretch(word[0], min(edges), max(edges), x.value * sin - y.value * cos, size)
+
+
+def _cuts(words: list[Stretch], borders: np.ndarray) -> list[int]:
+    """The words of a line before which a wide gap, or one of the rules that cross the line, parts two cells."""
+    gaps = [max(b.left - a.right, a.left - b.right) / max(a.size, b.size) for a, b in pairwise(words)]
+    # In a justified line all the spaces are wide.
+    widest = min(max(CELL_GAP, 1.5 * median(gaps) if len(gaps) > 3 else 0), SURE_GAP)
+    cells = np.sort(borders).searchsorted([word.left for word in words])
+    cuts = [k for k, gap in enumerate(gaps, 1) if gap > widest or cells[k] != cells[k - 1]]
+    is_marker = cuts[:1] == [1] and (BULLET.match(first := words[0].text + " ") or NUMBER.match(first))
+    return cuts[1:] if is_marker and cells[0] == cells[1] else cuts
+
+
+def _text(page: pypdfium2.PdfTextPage, words: list[re.Match[str]]) -> str:
+    """PDFium makes up a space for any gap, also for those between the characters of a justified line of Chinese."""
+    text = words[0][0]
+    for word in words[1:]:
+        is_within = _WITHIN_A_WORD.match(f"{text[-1]} {word[0][0]}")
+        text += word[0] if is_within and raw.FPDFText_IsGenerated(page.raw, word.start() - 1) else " " + word[0]
+    text = text.replace(_HYPHEN, "-").encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return _PRESENTATION_FORMS.sub(lambda forms: normalize("NFKC", forms[0]), text)
+
+
+def _stretches(page: pypdfium2.PdfTextPage, rules: np.ndarray) -> Iterator[Stretch]:
+    """The lines in the order of the file, each cut into its cells."""
     codes = (raw.FPDFText_GetUnicode(page.raw, index) for index in range(page.count_chars()))
     text = "".join(chr(code) if 0 < code <= 0x10FFFF else " " for code in codes)
-    for line in re.finditer(rf"[^\r\n{_HYPHEN}]+{_HYPHEN}?", text):
-        words = list(_words(page, text, *line.span()))
-        gaps = [max(b.left - a.right, a.left - b.right) / max(a.size, b.size) for (*_, a), (*_, b) in pairwise(words)]
-        # In a justified line all the spaces are wide.
-        widest = min(max(CELL_GAP, 1.5 * median(gaps) if len(gaps) > 3 else 0), SURE_GAP)
-        cuts = [k for k, gap in enumerate(gaps, 1) if gap > widest]
-        if cuts[:1] == [1] and (BULLET.match(first := words[0][2].text + " ") or NUMBER.match(first)):
-            del cuts[0]
-        for start, end in pairwise([0, *cuts, len(words)] if words else []):
-            own = [word for *_, word in words[start:end]]
-            content = " ".join(word.text for word in own).replace(_HYPHEN, "-")
-            content = content.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-            size = max(word.size for word in own if len(word.text) > 1 or len(own) == 1 or word is own[-1])
+    for line in re.finditer(rf"[^\s{_HYPHEN}][^\r\n{_HYPHEN}]*{_HYPHEN}?", text):
+        matches = list(re.compile(r"\S+").finditer(text, *line.span()))
+        words = [_word(page, match) for match in matches]
+        cos, sin, size = _turn(page, line.start())
+        (left, top), (right, bottom) = np.sort(rules @ [[cos, sin], [sin, -cos]], 1).transpose(1, 2, 0)
+        borders = left[(top < words[0].baseline - size / 2) & (words[0].baseline < bottom)]
+        for start, end in pairwise([0, *_cuts(words, borders), len(words)]):
+            own = words[start:end]
+            first, last = min(word.left for word in own), max(word.right for word in own)
+            baseline = median(word.baseline for word in own)
+            # Unlike an underline of the line before, a table's rule starts further out than the text.
+            is_over = (left < first - 1) & (last - size < right) & (abs(baseline - size - bottom) < size / 2)
             yield Stretch(
-                _PRESENTATION_FORMS.sub(lambda forms: normalize("NFKC", forms[0]), content),
-                min(word.left for word in own),
-                max(word.right for word in own),
-                median(word.baseline for word in own),
-                size,
+                _text(page, matches[start:end]),
+                first,
+                last,
+                baseline,
+                max(word.size for word in own if len(word.text) > 1 or word is own[-1]),
                 own[0].right - own[0].left,
+                bool(is_over.any()),
             )
 
 
@@ -94,7 +128,7 @@ def read_pdf(file: TextFile) -> Iterator[Block]:
                 )
             for page in document:
                 with closing(page), closing(page.get_textpage()) as text:
-                    pages.append(list(_stretches(text)))
+                    pages.append(list(_stretches(text, _rules(page))))
     except pypdfium2.PdfiumError as error:
         cause = "needs a password" if error.err_code == raw.FPDF_ERR_PASSWORD else "is damaged or cut short"
         raise InputError(f"{file.name}: this PDF {cause}") from None
