@@ -33,6 +33,7 @@ def run(
     epochs: int,
     callbacks: Sequence[Callback] = (),
     accelerator: str = "cpu",
+    devices: int | list[int] = 1,
 ) -> Aligner:
     """Train without logs, checkpoints or progress bars. As in `fit`, any held-out gold chooses the epoch."""
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
@@ -40,7 +41,7 @@ def run(
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     validation = {"num_sanity_val_steps": 0, "limit_val_batches": None if data.splits.get("val") else 0}
     trainer = Trainer(
-        accelerator=accelerator, devices=1, max_epochs=epochs, callbacks=list(callbacks), **validation, **quiet
+        accelerator=accelerator, devices=devices, max_epochs=epochs, callbacks=list(callbacks), **validation, **quiet
     )
     trainer.fit(module, data)
     return module.aligner

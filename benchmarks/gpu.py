@@ -132,7 +132,8 @@ def fit(report: Report) -> Iterator[str]:
 
     def step(device: str) -> str:
         ends.clear()
-        run(AlignerModule(), InMemory(gold), 1, [Clock()], accelerator=torch.device(device).type)
+        asked = torch.device(device)
+        run(AlignerModule(), InMemory(gold), 1, [Clock()], asked.type, [asked.index] if asked.index else 1)
         return f"{1e3 * median(late - early for early, late in pairwise(ends)):.1f}"
 
     gold, ends = Aligner.load().align(long_pairs(160)), []

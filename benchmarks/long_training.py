@@ -2,7 +2,7 @@
 
     python -m benchmarks.long_training [step] [transformer] [fit]
 
-step         the CPU time of each loss, forward and backward, over that of two charts that are cut apart
+step         the CPU time of each loss, forward and backward, over that of two charts that are cut apart; a median
 transformer  a small Transformer's logits learn pairs of 60 to 100 subwords, and of 40 words with and without a beam
 fit          the aligner's first scorer does the same, and is scored on other pairs
 """
@@ -129,18 +129,20 @@ def step_rows(gold: list[Alignment], epochs: int) -> Iterator[Sequence[object]]:
     def k_best_apart(link: Tensor, batch: Batch) -> Tensor:
         return batch.itg(link, BEAM).topk(20)[0].amax(0) - batch.itg(link + bonus(batch), BEAM).max
 
-    steps = [cut_apart, k_best_apart]
-    for loss in (losses.likelihood, losses.hinge):
-        steps.append(lambda link, batch, loss=loss: loss(batch.itg(link, BEAM), batch.sure, batch.possible))
+    def step_of(loss: Callable[..., Tensor]) -> Callable[[Tensor, Batch], Tensor]:
+        return lambda link, batch: loss(batch.itg(link, BEAM), batch.sure, batch.possible)
+
+    def seconds(step: Callable[[Tensor, Batch], Tensor], link: Tensor, batch: Batch) -> float:
+        start = time.process_time()
+        step(link, batch).sum().backward()
+        return time.process_time() - start
+
+    steps = step_of(losses.likelihood), cut_apart, step_of(losses.hinge), k_best_apart
     for trained in (0, epochs):
         network, batches, _ = train(gold, BEAM, trained)
-        links, times = [network(batch).detach().requires_grad_() for batch in batches], [inf] * len(steps)
-        for number, step in [*enumerate(steps)] * 4:
-            start = time.process_time()
-            for link, batch in zip(links, batches, strict=True):
-                step(link, batch).sum().backward()
-            times[number] = min(times[number], (time.process_time() - start) / len(batches))
-        yield trained, 1000 * times[2], times[2] / times[0], 1000 * times[3], times[3] / times[1]
+        work = [(network(batch).detach().requires_grad_(), batch) for batch in batches]
+        times = torch.tensor([[seconds(step, *each) for step in steps] for each in work * 10])
+        yield trained, *(times[:, ::2] / times[:, 1::2]).quantile(0.5, 0).tolist()
 
 
 def fit_rows(sets: dict[str, list[Alignment]], pairs: int) -> Iterator[Sequence[object]]:
@@ -164,7 +166,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     gold = read_gold(args.data / "free-gold/cdt-da-en.tsv")
     sets = {LONG: list(joined(in_subwords(gold), 60, 100)), FORTY: list(joined(gold, 36, 44))}
     if "step" in args.parts:
-        header = "Epochs trained", "likelihood, ms", "ratio", "hinge, ms", "ratio"
+        header = "Epochs trained", "`likelihood`", "`hinge`"
         print_table(header, step_rows(sets[LONG][: args.pairs], args.epochs), 2)
     if "transformer" in args.parts:
         header = "Pairs", "Beam", "First loss", "Last loss", "Least loss", "AER", "AER of the gold's best parse"
