@@ -63,7 +63,7 @@ def _hint(aligner: Aligner, total: int) -> None:
 
 
 @contextmanager
-def _too_long_by_line(pairs: list[SentencePair], first_line: int, name: str) -> Iterator[None]:
+def too_long_by_line(pairs: list[SentencePair], first_line: int, name: str) -> Iterator[None]:
     """Warn of each pair past the limit by its line, in place of the aligner's warning by its place in the chunk."""
     for index, pair in enumerate(pairs):
         warn_if_too_long(pair, f"{name}, line {first_line + index}")
@@ -87,7 +87,7 @@ def _rendered(corpus: Corpus, render: Render, size: int, done: int, shards: Shar
         if shards.rank < len(turn):
             lines = turn[shards.rank]
             pairs = [corpus.pair(record, number) for number, record in lines]
-            with _too_long_by_line(pairs, lines[0][0], corpus.name):
+            with too_long_by_line(pairs, lines[0][0], corpus.name):
                 text = "".join(f"{line}\n" for line in render(pairs))
         yield from shards.gather(text)[: len(turn)]
 
@@ -152,6 +152,6 @@ def answer_each_line(aligner: Aligner, pipe: LiveInput, render: Render, **option
     """Write and flush the lines of whatever pairs are waiting, until the pipe closes. `options` go to `Corpus`."""
     with open_output(None) as stream:
         for first_line, pairs in pipe.batches(_chunk_size(aligner), **options):
-            with _too_long_by_line(pairs, first_line, pipe.name):
+            with too_long_by_line(pairs, first_line, pipe.name):
                 stream.writelines(f"{line}\n" for line in render(pairs))
             stream.flush()

@@ -84,13 +84,16 @@ def _check(args: argparse.Namespace) -> None:
     check_outputs([args.output or "-", args.reduced, args.realigned, args.lattices], inputs)
 
 
-def _aligner(model: str, chunk_size: int = 2000) -> Align:
+def _aligner(model: str, name: str, chunk_size: int = 2000) -> Align:
     def align(pairs: Iterable[SentencePair]) -> Iterator[Alignment]:
         from itgtorch.aligner.aligner import Aligner
+        from itgtorch.aligner.streaming import too_long_by_line
 
         aligner = Aligner.load(model).learn(pairs)
-        for chunk in chunks(pairs, chunk_size):
-            yield from aligner.align(chunk)
+        for number, chunk in enumerate(chunks(pairs, chunk_size)):
+            with too_long_by_line(chunk, number * chunk_size + 1, name):
+                alignments = aligner.align(chunk)
+            yield from alignments
 
     return align
 
@@ -104,7 +107,7 @@ def _table(words: Sequence[Candidate], weights: Sequence[float], rates: dict[str
 
 def _realigned(args: argparse.Namespace, corpus: Corpus, remover: Remover) -> Iterator[Alignment]:
     if not args.reduced_links:
-        return remover.realign(corpus, _aligner(args.model))
+        return remover.realign(corpus, _aligner(args.model, "the reduced corpus"))
     reduced = options.links_from(args, args.reduced_links)
     return remover.realign(corpus, lambda pairs: reduced.read(pairs, text_name="the reduced corpus"))
 
@@ -115,11 +118,11 @@ def run(args: argparse.Namespace) -> None:
     reduced_format = corpus.format_for(args.reduced) if args.reduced else "pairs"
     gold = read_gold(args.tune, encoding=args.encoding) if args.tune else None
     test = list(read_lines(args.test, args.encoding)) if args.test else []
-    candidates = find_candidates(links.read(corpus) if links else _aligner(args.model)(corpus))
+    candidates = find_candidates(links.read(corpus) if links else _aligner(args.model, corpus.name)(corpus))
     weights, top = args.weights or WEIGHTS, TOP if args.top is None else args.top
     if gold:
         sizes = {} if args.top is None else {"sizes": [args.top]}
-        text, align = islice(corpus, _TUNING_PAIRS), _aligner(args.model, len(gold))
+        text, align = islice(corpus, _TUNING_PAIRS), _aligner(args.model, "the text for --tune", len(gold))
         weights, top, f1 = tune(candidates, text, gold, align, progress=sys.stderr.isatty(), **sizes)
         log.info("--weights %s --top %d gives an F1 of %.2f on %s", " ".join(map(str, weights)), top, f1, args.tune)
     if not candidates:

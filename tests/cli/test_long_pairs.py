@@ -22,6 +22,11 @@ def test_a_long_pair_is_skipped_in_little_memory(command, line, sign):
         tracemalloc.stop()
 
 
+def test_redundant_names_the_line_that_it_leaves_unaligned(command):
+    command("redundant pairs", pairs=f"{SHORT}{'a ' * WORDS}||| b\n")
+    assert command.errors.count("left unaligned") == 1 and "pairs, line 2 is left unaligned" in command.errors
+
+
 def test_phrases_leaves_a_long_pair_out(command):
     table = command("phrases pairs links", pairs=f"{'a ' * WORDS}||| b\nx ||| y\n", links="0-0\n0-0\n")
     assert [line[:7] for line in table.splitlines()] == ["x ||| y"] and "pair 1 is left out" in command.errors
