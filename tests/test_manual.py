@@ -96,6 +96,7 @@ def test_notebooks_run_and_are_stored_with_their_outputs(path, toy_gold, toy_fil
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("KFTT", str(tmp_path))
     monkeypatch.setenv("GOLD", str(toy_file))
+    monkeypatch.setenv("TEXT", str(toy_file))
     for side, language in enumerate(("en", "ja")):
         text = "".join(" ".join(tuple(gold.pair)[side]) + "\n" for gold in toy_gold)
         (tmp_path / f"train.{language}.bz2").write_bytes(bz2.compress(text.encode()))

@@ -1,8 +1,8 @@
 """A join of two children that hold links, which is nearly all the work, with its outside pass.
 
-Since u < U < v, a band of rows u needs only the U and v after its first, which saves two thirds of the arithmetic.
-Each band stores the left child's spans by start and the right child's by end. All the splits
-of a width are then one strided matrix, so no span is copied twice, and the outside pass adds to its gradient in place.
+Since u < U < v, a band of rows u needs only the U and v after its first, which saves up to two thirds of the
+arithmetic. Each band stores the left child's spans by start and the right child's by end. All the splits of a width are
+then one strided matrix, so no span is copied twice, and the outside pass adds to its gradient in place.
 """
 
 from collections.abc import Iterator
