@@ -16,7 +16,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import comb, inf
 from pathlib import Path
 from statistics import median
@@ -112,7 +112,7 @@ def _baseline(link: Tensor) -> None:
 def long_pairs(count: int) -> list[SentencePair]:
     pairs, rng = sample_pairs(), random.Random(0)
     groups = (rng.sample(pairs, 3) for _ in range(count))
-    return [SentencePair(*([word for pair in group for word in pair[side]] for side in (0, 1))) for group in groups]
+    return [SentencePair(*([*chain(*side)] for side in zip(*group, strict=True))) for group in groups]
 
 
 def _devices(report: Report) -> list[str]:

@@ -25,6 +25,14 @@ def test_the_gpu_benchmark_times_each_column_or_says_why_not(monkeypatch):
     assert all(("skipped" in row) == ("200 words" in row) for row in rows)
 
 
+def test_the_gpu_benchmark_times_a_step_of_fit(monkeypatch):
+    pairs = gpu.long_pairs(12)
+    monkeypatch.setattr(gpu, "long_pairs", lambda _: pairs)
+    report = Report("cpu")
+    row = "".join(gpu.fit(report)).strip().splitlines()[-1]
+    assert not report.faults and float(row.split("|")[2]) > 0
+
+
 def test_a_part_of_the_gpu_benchmark_that_fails_or_hangs_does_not_stop_the_next(monkeypatch, capfd):
     scripts = {
         "fails": "print('| half a row |', end=''); exit(3)",

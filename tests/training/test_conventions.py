@@ -96,6 +96,8 @@ def test_the_output_and_the_last_checkpoint_hold_the_best_epoch_with_its_thresho
         assert main(["align", str(toy_file), "--model", model]) == 0
         outputs.append(capsys.readouterr().out)
     assert outputs[0] == outputs[1] != ""
+    assert main(["align", str(toy_file), "--model", checkpoint(), "--save-model", "folder"]) == 0
+    assert Aligner.load("folder").weights() == Aligner.load("model").weights()
 
     # More epochs go on from the last weights, which are ruined, and so the best epoch stays.
     resumed = fit(toy_file, "statistical", *options, f"--ckpt_path={checkpoint()}", "--output=longer", epochs=4)
