@@ -37,7 +37,8 @@ def nan_to_num(values: np.ndarray, neginf: float = 0) -> np.ndarray:
 
 
 def logsumexp(values: np.ndarray, axis: int) -> np.ndarray:
-    peak = amax(values, axis, keepdims=True)
-    weights = values - nan_to_num(peak)
+    weights = values.swapaxes(0, axis).copy()  # NumPy reduces a short inner axis many times slower than the first
+    peak = amax(weights, 0, keepdims=True)
+    weights -= nan_to_num(peak)
     np.exp(np.maximum(weights, NEGLIGIBLE, out=weights), out=weights)  # exp is many times slower where it underflows
-    return np.log(np.add.reduce(weights, axis)) + peak.squeeze(axis)
+    return (np.log(np.add.reduce(weights, 0)) + peak).swapaxes(0, axis).squeeze(axis)
