@@ -31,19 +31,24 @@ SOUNDS = {letter: sound for sound, group in enumerate(b"bpfvw cgkq dt szj l mn r
 _SOUND_OF = bytes(SOUNDS.get(letter, 0) for letter in range(256))
 _SILENT = bytes(letter for letter in range(256) if letter not in SOUNDS)
 _IDEOGRAPH = re.compile("[\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U0003ffff]")
+_BIGRAM_BIT = np.array([[zlib.crc32(bytes((a, b))) % 128 for b in range(128)] for a in range(128)], np.uint8)
 _SOFT = re.compile(rb"c(?=[eiyh])|ts")
 
 
 class SpelledWord(NamedTuple):
     forms: tuple[str, str, str]  # at each level
-    record: bytes  # the transliteration's length and letters, a 128-bit set of its bigrams, its sounds, its ending
+    letters: bytes  # of its transliteration
+    sounds: int
+    ending: int
     traits: tuple[float, ...]  # TRAITS, and then whether it is written in ideographs
 
 
 def fold(word: str) -> str:
     """The form under which a word is counted: composed, caseless, and without invisible formatting characters."""
     if not word.isascii():
-        word = "".join(c for c in unicodedata.normalize("NFKC", word) if unicodedata.category(c) != "Cf")
+        word = unicodedata.normalize("NFKC", word)
+        if not word.isprintable():
+            word = "".join(character for character in word if unicodedata.category(character) != "Cf")
     return word.casefold()
 
 
@@ -77,12 +82,6 @@ def _ending(folded: str) -> int:
 def spell(word: str) -> SpelledWord:
     folded = fold(word)
     letters = anyascii(folded).lower().encode()[:MAX_LETTERS]
-    padded = b"^" + letters + b"$"
-    bigrams = 0
-    for start in range(len(letters) + 1 if letters else 0):
-        bigrams |= 1 << zlib.crc32(padded[start : start + 2]) % 128
-    record = bytes([len(letters)]) + letters.ljust(MAX_LETTERS, b"\0") + bigrams.to_bytes(16, "little")
-    record += _sounds(letters).to_bytes(8, "little") + _ending(folded).to_bytes(8, "little")
     traits = (
         min(len(letters), 16) / 8,
         float(not any(map(str.isalnum, folded))),
@@ -90,7 +89,21 @@ def spell(word: str) -> SpelledWord:
         float(word[:1].isupper()),
         float(_IDEOGRAPH.search(folded) is not None),
     )
-    return SpelledWord((folded, _start(folded, STEM_WIDTH), _start(folded, PREFIX_WIDTH)), record, traits)
+    forms = folded, _start(folded, STEM_WIDTH), _start(folded, PREFIX_WIDTH)
+    return SpelledWord(forms, letters, _sounds(letters), _ending(folded), traits)
+
+
+def _letters_and_bigrams(words: Sequence[bytes]) -> tuple[np.ndarray, np.ndarray]:
+    """As `Side` holds them. The bigrams of "^word$" are hashed into a set of 128 bits."""
+    lengths = np.fromiter(map(len, words), np.uint8, len(words))
+    padded = np.zeros((len(words), MAX_LETTERS + 2), np.uint8)
+    padded[:, 1:-1] = np.array(words, f"S{MAX_LETTERS}").view(np.uint8).reshape(-1, MAX_LETTERS)
+    letters = np.concatenate([lengths[:, None], padded[:, 1:-1]], 1)
+    padded[:, 0], padded[np.arange(len(words)), lengths + 1] = b"^$"
+    word, start = np.nonzero(np.arange(MAX_LETTERS + 1) < (lengths + (lengths > 0))[:, None])
+    bits = np.zeros((len(words), 128), bool)
+    bits[word, _BIGRAM_BIT[padded[word, start], padded[word, start + 1]]] = True
+    return letters, np.packbits(bits, 1, bitorder="little").view(np.uint64)
 
 
 class Side(NamedTuple):
@@ -161,17 +174,16 @@ class _SideBuilder:
         self._end_block()
         spellings = [spell(word) for word in self.types]
         number = vocabulary.add if grow else vocabulary.find
-        records = np.frombuffer(b"".join(s.record for s in spellings), np.uint8).reshape(-1, MAX_LETTERS + 33)
-        codes = records[:, -32:].copy().view(np.int64)
+        letters, bigrams = _letters_and_bigrams([s.letters for s in spellings])
         return Side(
             np.concatenate(self.blocks),
             np.array(self.offsets, np.int64),
             np.array([number(s.forms) for s in spellings], np.int32).reshape(-1, LEVELS),
-            records[:, :-32].copy(),
-            codes[:, :2].copy().view(np.uint64),
+            letters,
+            bigrams,
             np.array([s.traits for s in spellings], np.float32).reshape(-1, len(TRAITS) + 1),
-            codes[:, 2].copy(),
-            codes[:, 3].copy(),
+            np.array([s.sounds for s in spellings], np.uint64).view(np.int64),
+            np.array([s.ending for s in spellings], np.int64),
         )
 
 

@@ -200,7 +200,7 @@ def test_common_subsequence_equals_the_plain_recurrence():
 
 
 def test_spelling_sees_through_case_script_and_composition():
-    assert spell("Москва").record[:-8] == spell("moskva").record[:-8]  # the ending keeps its own script
+    assert spell("Москва")[1:3] == spell("moskva")[1:3]  # the ending keeps its own script
     assert spell("Cafe\u0301").forms == spell("café\u200b").forms
     assert spell("科学家").forms == ("科学家", "科学", "科")
 
