@@ -2,11 +2,11 @@
 
 import torch
 
-from itgtorch.aligner.aligner import check_device
+from itgtorch.aligner.aligner import Aligner, check_device
 from itgtorch.aligner.first_run import compile_aligner
 from itgtorch.chart import compile_chart
 from itgtorch.corpus.alignment import Alignment, SentencePair
-from itgtorch.tools.documents import align_documents
+from itgtorch.tools.documents.aligning import SHORT_DOCUMENT, DocumentPair, DocumentSide, search_documents
 from itgtorch.tools.invwer import invwer
 from itgtorch.tools.phrases import extract_phrases, phrase_table
 
@@ -25,9 +25,12 @@ def warm_up(device: str | torch.device = "cpu") -> None:
 
 
 def _compile_tools() -> None:
-    words, sentences = list("abcd"), [f"Room {number} is on floor {number // 3}." for number in range(200)]
+    words = list("abcd")
     invwer(words, words[2:] + words[:2])
     alignment = Alignment([(0, 0)], pair=SentencePair(words, words))
     extract_phrases(alignment)
     list(phrase_table([alignment]))
-    align_documents([(sentences, sentences), (sentences[:4], sentences[:4])])
+    lines = [f"Gate {number} opens." for number in range(SHORT_DOCUMENT + 1)]
+    documents = [DocumentPair(DocumentSide(each), DocumentSide(each)) for each in (lines[:3], lines)]
+    search_documents(documents, Aligner.load())
+    documents[0].groups()
