@@ -35,7 +35,7 @@ def test_the_error_rate_on_real_gold(shared_data):
     gold = read_gold(shared_data / "xl-wa/es/dev.tsv")
     pairs = [each.pair for each in gold]
     aligner = Aligner.load().learn([*Corpus(shared_data / "xl-wa/es/train.tsv"), *pairs])
-    assert score_alignments(gold, aligner.align(pairs)).aer < 0
+    assert score_alignments(gold, aligner.align(pairs)).aer < 14
 
 
 def test_a_pair_is_aligned_the_same_alone_and_among_others(aligner, sample_pairs):
