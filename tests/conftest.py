@@ -21,13 +21,13 @@ QUICK = ("test_exactness", "test_gradients", "test_semirings", "test_tree", "tes
 # Triton's interpreter is far slower than any back end. Of the cases that all back ends share, it takes
 # these in every run, and the others with `-m thorough`.
 ALWAYS_INTERPRETED = re.compile(
-    r"equals_enumeration\[triton-cpu-(\w+-[01]-|lgfn-3-[014]-|liug)|equal_those_of_enumeration.*-1-0.25"
-    r"|samples_follow_the.*1|no_gap_between.*-(95|1000)\]|second_derivatives_survive"
-    r"|can_be_forbidden|no_pairs|ties_give|too_large|test_spans"
+    r"equals_enumeration\[triton-cpu-(\w+-[01]-|lgfn-3-[01]-)|equal_those_of_enumeration.*-1-0.25"
+    r"|no_gap_between.*crossing-95\]|can_be_forbidden.*rules0|no_pairs|too_large|test_spans"
 )
-# These take 20 s or more each, most of them to compile from nothing or to start processes.
+# Slow cases of tests that keep a quicker one, and tests that compile from nothing.
 SLOW = re.compile(
-    r"without_wide_vectors|two_first_runs|the_run_that_compiles|twice_the_batch\[mira|triton_equals_the_reference.*cpu-2"
+    r"without_wide_vectors|two_first_runs|the_run_that_compiles|compiles_for_amd|twice_the_batch\[mira"
+    r"|triton_equals_the_reference.*cpu-[12]|alignment_once\[(tensor|reference)-cpu-4"
 )
 MAY_USE_CUDA = re.compile(r"mark\.cuda|def test\w*\([^)]*\b(engine|device|triton_device)\b")
 
