@@ -32,7 +32,7 @@ class Table(Reader):
         self.width = len(self.header) if self.header else _usual_width(rows)
         # With the empty cells at the end of a row, such as those of a column for comments.
         self.full_width = self.width if separator == "|||" else _usual_width([row for _, row in head[top:]])
-        names: list[str | None] = [*(self.header or [None] * self.width)]
+        names: list[str | None] = list(self.header) if self.header else [None] * self.width
         names += [None] * (self.full_width - self.width) if wanted is not None else []
         columns = [
             Column(name and name.strip(), [row[k].strip() for row in rows if k < len(row) and not is_blank(row[k])])
