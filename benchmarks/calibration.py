@@ -20,17 +20,15 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from benchmarks.common import argument_parser, print_table
-from benchmarks.datasets import GOLD, XL_WA, load, pairs_of
+from benchmarks.datasets import GOLD, HELD_OUT, XL_WA, free_gold, held_out_free_gold, load, pairs_of
 from itgtorch import Aligner, Alignment, SentencePair
 from itgtorch.aligner.model import Model
 from itgtorch.aligner.refiner import GATE_BIAS
-from itgtorch.corpus.gold import read_gold
 from itgtorch.corpus.metrics import score_alignments
 
 FAINTEST = 0.1
 THRESHOLDS = (0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6)
 DEV = (*XL_WA, "zhen", "jaen")
-FREE_PAIRS = 100  # of each set: the last ones at odd places, which the scorers that read an encoder never see
 
 
 @torch.no_grad()
@@ -59,9 +57,8 @@ def aligned(data: Path, aligner: Aligner, split: str, pairs: int | None = None) 
         return Aligned(name, gold[:pairs], aligner.learn(text).align(pairs_of(gold[:pairs]), threshold=FAINTEST))
 
     if split == "free":
-        for path in sorted((data / "free-gold").glob("*.tsv")):
-            gold = read_gold(path)
-            yield one(path.stem, pairs_of(gold), gold[1::2][-FREE_PAIRS:])
+        for name in HELD_OUT:
+            yield one(name, pairs_of(free_gold(data, name)), held_out_free_gold(data, name))
     else:
         for name in DEV if split == "dev" else (*XL_WA, *GOLD):
             dataset = load(data, name)

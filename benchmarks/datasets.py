@@ -1,5 +1,7 @@
 """The public data sets, split as the data folder's README lays down. Gold is a list of alignments with their pairs."""
 
+from collections import Counter
+from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +12,7 @@ from itgtorch.corpus.pairs import Corpus
 
 XL_WA = ("es", "it", "nl", "ru", "et", "hu")
 GOLD = ("zhen", "enfr", "jaen")
+HELD_OUT = {"cdt-da-en": 100, "cdt-da-it": 100, "helfi-grc-fi": 100}  # pairs of the free gold's large sets
 
 
 class Dataset(NamedTuple):
@@ -41,6 +44,25 @@ def gold_set(data: Path, name: str) -> Dataset:
     """One of `GOLD`: the first 200 pairs train, the last 150 test, and the rest tune."""
     gold = read_gold(data / "gold" / f"{name}.gold", base=1)
     return Dataset(gold[:200], gold[200:-150], gold[-150:], [])
+
+
+def without_vague_links(gold: list[Alignment]) -> Iterator[Alignment]:
+    """A whole phrase that is linked as possible says little about any one link. A pair with many such is left out."""
+    for links in gold:
+        fertility = [Counter(link[side] for link in links.possible) for side in (0, 1)]
+        possible = {(i, j) for i, j in links.possible if fertility[0][i] * fertility[1][j] <= 4}
+        if max(len(possible), len(links.possible - possible)) <= len(links) / 2:
+            yield Alignment(set(links), possible=possible, pair=links.pair)
+
+
+def free_gold(data: Path, name: str) -> list[Alignment]:
+    return list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
+
+
+def held_out_free_gold(data: Path, name: str) -> list[Alignment]:
+    """The last pairs at odd places. LaBSE's weights have not seen them, nor have the scorers of any other encoder."""
+    odd = free_gold(data, name)[1::2]
+    return odd[len(odd) - HELD_OUT.get(name, 0) :]
 
 
 def hansards_text(data: Path, size: int = 100_000) -> list[SentencePair]:

@@ -3,6 +3,8 @@
 1. A teacher with mBERT learns from the free gold, and so does the model for any encoder.
 2. The teacher labels `tico`, a text in real distant languages. Those links are model-labelled.
 3. The adapter of the mBERT model, and the model with no encoder, learn from the free gold and from those links.
+4. LaBSE's adapter learns from the free gold and from less of `tico`, which the models of steps 1 and 3 label.
+   Its scorers start from those of the mBERT model.
 
 None sees other links or text. With --work, finished steps are kept in that folder, and a later run goes on from there.
 """
@@ -11,26 +13,29 @@ import random
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import safetensors.torch
 from pytorch_lightning import seed_everything
 from torch import Tensor
 
 from benchmarks.adapter import train_adapter
 from benchmarks.calibration import calibrate
 from benchmarks.common import argument_parser
+from benchmarks.datasets import free_gold, held_out_free_gold
 from benchmarks.distant import Example, Language, function_words
 from benchmarks.fitting import run
 from benchmarks.tico import label_tico, tico_views
 from itgtorch.aligner.aligner import WEIGHTS, Aligner
 from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.encoder import ALIASES
+from itgtorch.aligner.layers import WordLayer
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model
 from itgtorch.corpus.alignment import Alignment, SentencePair
-from itgtorch.corpus.gold import read_gold
 from itgtorch.training.data import AlignmentData, Examples
 from itgtorch.training.module import AlignerModule
 
@@ -41,15 +46,23 @@ RECIPES = {
     "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
+    "labse": ({"encoder": "labse", "int8": True, "learning_rate": 5e-3}, 96, 1),
 }
-# These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets.
-CALIBRATIONS = {"statistical": (0.85, -0.53), "mbert": (0.84, -0.31), "any-encoder": (0.91, -0.38)}
-THRESHOLDS = {"statistical": 0.45, "mbert": 0.47, "any-encoder": 0.48}
+# These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets, but not enfr.
+CALIBRATIONS = {
+    "statistical": (0.952, -0.8036),
+    "mbert": (0.9324, -0.6141),
+    "any-encoder": (1.0192, -0.6756),
+    "labse": (0.81, -0.84),
+}
+THRESHOLDS = {"statistical": 0.4, "mbert": 0.45, "any-encoder": 0.4, "labse": 0.4}
 SETTINGS = {  # before that calibration
     "statistical": {"second_pass": 10_000, "gate": -2.5},
     "teacher": {"threshold": 0.57},
 }
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
+LABSE_SETS = dict.fromkeys(SETS, 1) | {"cdt-da-en": 2}  # its scorers do not start from nothing, so they need fewer
+LABSE_TICO = {"zh": 1000, "ar": 450, "hi": 350, "fa": 200, "bn": 250, "ta": 250, "ru": 300}  # pairs for its adapter
 LANGUAGES = [
     Language(),
     Language(moved=0.1, dropped=0.1, omitted=0.1),
@@ -61,7 +74,8 @@ LANGUAGES = [
     Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05, attached=0),
 ]
 ADAPTER_RANK = 4
-ADAPTER_STEPS = {"teacher": 300, "mbert": 400}
+ADAPTER_STEPS = {"teacher": (300, 6), "mbert": (400, 6), "labse": (200, 8)}  # and the pairs in a step
+ADAPTER_LONGEST = 35  # words a side
 ADAPTER_LANGUAGES = [
     Language(),
     Language(dropped=0.2, moved=0.3, head_final=0.3),
@@ -88,15 +102,6 @@ def with_fewer_function_links(gold: list[Alignment], share: float, rng: random.R
         return Alignment(set(links) - attached | kept, possible=links.possible, pair=links.pair)
 
     return list(map(doubted, gold))
-
-
-def without_vague_links(gold: list[Alignment]) -> Iterator[Alignment]:
-    """A whole phrase that is linked as possible says little about any one link. A pair with many such is left out."""
-    for links in gold:
-        fertility = [Counter(link[side] for link in links.possible) for side in (0, 1)]
-        possible = {(i, j) for i, j in links.possible if fertility[0][i] * fertility[1][j] <= 4}
-        if max(len(possible), len(links.possible - possible)) <= len(links) / 2:
-            yield Alignment(set(links), possible=possible, pair=links.pair)
 
 
 def with_unrelated(examples: list[Example], rng: random.Random, more: bool) -> list[Example]:
@@ -130,30 +135,31 @@ def with_unrelated(examples: list[Example], rng: random.Random, more: bool) -> l
     return list(map(changed, examples))
 
 
-def free_gold(data: Path, name: str) -> list[Alignment]:
-    return list(without_vague_links(read_gold(data / "free-gold" / f"{name}.tsv")))
-
-
-def adapter_examples(data: Path, labelled: dict[str, list[Alignment]]) -> list[Example]:
+def adapter_examples(data: Path, labelled: dict[str, list[Alignment]], model: str) -> list[Example]:
     """Every second pair of the gold. The scorers take the others first, which are as new to the adapter as a user's."""
     examples = []
     for name in SETS:
+        held_out = len(held_out_free_gold(data, name)) if model == "labse" else 0
         for number, language in enumerate(ADAPTER_LANGUAGES):
             gold = [each if number % 2 else each.transposed() for each in free_gold(data, name)[1::2]]
+            gold = gold[: len(gold) - held_out]
             examples += replace(language, seed=number).translate(gold)[number :: len(ADAPTER_LANGUAGES)]
-    examples += [Example(each, each.pair) for links in labelled.values() for each in links[::3]]
-    return [each for each in examples if max(map(len, each.meant)) <= 35]
+    tico_step = 1 if model == "labse" else 3  # about as many pairs of either kind
+    examples += [Example(each, each.pair) for links in labelled.values() for each in links[::tico_step]]
+    return [each for each in examples if max(map(len, each.meant)) <= ADAPTER_LONGEST]
 
 
 class Views(AlignmentData):
     """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
-    def __init__(self, data: Path, pairs: int, for_encoder: bool, labelled: dict[str, list[Alignment]]) -> None:
+    def __init__(
+        self, data: Path, sets: dict[str, int], pairs: int, for_encoder: bool, labelled: dict[str, list[Alignment]]
+    ) -> None:
         super().__init__()
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
         rng = random.Random(0)
-        for examples in chain(self._gold_views(data, rng), tico_views(labelled, rng)):
+        for examples in chain(self._gold_views(data, sets, rng), tico_views(labelled, rng)):
             examples = with_unrelated(examples, rng, more=for_encoder)
             examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
             halves = (rng.sample(half, len(half)) for half in (examples[::2], examples[1::2]))
@@ -161,8 +167,8 @@ class Views(AlignmentData):
             for group, lexicon in self._groups(examples, pairs, rng):
                 self._add(group, lexicon)
 
-    def _gold_views(self, data: Path, rng: random.Random) -> Iterator[list[Example]]:
-        for name, rounds in SETS.items():
+    def _gold_views(self, data: Path, sets: dict[str, int], rng: random.Random) -> Iterator[list[Example]]:
+        for name, rounds in sets.items():
             whole = free_gold(data, name)
             for language in LANGUAGES * rounds:
                 gold = with_fewer_function_links(whole, language.attached, rng)
@@ -206,11 +212,17 @@ class ViewsModule(AlignerModule):
     """The encoder reads the words that are meant, while the lexicon reads them in their made-up spelling."""
 
     adapter: dict[str, Tensor] | None = None
+    start: Model | None = None  # a model of another encoder, whose scorers this one starts from
 
     def _new_model(self, data: AlignmentData) -> Model:
         model = super()._new_model(data)
         if self.adapter is not None:
             model = Model(replace(model.settings, adapter=ADAPTER_RANK))
+            if self.start is not None:
+                model.take_from(self.start)
+                for layer in model.modules():
+                    if isinstance(layer, WordLayer):  # the other encoder's word vectors mean something else
+                        layer.vectors.weight.data.zero_()
             model.encoder.adapter.load_state_dict(self.adapter)
         return model
 
@@ -223,15 +235,40 @@ class ViewsModule(AlignerModule):
         return replace(super().batch_of(examples), pairs=examples.meant)
 
 
-def train(data: Path, name: str, labelled: dict[str, list[Alignment]]) -> Aligner:
-    seed_everything(0, verbose=False)
+def kept_adapter(
+    data: Path, name: str, labelled: dict[str, list[Alignment]], work: Path, bfloat16: bool
+) -> dict[str, Tensor]:
+    if not (path := work / f"{name}-adapter.safetensors").exists():
+        seed_everything(0, verbose=False)
+        encoder, examples = ALIASES[RECIPES[name][0]["encoder"]], adapter_examples(data, labelled, name)
+        adapter = train_adapter(encoder, ADAPTER_RANK, examples, *ADAPTER_STEPS[name], bfloat16)
+        safetensors.torch.save_file(adapter, path)
+    return safetensors.torch.load_file(path)
+
+
+def labels_for_labse(data: Path, work: Path) -> dict[str, list[Alignment]]:
+    """The shipped weights label them: mBERT's for Chinese, and otherwise those for any encoder, reading LaBSE."""
+
+    @cache
+    def shipped(name: str, encoder: str | None) -> Aligner:
+        return Aligner.load(WEIGHTS / name, encoder=encoder)
+
+    def teacher(language: str) -> Aligner:
+        return shipped("mbert", None) if language == "zh" else shipped("any-encoder", "labse")
+
+    return label_tico(data, teacher, work / "labse-labels", LABSE_TICO, ADAPTER_LONGEST)
+
+
+def train(data: Path, name: str, labelled: dict[str, list[Alignment]], work: Path, bfloat16: bool) -> Aligner:
     options, pairs, epochs = RECIPES[name]
-    module = ViewsModule(init=None, learning_rate=1e-2, beam=8.0, gate=-3.5, **{"frequent_words": 30} | options)
+    module = ViewsModule(init=None, beam=8.0, gate=-3.5, **{"learning_rate": 1e-2, "frequent_words": 30} | options)
     if name in ADAPTER_STEPS:
-        examples = adapter_examples(data, labelled)
-        module.adapter = train_adapter(ALIASES["mbert"], ADAPTER_RANK, examples, ADAPTER_STEPS[name])
+        module.adapter = kept_adapter(data, name, labelled, work, bfloat16)
+    if name == "labse":
+        module.start = Aligner.load(WEIGHTS / "mbert").model
     seed_everything(0, verbose=False)
-    aligner = run(module, Views(data, pairs, "encoder" in options, {} if "encoder" in options else labelled), epochs)
+    sets, for_encoder = LABSE_SETS if name == "labse" else SETS, "encoder" in options
+    aligner = run(module, Views(data, sets, pairs, for_encoder, {} if for_encoder else labelled), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS.get(name, {}))
     return aligner
 
@@ -246,14 +283,18 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("names", nargs="*", default=list(CALIBRATIONS), help=f"some of {', '.join(CALIBRATIONS)}")
     parser.add_argument("--work", type=Path, help="where to keep the finished steps")
+    parser.add_argument("--bfloat16", action="store_true", help="train the adapters in it, as LaBSE's was")
     args = parser.parse_args()
     with TemporaryDirectory() as scratch:
         work = args.work or Path(scratch)
 
         def trained(name: str) -> Aligner:
             def make() -> Aligner:
-                labelled = label_tico(args.data, trained("teacher"), work) if name in ("statistical", "mbert") else {}
-                return train(args.data, name, labelled)
+                labelled = labels_for_labse(args.data, work) if name == "labse" else {}
+                if name in ("statistical", "mbert"):
+                    teacher = trained("teacher")
+                    labelled = label_tico(args.data, lambda _: teacher, work)
+                return train(args.data, name, labelled, work, args.bfloat16)
 
             return kept(work / name, make)
 

@@ -1,7 +1,7 @@
 """Real distant languages for the shipped weights: the text of TICO-19, with model-labelled links."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,13 +29,18 @@ def tico_text(data: Path, language: str) -> list[SentencePair]:
     return [SentencePair(*pair) for pair in pairs]
 
 
-def label_tico(data: Path, teacher: Aligner, work: Path) -> dict[str, list[Alignment]]:
-    for language, count in PAIRS.items():
+def label_tico(
+    data: Path, teacher: Callable[[str], Aligner], work: Path, counts: dict[str, int] = PAIRS, longest: int = LONGEST
+) -> dict[str, list[Alignment]]:
+    """`teacher` gives the model that labels a language. The links are kept in `work`."""
+    work.mkdir(parents=True, exist_ok=True)
+    for language, count in counts.items():
         if not (path := work / f"tico-{language}.jsonl").exists():
-            text = [pair for pair in tico_text(data, language) if max(map(len, pair)) <= LONGEST]
+            text = [pair for pair in tico_text(data, language) if max(map(len, pair)) <= longest]
+            labelled = self_labelled(teacher(language), text, count)
             with open_output(path) as output:
-                output.writelines(f"{format_json(each)}\n" for each in self_labelled(teacher, text, count))
-    return {language: read_gold(work / f"tico-{language}.jsonl", base=0) for language in PAIRS}
+                output.writelines(f"{format_json(each)}\n" for each in labelled)
+    return {language: read_gold(work / f"tico-{language}.jsonl", base=0) for language in counts}
 
 
 def _respelt(links: Alignment, pieces: list[list[str]]) -> Alignment:
