@@ -43,7 +43,8 @@ class LatentParts(NamedTuple):
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> "LatentParts":
         new = iter(tensors)
-        return self._make(next(new) if isinstance(own, Tensor) else tuple(next(new) for _ in own) for own in self)
+        fields = (next(new) if isinstance(own, Tensor) else tuple(next(new) for _ in own) for own in self)
+        return LatentParts._make(fields)
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "LatentParts":
         return self.with_tensors(map(change, self.tensors))
