@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from math import inf
+from typing import Any
 
 import numpy as np
 import torch
@@ -52,7 +53,7 @@ def uses(chart: LatentChart, pair: int, count: int) -> Iterator[Use]:
     n, m = (chart.n, chart.m) if form.after else chart.lengths[pair]
     roots = [(a, draws) for a, draws in choose(tops, torch.arange(count, device=tops.device)) if a < len(tops) - 1]
     yield from (("root", (a,), draws) for a, draws in roots)
-    agenda = [(LINKED_ROOT, 0, n, 0, m, a, draws) for a, draws in roots]
+    agenda: list[tuple[Any, ...]] = [(LINKED_ROOT, 0, n, 0, m, a, draws) for a, draws in roots]
     while agenda:
         number, s, width, u, v, a, draws = agenda.pop()
         operand, link = form.operands[number], (s - form.before, u, a)
