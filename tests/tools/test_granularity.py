@@ -77,6 +77,12 @@ def test_the_dictionary_takes_confident_one_to_one_links_between_words():
     matrix = WeightedMatrix({(0, 0): 0.95, (1, 1): 1, (2, 1): 1, (3, 2): 1, (4, 3): 0.6}, pair)
     assert Dictionary([matrix, matrix]).entries() == [("cat", "katze", 2, 1.0)]
     assert Dictionary([matrix]).entries(min_links=2) == []
+    compound = SentencePair(["fan", "belt", "slips"], ["Lüfterriemen", "rutscht"])
+    weights = {(0, 0): 0.95, (1, 0): 0.4, (2, 1): 0.95, (1, 1): 0.01}
+    assert Dictionary([WeightedMatrix(weights, compound)]).entries() == [("slips", "rutscht", 1, 1.0)]
+    words = ["Lüfter", "Lüfter", "Lüfterriemen", "Lüftern"]
+    found = Dictionary(WeightedMatrix({(0, 0): 1}, SentencePair(["fan"], [word])) for word in words).entries()
+    assert [entry.target for entry in found] == ["lüfter", "lüftern"]
     assert coverage(matrix) == pytest.approx(7 / 9)
     assert is_translation(matrix)
     assert not is_translation(WeightedMatrix({(0, 0): 0.5}, pair), min_coverage=0)

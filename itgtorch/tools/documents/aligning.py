@@ -23,6 +23,8 @@ from itgtorch.tools.documents.weights import shipped_weights
 
 ROUNDS, MANY_SENTENCES = 3, 20_000  # from so many, one round less will do
 CHANCE_PAIRS = 200
+# The weights with vectors are fitted on two documents, and do better on others when mixed with those without.
+VECTORS_SHARE = 0.35
 
 log = logging.getLogger("itgtorch")
 
@@ -110,7 +112,10 @@ def _search(
         embedder.prepare(text for each in documents for side in each.large_groups()[1:] for text in side)
         for document in documents:
             document.compare_whole_texts(embedder)
-    search(weights["vectors" if embedder else "links"])
+        plain, fitted = shipped_weights()["links"], shipped_weights()["vectors"]
+        search({name: VECTORS_SHARE * own + (1 - VECTORS_SHARE) * plain.get(name, 0) for name, own in fitted.items()})
+    else:
+        search(weights["links"])
     return Aligner(aligner.model, lexicon, compiled=aligner.compiled), statistics
 
 

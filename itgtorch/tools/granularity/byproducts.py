@@ -11,6 +11,8 @@ from itgtorch.corpus.counts import pair_of
 from itgtorch.corpus.matrix import WeightedMatrix
 
 DICTIONARY_THRESHOLD = 0.9
+RIVAL_THRESHOLD = 0.1  # a second link that is so likely shows that a word translates only a part of the other
+LONGEST_ENDING = 4  # letters; a word that is longer still than another, and holds it, is a compound
 FILTER_THRESHOLD = 0.8
 
 
@@ -28,7 +30,7 @@ def _confident(links: Alignment | WeightedMatrix, threshold: float) -> Alignment
 
 
 class Dictionary:
-    """Lower-cased pairs of words that are linked one to one with a probability of at least `threshold`."""
+    """Lower-cased pairs of words that are linked with a probability of at least `threshold`, and to nothing else."""
 
     def __init__(
         self, corpus: Iterable[Alignment | WeightedMatrix] = (), threshold: float = DICTIONARY_THRESHOLD
@@ -41,20 +43,31 @@ class Dictionary:
     def add(self, links: Alignment | WeightedMatrix) -> None:
         source, target = pair_of(links)
         confident = _confident(links, self.threshold).all_links
-        rows, columns = Counter(i for i, _ in confident), Counter(j for _, j in confident)
+        possible = _confident(links, min(self.threshold, RIVAL_THRESHOLD)).all_links
+        rows, columns = Counter(i for i, _ in possible), Counter(j for _, j in possible)
         self._counts.update((source[i].lower(), target[j].lower()) for i, j in confident if rows[i] == columns[j] == 1)
 
     def entries(self, min_links: int = 1) -> list[Entry]:
-        """The most often linked first. Numbers and punctuation are left out."""
+        """The most often linked first. Numbers, punctuation and compounds of the usual translation are left out."""
         sources: Counter[str] = Counter()
         targets: Counter[str] = Counter()
-        for (source, target), links in self._counts.items():
+        usual: dict[tuple[int, str], str] = {}  # by side and word
+        for (source, target), links in self._counts.most_common():
             sources[source] += links
             targets[target] += links
+            if source != target:
+                usual.setdefault((0, source), target)
+                usual.setdefault((1, target), source)
+
+        def is_whole(side: int, word: str, translation: str) -> bool:
+            part = usual.get((side, word), translation)
+            return part not in translation or len(translation) - len(part) <= LONGEST_ENDING
+
         entries = [
             Entry(source, target, links, 2 * links / (sources[source] + targets[target]))
             for (source, target), links in self._counts.items()
             if links >= min_links and any(map(str.isalpha, source)) and any(map(str.isalpha, target))
+            if is_whole(0, source, target) and is_whole(1, target, source)
         ]
         return sorted(entries, key=lambda entry: (-entry.links, entry.source, entry.target))
 
