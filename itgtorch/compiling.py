@@ -6,7 +6,9 @@ from itgtorch.aligner.aligner import Aligner, check_device
 from itgtorch.aligner.first_run import compile_aligner
 from itgtorch.chart import compile_chart
 from itgtorch.corpus.alignment import Alignment, SentencePair
-from itgtorch.tools.documents.aligning import SHORT_DOCUMENT, DocumentPair, DocumentSide, search_documents
+from itgtorch.tools.documents.aligning import search_documents
+from itgtorch.tools.documents.document import DocumentSide
+from itgtorch.tools.documents.pair import SHORT_DOCUMENT, DocumentPair
 from itgtorch.tools.invwer import invwer
 from itgtorch.tools.phrases import extract_phrases, phrase_table
 

@@ -56,7 +56,7 @@ class _TermFinder:
 
     def __call__(self, words: Sequence[str]) -> dict[str, list[int]]:
         """For each key in the sentence, the first word and the end of each occurrence, one after another."""
-        forms, found = list(map(_key, words)), defaultdict(list)
+        forms, found = list(map(_key, words)), defaultdict[str, list[int]](list)
         for start, text in enumerate(forms):
             end = start + 1
             while text and self._starts_a_key(text):

@@ -93,11 +93,11 @@ def _assignment(costs: np.ndarray) -> np.ndarray:
         while row >= 0:
             offset, nearest, distance = distance - row_potentials[row], 0, np.inf
             for place in range(unreached):
-                j = np.uint64(order[place])
-                if offset + wide[row, j] - column_potentials[j] < distances[j]:
-                    distances[j], before[j] = offset + wide[row, j] - column_potentials[j], row
-                if distances[j] < distance or (distances[j] == distance and rows[j] < 0):
-                    nearest, distance = place, distances[j]
+                k = np.uint64(order[place])
+                if offset + wide[row, k] - column_potentials[k] < distances[k]:
+                    distances[k], before[k] = offset + wide[row, k] - column_potentials[k], row
+                if distances[k] < distance or (distances[k] == distance and rows[k] < 0):
+                    nearest, distance = place, distances[k]
             column, unreached = order[nearest], unreached - 1
             order[nearest], order[unreached], row = order[unreached], column, rows[column]
         row_potentials[added] += distance

@@ -118,10 +118,11 @@ def coverage(
 
 def nulls_of_terminals(
     terminals: Float[Tensor, "*draw batch shape source target"], exists: Bool[Tensor, "*draw batch"], scores: Scores
-) -> list[Tensor]:
+) -> tuple[Tensor, Tensor]:
     """The counts of the source nulls and the target nulls. Where no derivation `exists`, the terminals must be zero."""
     sides = zip(coverage(terminals, scores.shapes), word_masks(scores), strict=True)
-    return [(1 - covered) * (words & exists[..., None]) for covered, words in sides]
+    source, target = ((1 - covered) * (words & exists[..., None]) for covered, words in sides)
+    return source, target
 
 
 def counts_of_terminals(

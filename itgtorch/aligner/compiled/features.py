@@ -101,10 +101,10 @@ def describe_words(words: WordArrays, b: int, other_size: int, out: np.ndarray) 
 
 
 @helper(allocates=False, inline=True)
-def _compare_words(batch: BatchArrays, b: int, i: int, j: int, cells: np.ndarray, cell: int) -> None:
+def _compare_words(batch: BatchArrays, pair: int, row: int, column: int, cells: np.ndarray, place: int) -> None:
     """Fill in a cell's shared sounds and class lifts."""
     (source, target), lifts = batch.sides, batch.class_lifts
-    b, i, j, cell = np.uint64(b), np.uint64(i), np.uint64(j), np.uint64(cell)
+    b, i, j, cell = np.uint64(pair), np.uint64(row), np.uint64(column), np.uint64(place)
     ending, previous = np.uint64(source.classes[0, b, i]), np.uint64(source.classes[1, b, i])
     other_ending, other_previous = np.uint64(target.classes[0, b, j]), np.uint64(target.classes[1, b, j])
     cells[SHARED_SOUNDS, cell] = count_bits(source.sounds[b, i] & target.sounds[b, j])

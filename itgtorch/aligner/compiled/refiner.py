@@ -45,7 +45,7 @@ def _posteriors(
 
 
 @helper(allocates=False, inline=True)
-def _link_score(score: float) -> np.float32:
+def _link_score(score: np.float32) -> np.float32:
     return np.float32(0.2) * min(max(score, np.float32(-15)), np.float32(15))
 
 

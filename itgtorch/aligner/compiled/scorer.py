@@ -88,8 +88,8 @@ def score(weights: ScorerWeights, bias: np.ndarray, scored: Scored) -> None:
         describe_words(source_words, b, m, source_values)
         describe_words(target_words, b, n, target_values)
         units = linear(weights.links, features_of_all_cells(batch, b, n, m, source_values, target_values), n * m)
-        for cell in range(0, gate.size, LANES):
-            put(gate, 0, cell, vector(units, OUTPUTS + len(weights.out), cell))
+        for start in range(0, gate.size, LANES):
+            put(gate, 0, start, vector(units, OUTPUTS + len(weights.out), start))
         rows, columns = source_words.frequent[b], target_words.frequent[b]
         source = word_layer(weights.sides[0], weights.own[0], source_values, rows, n)
         target = word_layer(weights.sides[1], weights.own[1], target_values, columns, m)

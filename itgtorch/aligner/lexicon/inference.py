@@ -133,7 +133,7 @@ def _add_own_links(slots: np.ndarray, level: int, times: int, work: _Work) -> No
 
 
 @helper(allocates=False)
-def _leave_out(linked: np.ndarray, level: int, rows: int, columns: int, count: int, work: _Work) -> int:
+def _leave_out(linked: np.ndarray, level: int, rows: int, columns: int, count: int, work: _Work) -> np.int64:
     """Take `work.own_links` off a level's matches and off its words' totals. Returns how many matches are left."""
     source, target, own_links, found = work.source, work.target, work.own_links, work.matches[level]
     for i in range(rows):

@@ -66,7 +66,7 @@ def add(table: Table, key: int, value: int) -> bool:
 
 
 @helper(allocates=False)
-def look_up(table: Table, firsts: np.ndarray, seconds: np.ndarray, cells: np.ndarray, found: Matches) -> int:
+def look_up(table: Table, firsts: np.ndarray, seconds: np.ndarray, cells: np.ndarray, found: Matches) -> np.int64:
     """Write to `found` those `cells` (i, j) for which (firsts[i], seconds[j]) has an entry, and return their number.
 
     The first probes have a loop of their own, in which no branch depends on the table, so their cache misses overlap.

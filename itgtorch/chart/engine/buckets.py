@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from itgtorch.chart import memory
 from itgtorch.chart.backends.interface import Backend, PairBytes
@@ -97,7 +98,8 @@ def place(part: Answer, whole: Answer, pairs: np.ndarray) -> None:
     """Copy the answer for some `pairs`, which may have less padding, into the answer for the whole batch."""
     rows = upload(pairs, whole.totals.device)
     for ours, theirs in zip((part.totals, *part.counts), (whole.totals, *whole.counts), strict=True):
-        theirs[(slice(None), rows, *map(slice, ours.shape[2:]))] = ours.to(theirs.dtype)
+        region: tuple[slice | Tensor, ...] = (slice(None), rows, *map(slice, ours.shape[2:]))
+        theirs[region] = ours.to(theirs.dtype)
     if part.error is not None and whole.error is not None:
         whole.error[rows] = part.error.to(whole.error.dtype)
 

@@ -29,7 +29,7 @@ class Choice:
         self.is_automatic, self.device = name == "auto", device
         self.general: Backend = ReferenceBackend(grammar) if name == "reference" else TensorBackend(grammar, False)
         self.in_log_space: Backend = self.general if name == "reference" else TensorBackend(grammar, True)
-        self.main = self.general
+        self.main: Backend = self.general
         schedule = folded(schedule_of(grammar), by_span)
         self.tables = tables = None if schedule is None else Tables(schedule)
         if name == "auto":

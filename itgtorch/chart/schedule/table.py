@@ -53,7 +53,7 @@ class Tables:
 
     def _built(self, n: int, m: int) -> Table:
         schedule = self.schedule
-        parts = [(*join, number, 0) for number, join in enumerate(schedule.joins)]
+        parts: list[tuple[int, ...]] = [(*join, number, 0) for number, join in enumerate(schedule.joins)]
         parts += [(*[0] * ORIGIN, number, 0) for number, leaf in enumerate(schedule.leaves) if leaf.linked]
         members = [[own.count(part) for part in range(len(parts))] for own in schedule.operands]
         return Table(

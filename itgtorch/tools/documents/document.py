@@ -57,7 +57,7 @@ class DocumentSide:
         self.sizes = np.array(list(map(len, self.words)), np.int64)
         self.times = None if times is None else np.array(times, np.float64).reshape(-1, 2)[self.numbers]
         # The firmest boundary before the next sentence that has a word.
-        after = np.maximum.reduceat(np.array(boundaries or [0] * self.total, np.int64), self.numbers)
+        after = np.maximum.reduceat(np.array(boundaries or [Boundary.SENTENCE] * self.total, np.int64), self.numbers)
         self.is_closed = after == Boundary.STANDALONE
         self.endings += (len(ENDINGS) + 1) * (after > Boundary.SENTENCE)
         goes_on = np.array([*(words[0][0].islower() for words in self.words[1:]), False])[: len(numbers)]
@@ -66,7 +66,7 @@ class DocumentSide:
     def part(self, places: np.ndarray) -> "DocumentSide":
         """Some of the sentences, which keep their `numbers`. No group crosses a gap between them."""
         part = copy(self)
-        part.words, part.texts = ([own[k] for k in places.tolist()] for own in (self.words, self.texts))
+        part.words, part.texts = [self.words[k] for k in places], [self.texts[k] for k in places]
         part.numbers, part.lengths, part.sizes = self.numbers[places], self.lengths[places], self.sizes[places]
         part.endings, part.breaks = self.endings[places], self.breaks[places]
         part.is_closed = self.is_closed[places] | (np.diff(places, append=-1) != 1)

@@ -70,7 +70,7 @@ def _best_score(table: np.ndarray, alone: np.ndarray, parts: np.ndarray) -> floa
                     for b in range(1, min(j - parts[part, 0], MOST) + 1):
                         score = max(score, best[place - b, i - a] + table[i - a, j - b, a - 1, b - 1])
                 best[place, i] = max(score, source_alone)
-    return best[m, n]
+    return float(best[m, n])
 
 
 def _proposal(table: np.ndarray, cost: float) -> list[int]:

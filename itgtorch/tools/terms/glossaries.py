@@ -39,7 +39,7 @@ def _of_pairs(file: TextFile, columns: Sequence[str] | None) -> tuple[Iterable[t
         corpus = Corpus(file, columns=columns)
     except InputError as error:
         raise InputError(str(error).replace("--columns", "--glossary-columns")) from None
-    entries = ((f"entry {number}", *map(" ".join, pair)) for number, pair in enumerate(corpus, 1))
+    entries = ((f"entry {k}", " ".join(pair.source), " ".join(pair.target)) for k, pair in enumerate(corpus, 1))
     return entries, "; ".join(note.partition("; --columns")[0] for note in corpus.reader.notes)
 
 

@@ -176,7 +176,7 @@ def _of_one_language_pair(rows: list[Row], wanted: Sequence[str] | None, name: s
         elif number != rows[0][0]:
             raise InputError(f"{name}, line {number}: expected two terms and then their two languages, as in EN,DE")
     first = next(iter(directions))
-    by_number = {("1", "2"): first, ("2", "1"): first[::-1]}
+    by_number: dict[tuple[str, ...], Sequence[str]] = {("1", "2"): first, ("2", "1"): first[::-1]}
     is_clear = len(set(map(frozenset, directions))) == 1
     languages = by_number.get(tuple(wanted), wanted) if wanted else first if is_clear else ("", "")
     entries: list[Entry] = []

@@ -63,7 +63,7 @@ def read_webvtt(file: TextFile) -> Iterator[Block]:
             raise InputError(f"{file.name}, line {number}: expected times such as 00:01:02.500 --> 00:01:04.000")
     try:
         # A line of spaces does not end a cue, though the library thinks so.
-        captions = webvtt.from_string(re.sub(r"(-->.*\n)[ \t]+\n", r"\1", text).lstrip())
+        captions = webvtt.from_string(re.sub(r"(-->.*\n)[ \t]+\n", r"\1", text).lstrip()).captions
     except (webvtt.errors.MalformedFileError, webvtt.errors.MalformedCaptionError) as error:
         raise InputError(f"{file.name}: this is not WebVTT ({error})") from None
     return _blocks([(seconds(each.start_time), seconds(each.end_time), each.raw_text) for each in captions])
