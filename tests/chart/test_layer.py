@@ -160,9 +160,14 @@ def test_log_prob_and_kl_are_those_of_the_pruned_distribution():
     assert_close(kl_divergence(pruned, whole), whole.log_partition - pruned.log_partition, 1e-3)
     # Training on gold that the cuts exclude still moves towards it.
     left_out = (whole.argmax > 0) & (pruned.marginals == 0)
-    for loss, most in ((-log_prob, -0.99), (losses.likelihood(pruned, whole.argmax > 0), 0)):
-        (gradient,) = torch.autograd.grad(loss.sum(), link, retain_graph=True)
-        assert gradient.isfinite().all() and gradient[left_out].max() < most
+    (gradient,) = torch.autograd.grad(-log_prob.sum(), link)
+    assert gradient.isfinite().all() and gradient[left_out].max() < -0.99
+    gold, optimizer = whole.argmax > 0, torch.optim.SGD([link], 2.0)
+    for _ in range(20):
+        optimizer.zero_grad()
+        losses.likelihood(ITG(link, beam=8), gold).sum().backward()
+        optimizer.step()
+    assert (ITG(link, beam=8).argmax != gold).sum() <= (pruned.argmax != gold).sum() / 4
 
 
 class PlainLog(Semiring):
