@@ -117,7 +117,7 @@ def coverage(
 
 
 def nulls_of_terminals(
-    terminals: Float[Tensor, "*draw batch shape source target"], exists: Bool[Tensor, "*draw batch"], scores: Scores
+    terminals: Float[Tensor, "*draw batch shape source target"], exists: Bool[Tensor, "*#draw batch"], scores: Scores
 ) -> tuple[Tensor, Tensor]:
     """The counts of the source nulls and the target nulls. Where no derivation `exists`, the terminals must be zero."""
     sides = zip(coverage(terminals, scores.shapes), word_masks(scores), strict=True)
