@@ -88,6 +88,27 @@ def address(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def unowned(_: Any, value: Any) -> Any:
+    """The same arrays, in tuples of any depth, without reference counts. Something else must keep them alive.
+
+    A function that allocates otherwise makes two atomic operations for each array that it is passed.
+    """
+
+    def strip(context: Any, builder: Any, kind: Any, each: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, each)
+            array.meminfo = cgutils.get_null_value(array.meminfo.type)
+            return array._getvalue()
+        for index, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            each = builder.insert_value(
+                each, strip(context, builder, member, builder.extract_value(each, index)), index
+            )
+        return each
+
+    return value(value), lambda context, builder, _signature, arguments: strip(context, builder, value, *arguments)
+
+
+@intrinsic
 def advanced(_: Any, pointer: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.gep(arguments[0], [arguments[1]])

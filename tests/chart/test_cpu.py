@@ -12,7 +12,7 @@ import torch
 
 from itgtorch import ITG
 from itgtorch._numba import workers
-from itgtorch.chart.backends.cpu import tiles, triangles
+from itgtorch.chart.backends.cpu import products, triangles
 from itgtorch.chart.question import Question
 from tests.chart.scoring import (
     IN_FLOAT32,
@@ -25,8 +25,9 @@ from tests.chart.scoring import (
     random_scores,
 )
 
-# Target lengths on either side of every edge of a tile.
-EDGES = [(4, m) for m in (1, 2, 6, 7, 8, 9, 15, 16, 17, 23, 24, 25, 31, 32, 33)] + [(0, 3), (3, 0), (1, 5), (9, 3)]
+# Target lengths on either side of the edges of tiles and of blocks.
+EDGES = [(4, m) for m in (1, 2, 4, 5, 8, 9, 12, 13, 16, 17, 21, 24, 25, 31, 32, 33)]
+EDGES += [(0, 3), (3, 0), (1, 5), (9, 3)]
 
 
 def assert_matches_reference(scores, tolerance, scale=1.0):
@@ -60,11 +61,13 @@ def test_long_pairs_match_the_tensor_chart(dirty_memory):
     torch.testing.assert_close(cpu.kbest(narrow, 3).scores, distribution(narrow, "tensor").topk(3)[0])
 
 
-@pytest.mark.skipif(not tiles.ROOM_FOR_TWO, reason="every other test runs on narrow vectors here")
+@pytest.mark.skipif(not products.HAS_WIDE_VECTORS, reason="every other test runs on narrow vectors here")
 def test_a_cpu_without_wide_vectors_gives_the_same():
     test = f"{__file__}::test_every_tile_edge_matches_the_reference[dtype0-1e-05]"
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    script = "import pytest; from itgtorch.chart.backends.cpu.tiles import ROOM_FOR_TWO; assert not ROOM_FOR_TWO; "
+    script = (
+        "import pytest; from itgtorch.chart.backends.cpu.products import HAS_WIDE_VECTORS as wide; assert not wide; "
+    )
     script += f"exit(pytest.main(['-q', {test!r}]))"
     run = subprocess.run(
         [sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[2], capture_output=True
@@ -72,10 +75,9 @@ def test_a_cpu_without_wide_vectors_gives_the_same():
     assert run.returncode == 0, (run.stdout + run.stderr).decode()
 
 
-@pytest.mark.parametrize("place", [triangles.place, triangles.gradient_place])
-def test_every_target_span_has_its_own_place_in_the_matrix(place):
+def test_every_target_span_has_its_own_place_in_the_matrix():
     for m in range(1, 42):
-        places = [place(u, v) for v in range(m + 1) for u in range(v)]
+        places = [triangles.place(u, v) for v in range(m + 1) for u in range(v)]
         assert len(set(places)) == len(places) and 0 <= min(places) <= max(places) < triangles.matrix_size(m)
 
 

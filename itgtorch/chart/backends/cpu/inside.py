@@ -16,7 +16,7 @@ from itgtorch.chart.backends.cpu.matrices import TiledChart, in_plane, part_at, 
 from itgtorch.chart.backends.cpu.mixtures import GRAMMAR, mix, mixture_of, set_weight
 from itgtorch.chart.backends.cpu.rules import RuleWeights, matrix_weight, rule_for, weigh_cells
 from itgtorch.chart.backends.cpu.strips import Strips
-from itgtorch.chart.backends.cpu.triangles import Jobs, multiply
+from itgtorch.chart.backends.cpu.triangles import multiply
 from itgtorch.chart.host.pair import Pair
 from itgtorch.chart.schedule.table import INVERTED, LEFT, PART_COLUMNS, RIGHT, Table
 
@@ -36,7 +36,7 @@ class PairInputs(NamedTuple):
     weights: Pair
     rates: Pair  # read only for a second derivative
     rule_weights: RuleWeights
-    jobs: Jobs
+    jobs: np.ndarray
 
 
 @helper(allocates=False, inline=True)
@@ -83,7 +83,7 @@ def inside(semiring: Any, chart: TiledChart, inputs: PairInputs) -> None:
                         if part
                         else in_plane(chart, join[LEFT], s, split + 1)
                     )
-                    _add_split(semiring, chart, jobs.multiply, join, s, split, t, out, ahead)
+                    _add_split(semiring, chart, jobs, join, s, split, t, out, ahead)
             for part in range(table.joins if by_span else 0):
                 if rule_for(rule_weights.scores, join_row(table, part)).v_step:
                     weigh_cells(semiring, chart, rule_weights, join_row(table, part), s, t, part_at(chart, part, s, t))
@@ -104,9 +104,9 @@ def _add_split(
         multiply(
             semiring,
             jobs,
-            advanced(cells, out + of_out),
             advanced(cells, first + of_first),
             advanced(cells, second + of_second),
+            advanced(cells, out + of_out),
             advanced(cells, ahead + of_out),
         )
 

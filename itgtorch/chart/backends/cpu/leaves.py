@@ -13,16 +13,13 @@ from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import address, multiply_add, times
 from itgtorch.chart.backends.cpu.matrices import (
     TiledChart,
-    fill_matrices,
     in_column,
     lower_columns,
-    part_gradient_at,
     start_sum,
 )
 from itgtorch.chart.backends.cpu.mixtures import (
     LEAF,
     add_magnitudes,
-    add_transposed,
     mix,
     mixture_of,
     pass_down,
@@ -202,13 +199,11 @@ def count_leaves(
     semiring: Any, chart: TiledChart, strips: Strips, weights: Pair, rates: Pair, t: int, masses: Masses
 ) -> float:
     """`fill_leaves` backwards, from what the operands have sent. Returns the mass of the floored weights."""
-    floored, joins = 0.0, chart.layout.parts - chart.layout.leaves
+    floored = 0.0
     fill_leaves(semiring, chart, strips, weights, rates, t)
     for leaf in range(chart.layout.leaves):
-        fill_matrices(chart, _gradient_of(chart, _leaf(chart, leaf, 0)), t, semiring.floor)
         for s in range(t):
-            sent = part_gradient_at(chart, joins + leaf, s)
-            floored += _count_leaf(semiring, chart, strips, weights, rates, leaf, s, t, sent, masses)
+            floored += _count_leaf(semiring, chart, strips, weights, rates, leaf, s, t, masses)
     return floored
 
 
@@ -222,11 +217,9 @@ def _count_leaf(
     leaf: int,
     s: int,
     t: int,
-    from_operands: int,
     masses: Masses,
 ) -> float:
     floored, gradient = 0.0, _gradient_of(chart, _leaf(chart, leaf, s))
-    add_transposed(semiring, chart, from_operands, gradient)
     add_magnitudes(semiring, chart, gradient)
     add_magnitudes(semiring, chart, _leaf(chart, leaf, s))
     if strips.carries[leaf] and s + 1 < t:

@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import advanced
-from itgtorch.chart.backends.cpu.matrices import FLOORS, GRADIENT_MASK, MASK, TiledChart, constant, magnitude_sum
+from itgtorch.chart.backends.cpu.matrices import FLOORS, MASK, TiledChart, constant, magnitude_sum
 from itgtorch.chart.backends.cpu.tiles import (
-    TILE,
-    filled_tile,
-    load_tile,
+    GROUP,
+    filled_group,
+    group_sum,
+    load_group,
     magnitudes,
-    multiply_add_tiles,
-    store_tile,
-    tile_sum,
-    transposed,
+    multiply_add_groups,
+    store_group,
 )
 
 LEAF, GRAMMAR = range(2)  # the two mixtures in a chart's header: of strips into a leaf, and between parts and operands
@@ -49,42 +48,33 @@ def mix(semiring: Any, chart: TiledChart, mixture: Mixture, rows: int, columns: 
     cells, floors = advanced(chart.cells, s * chart.step), advanced(chart.cells, constant(chart, FLOORS))
     for row in range(rows):
         out, weights = advanced(cells, mixture.targets[row]), advanced(mixture.weights, row * columns)
-        for tile in range(0, chart.step, TILE):
+        for group in range(0, chart.step, GROUP):
             total = _plus_terms(
-                semiring, load_tile(advanced(floors, tile)), advanced(cells, tile), mixture, weights, columns
+                semiring, load_group(advanced(floors, group)), advanced(cells, group), mixture, weights, columns
             )
-            if tile >= chart.size:
+            if group >= chart.size:
                 tangents = advanced(mixture.tangents, row * columns)
-                total = _plus_terms(semiring, total, advanced(cells, tile - chart.size), mixture, tangents, columns)
-            store_tile(advanced(out, tile), total)
+                total = _plus_terms(semiring, total, advanced(cells, group - chart.size), mixture, tangents, columns)
+            store_group(advanced(out, group), total)
 
 
 @helper(allocates=False, inline=True)
 def _plus_terms(semiring: Any, total: Any, cells: Any, mixture: Mixture, weights: Any, columns: int) -> Any:
     for column in range(columns):
-        values = load_tile(advanced(cells, mixture.sources[column]))
-        total = multiply_add_tiles(semiring, filled_tile(cells, weights[column]), values, total)
+        values = load_group(advanced(cells, mixture.sources[column]))
+        total = multiply_add_groups(semiring, filled_group(cells, weights[column]), values, total)
     return total
 
 
 @helper(allocates=False, inline=True)
 def add_magnitudes(semiring: Any, chart: TiledChart, matrix: int) -> None:
-    """Add those of a matrix that is laid out as values are to `magnitude_sum`."""
-    cells, mask, sizes = chart.cells, constant(chart, MASK), load_tile(magnitude_sum(chart))
+    """Add those of a matrix to `magnitude_sum`."""
+    cells, mask, sizes = chart.cells, constant(chart, MASK), load_group(magnitude_sum(chart))
     for component in range(matrix, matrix + chart.step, chart.size):
-        for tile in range(0, chart.size, TILE):
-            values = magnitudes(load_tile(advanced(cells, component + tile)))
-            sizes = multiply_add_tiles(semiring, load_tile(advanced(cells, mask + tile)), values, sizes)
-    store_tile(magnitude_sum(chart), sizes)
-
-
-@helper(allocates=False, inline=True)
-def add_transposed(semiring: Any, chart: TiledChart, gradient: int, out: int) -> None:
-    """Add a gradient to one that is laid out as values are."""
-    cells = chart.cells
-    for tile in range(0, chart.step, TILE):
-        turned, below = transposed(load_tile(advanced(cells, gradient + tile))), advanced(cells, out + tile)
-        store_tile(below, multiply_add_tiles(semiring, filled_tile(cells, 1.0), turned, load_tile(below)))
+        for group in range(0, chart.size, GROUP):
+            values = magnitudes(load_group(advanced(cells, component + group)))
+            sizes = multiply_add_groups(semiring, load_group(advanced(cells, mask + group)), values, sizes)
+    store_group(magnitude_sum(chart), sizes)
 
 
 @helper(allocates=False, inline=True)
@@ -96,26 +86,26 @@ def through_weight(
     The magnitudes of both go to `magnitude_sum`, with and without the weight. That covers the operands' too, whose
     values and gradients are sums of those.
     """
-    cells, size, mask = chart.cells, chart.size, constant(chart, GRADIENT_MASK)
-    one, zero, floor = filled_tile(cells, 1.0), filled_tile(cells, 0.0), filled_tile(cells, semiring.floor)
+    cells, size, mask = chart.cells, chart.size, constant(chart, MASK)
+    one, zero, floor = filled_group(cells, 1.0), filled_group(cells, 0.0), filled_group(cells, semiring.floor)
     mass, tangent, sizes = floor, floor, zero  # a sum that underflows is slow
-    for tile in range(0, size, TILE):
-        kept, at = load_tile(advanced(cells, mask + tile)), advanced(cells, gradient + tile)
-        above, own = load_tile(at), transposed(load_tile(advanced(cells, values + tile)))
-        mass = multiply_add_tiles(semiring, above, own, mass)
-        sizes = multiply_add_tiles(semiring, kept, multiply_add_tiles(semiring, one, above, own), sizes)
-        below = multiply_add_tiles(semiring, filled_tile(cells, weight), above, floor)
-        store_tile(at, multiply_add_tiles(semiring, kept, below, zero))
+    for group in range(0, size, GROUP):
+        kept, at = load_group(advanced(cells, mask + group)), advanced(cells, gradient + group)
+        above, own = load_group(at), load_group(advanced(cells, values + group))
+        mass = multiply_add_groups(semiring, above, own, mass)
+        sizes = multiply_add_groups(semiring, kept, multiply_add_groups(semiring, one, above, own), sizes)
+        below = multiply_add_groups(semiring, filled_group(cells, weight), above, floor)
+        store_group(at, multiply_add_groups(semiring, kept, below, zero))
         if chart.layout.components > 1:
-            d_above, d_own = load_tile(advanced(at, size)), transposed(load_tile(advanced(cells, values + size + tile)))
-            d_above = multiply_add_tiles(semiring, filled_tile(cells, rate), above, d_above)
-            tangent = multiply_add_tiles(semiring, d_above, own, multiply_add_tiles(semiring, above, d_own, tangent))
-            both = multiply_add_tiles(semiring, one, magnitudes(d_above), magnitudes(d_own))
-            sizes = multiply_add_tiles(semiring, kept, both, sizes)
-            below = multiply_add_tiles(semiring, filled_tile(cells, weight), d_above, floor)
-            store_tile(advanced(at, size), multiply_add_tiles(semiring, kept, below, zero))
-    scale, total = filled_tile(cells, 1 + weight + weight * abs(rate)), magnitude_sum(chart)
-    store_tile(total, multiply_add_tiles(semiring, scale, sizes, load_tile(total)))
+            d_above, d_own = load_group(advanced(at, size)), load_group(advanced(cells, values + size + group))
+            d_above = multiply_add_groups(semiring, filled_group(cells, rate), above, d_above)
+            tangent = multiply_add_groups(semiring, d_above, own, multiply_add_groups(semiring, above, d_own, tangent))
+            both = multiply_add_groups(semiring, one, magnitudes(d_above), magnitudes(d_own))
+            sizes = multiply_add_groups(semiring, kept, both, sizes)
+            below = multiply_add_groups(semiring, filled_group(cells, weight), d_above, floor)
+            store_group(advanced(at, size), multiply_add_groups(semiring, kept, below, zero))
+    scale, total = filled_group(cells, 1 + weight + weight * abs(rate)), magnitude_sum(chart)
+    store_group(total, multiply_add_groups(semiring, scale, sizes, load_group(total)))
     return weight * _less_floors(semiring, mass), weight * _less_floors(semiring, tangent) if size < chart.step else 0.0
 
 
@@ -134,14 +124,14 @@ def pass_down(
 
 @helper(allocates=False)
 def _pass_down(semiring: Any, cells: Any, size: int, gradient: int, values: int, out: int, weight: float) -> float:
-    total, weights = filled_tile(cells, semiring.floor), filled_tile(cells, weight)
-    for tile in range(0, size, TILE):
-        above, below = load_tile(advanced(cells, gradient + tile)), advanced(cells, out + tile)
-        total = multiply_add_tiles(semiring, above, load_tile(advanced(cells, values + tile)), total)
-        store_tile(below, multiply_add_tiles(semiring, weights, above, load_tile(below)))
+    total, weights = filled_group(cells, semiring.floor), filled_group(cells, weight)
+    for group in range(0, size, GROUP):
+        above, below = load_group(advanced(cells, gradient + group)), advanced(cells, out + group)
+        total = multiply_add_groups(semiring, above, load_group(advanced(cells, values + group)), total)
+        store_group(below, multiply_add_groups(semiring, weights, above, load_group(below)))
     return _less_floors(semiring, total)
 
 
 @helper(allocates=False, inline=True)
-def _less_floors(semiring: Any, tile: Any) -> float:
-    return tile_sum(tile) - TILE * semiring.floor
+def _less_floors(semiring: Any, group: Any) -> float:
+    return group_sum(group) - GROUP * semiring.floor

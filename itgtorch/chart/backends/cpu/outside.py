@@ -20,7 +20,7 @@ from itgtorch.chart.backends.cpu.matrices import (
 )
 from itgtorch.chart.backends.cpu.mixtures import GRAMMAR, mix, mixture_of, set_weight, through_weight
 from itgtorch.chart.backends.cpu.rules import RuleScores, count_cells, matrix_weight, rule_for, source_span
-from itgtorch.chart.backends.cpu.triangles import Jobs, gradient_place, left_gradient, place, right_gradient
+from itgtorch.chart.backends.cpu.triangles import left_gradient, place, right_gradient
 from itgtorch.chart.host.pair import Pair
 from itgtorch.chart.schedule.table import CLOSING_LEAF, INVERTED, LEFT, OPENING_LEAF, OPERAND, RIGHT
 
@@ -63,7 +63,7 @@ def sum_roots(
                     total, total_tangent = total + mass, total_tangent + tangent
                     for component in range(chart.layout.components if seeding else 0):
                         seed, own = (weight * rate, tangent) if component else (weight, mass)
-                        cells[gradient + component * chart.size + gradient_place(u, v)] += seed
+                        cells[gradient + component * chart.size + place(u, v)] += seed
                         masses.source_run[component, 0, s] += own
                         masses.source_run[component, t, n] += own
                         masses.target_run[component, 0, u] += own
@@ -104,8 +104,9 @@ def outside(
         for s in range(t):
             if chart.stop[0]:
                 return np.nan
-            for part in range(joins):
-                mixture.targets[part] = part_gradient_at(chart, part, s) - s * chart.step
+            for start in range(s):  # the longer spans that have this one as a right child
+                for part in range(joins):
+                    _push(semiring, chart, jobs, planes, join_row(table, part), part, start, s, t)
             mix(semiring, chart, mixture, layout.parts, layout.operands, s)
             for part in range(joins):
                 join = join_row(table, part)
@@ -120,9 +121,6 @@ def outside(
                     start, end = source_span(rule, join, n, s, t)
                     for component in range(layout.components):
                         masses.rules[component, join[INVERTED], start, end] += mass[component]
-            for split in range(s + 1, t):
-                for part in range(joins):
-                    _push(semiring, chart, jobs, planes, join_row(table, part), part, s, split, t)
         floored += count_leaves(semiring, chart, strips, weights, rates, t, masses)
     count_strips(semiring, chart, strips, weights, rates, masses)
     return floored
@@ -132,7 +130,7 @@ def outside(
 def _push(
     semiring: SumProduct,
     chart: TiledChart,
-    jobs: Jobs,
+    jobs: np.ndarray,
     planes: np.ndarray,
     join: Any,
     part: int,
@@ -148,19 +146,15 @@ def _push(
     first, second, d_first, d_second = (
         (right, left, d_right, d_left) if join[INVERTED] else (left, right, d_left, d_right)
     )
-    # The first join fetches the next left child and its gradient, and the others what the next span starts with.
-    ahead, d_ahead = left + split * step, d_left + split * step
+    # The first join fetches the next left child and its gradient, and the others what the right child will need.
+    ahead, d_ahead = left + step, d_left + step
     if part:
-        ahead, d_ahead = (
-            in_plane(
-                chart, chart.layout.operands + min(split - s, chart.layout.sums + chart.layout.gradients) - 1, s + 1, t
-            ),
-            d_right + step,
-        )
+        plane = chart.layout.operands + min(s, chart.layout.sums + chart.layout.gradients - 1)
+        ahead, d_ahead = in_plane(chart, plane, split, t), gradient + step
     for term in product_terms(chart):
         of_out, of_child, of_parent = term_offsets(chart, term)
         parent = advanced(cells, gradient + of_parent)
         out, sibling = advanced(cells, d_second + of_out), advanced(cells, first + of_child)
-        right_gradient(semiring, jobs.right_gradient, out, sibling, parent, advanced(cells, ahead + of_out))
+        right_gradient(semiring, jobs, sibling, out, parent, advanced(cells, ahead + of_out))
         out, sibling = advanced(cells, d_first + of_out), advanced(cells, second + of_child)
-        left_gradient(semiring, jobs.left_gradient, out, sibling, parent, advanced(cells, d_ahead + of_out))
+        left_gradient(semiring, jobs, out, sibling, parent, advanced(cells, d_ahead + of_out))

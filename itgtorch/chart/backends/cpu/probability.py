@@ -14,7 +14,7 @@ from itgtorch.chart.backends.cpu.leaves import Masses
 from itgtorch.chart.backends.cpu.matrices import TiledChart, in_plane, magnitude_sum
 from itgtorch.chart.backends.cpu.outside import outside, sum_roots
 from itgtorch.chart.backends.cpu.rules import RuleScores
-from itgtorch.chart.backends.cpu.tiles import load_tile, tile_sum
+from itgtorch.chart.backends.cpu.tiles import group_sum, load_group
 from itgtorch.chart.backends.cpu.triangles import place
 from itgtorch.chart.host.pair import CountArrays, fill
 
@@ -72,7 +72,7 @@ def sum_pair(
     fill(masses.target_run, 0.0)
     fill(masses.rules, 0.0)
     floored = to_posterior * outside(semiring, chart, inputs, mean_rate, masses, rules, to_posterior * need_counts)
-    noise = FLOORS_A_CELL * floor * (n + m) * to_posterior * tile_sum(load_tile(magnitude_sum(chart)))
+    noise = FLOORS_A_CELL * floor * (n + m) * to_posterior * group_sum(load_group(magnitude_sum(chart)))
     floored += _normalise(masses.terminals, weights.terminals, floor, to_posterior, noise)
     floored += _normalise(masses.source_run, weights.source_run, floor, to_posterior, noise)
     floored += _normalise(masses.target_run, weights.target_run, floor, to_posterior, noise)

@@ -7,7 +7,7 @@ import numpy as np
 
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.jit import kernel
-from itgtorch._numba.simd import MaxPlus, SumProduct
+from itgtorch._numba.simd import MaxPlus, SumProduct, unowned
 from itgtorch._numba.workers import Queue, next_pair
 from itgtorch.chart.backends.cpu.derivations import best_derivations, draw_derivations
 from itgtorch.chart.backends.cpu.edges import new_graph
@@ -39,7 +39,7 @@ def _sum_pair(task: Task, b: int, pair: Pair, chart: TiledChart, out: CountArray
     semiring = SumProduct(task.floor, 0.0, 1.0)
     rule_weights = rule_weights_of(semiring, task.batch, task.direction, b)
     rates = load_pair(task.direction, b) if task.layout.components > 1 else pair
-    inputs = PairInputs(task.program, weights_of(pair, task.floor), rates, rule_weights, make_jobs(pair.m))
+    inputs = PairInputs(task.program, weights_of(pair, task.floor), rates, rule_weights, make_jobs(chart.cells, pair.m))
     unlinked, rules = pair.unlinked + math.log(task.program.table.unlinked[pair.n, pair.m]), rules_of(out, b)
     task.totals[0, b], task.errors[b] = sum_pair(semiring, chart, inputs, unlinked, task.safe_totals[b], out, rules, b)
 
@@ -47,6 +47,7 @@ def _sum_pair(task: Task, b: int, pair: Pair, chart: TiledChart, out: CountArray
 @kernel()
 def sums(queue: Queue, memory: np.ndarray, offsets: np.ndarray, task: Task) -> None:
     """Fill `totals`, and `out` unless it has no draws."""
+    task = unowned(task)
     out, semiring = task.out, SumProduct(task.floor, 0.0, 1.0)
     while True:
         b = next_pair(queue)
@@ -65,6 +66,7 @@ def sums(queue: Queue, memory: np.ndarray, offsets: np.ndarray, task: Task) -> N
 
 @kernel()
 def best(queue: Queue, memory: np.ndarray, offsets: np.ndarray, task: Task) -> None:
+    task = unowned(task)
     batch, semiring = task.batch, MaxPlus(NEVER, NEVER, 0.0)
     while True:
         b = next_pair(queue)
@@ -72,7 +74,7 @@ def best(queue: Queue, memory: np.ndarray, offsets: np.ndarray, task: Task) -> N
             return
         pair, rule_weights = load_pair(batch, b), rule_weights_of(semiring, batch, batch, b)
         chart = new_chart(semiring, memory, offsets, queue.stop, task.layout, pair.n, pair.m)
-        inside(semiring, chart, PairInputs(task.program, pair, pair, rule_weights, make_jobs(pair.m)))
+        inside(semiring, chart, PairInputs(task.program, pair, pair, rule_weights, make_jobs(chart.cells, pair.m)))
         best_derivations(
             new_graph(chart, task.program.table, pair, rule_weights.scores, np.bool_(False)), task.totals, task.out, b
         )

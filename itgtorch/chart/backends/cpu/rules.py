@@ -7,7 +7,7 @@ import numpy as np
 from itgtorch._numba.compilation import helper
 from itgtorch._numba.simd import address, advanced, multiply_add
 from itgtorch.chart.backends.cpu.matrices import TiledChart, magnitude_sum
-from itgtorch.chart.backends.cpu.triangles import gradient_place, place
+from itgtorch.chart.backends.cpu.triangles import place
 from itgtorch.chart.backends.cpu.weights import to_weights
 from itgtorch.chart.host.pair import ScoreArrays
 from itgtorch.chart.schedule.table import CLOSES, INVERTED, OPENS
@@ -151,14 +151,14 @@ def count_cells(
     for u in range(chart.m):
         first = rule_place(rates, join, chart.n, chart.m, s, t, u, 0)
         for v in range(u + 1, chart.m + 1):
-            at, turned, weight, cell = place(u, v), gradient_place(u, v), weights[cell], cell + 1
-            above, where = np.float64(gradients[turned]), first if join[CLOSES] else first + v
+            at, weight, cell = place(u, v), weights[cell], cell + 1
+            above, where = np.float64(gradients[at]), first if join[CLOSES] else first + v
             count = mass = above * values[at]
-            gradients[turned], sizes = weight * above + floor, sizes + weight * above
+            gradients[at], sizes = weight * above + floor, sizes + weight * above
             if chart.layout.components > 1:
-                count = above * values[at + size] + np.float64(gradients[turned + size]) * values[at]
-                tangent = weight * (gradients[turned + size] + rates.values[where] * above)
-                gradients[turned + size], sizes = tangent + floor, sizes + abs(tangent)
+                count = above * values[at + size] + np.float64(gradients[at + size]) * values[at]
+                tangent = weight * (gradients[at + size] + rates.values[where] * above)
+                gradients[at + size], sizes = tangent + floor, sizes + abs(tangent)
             if weight <= floor:
                 floored += mass + abs(count) if weight else 0.0
             elif factor:
