@@ -26,7 +26,7 @@ from tests.chart.scoring import (
 )
 
 # Target lengths on either side of the edges of tiles and of blocks.
-EDGES = [(4, m) for m in (1, 2, 4, 5, 8, 9, 12, 13, 16, 17, 21, 24, 25, 31, 32, 33)]
+EDGES = [(4, m) for m in (1, 2, 4, 5, 8, 9, 12, 13, 17, 20, 21, 25, 31, 33, 41)]
 EDGES += [(0, 3), (3, 0), (1, 5), (9, 3)]
 
 

@@ -22,7 +22,7 @@ from itgtorch.chart.backends.cpu.tiles import SIDE
 # Numba keys its cache on the CPU's features.
 HAS_WIDE_VECTORS = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 # Tiles a side in a block, by the bits of a float: as many as leave a block's sums in the registers.
-BLOCK_SIDES = {32: 4, 64: 3} if HAS_WIDE_VECTORS else {32: 2, 64: 2}
+BLOCK_SIDES = {32: 5, 64: 3} if HAS_WIDE_VECTORS else {32: 2, 64: 2}
 
 # A *job* is a triple of blocks. Its fields are its shape, where the three blocks start in their matrices, and LANES
 # times the numbers of the first tiles of k and of v, by which the columns of tiles lie further apart there.
