@@ -2,7 +2,7 @@
 
 default       `itgtorch align` on each set's whole text, with the shipped weights; and AccAlign's method
 repeats       the same, with the text given three times over, as it is and with another number in each copy
-unsupervised  `unsupervised.yaml` on each set's text, beside the shipped weights
+unsupervised  `unsupervised.yaml` on each set's text, beside the shipped weights; on the dev splits, to choose a teacher
 fitted        a shipped config fitted on each set's training gold; `neural:labse` names an encoder for it
 ablation      the same features with and without the grammar and its blocks, trained from scratch
 """
@@ -71,8 +71,9 @@ def repeats(data: Path, names: Sequence[str], _variants: Sequence[str]) -> Itera
 
 def unsupervised(data: Path, names: Sequence[str], variants: Sequence[str]) -> Iterator[list[object]]:
     sets = [load(data, name)._replace(text=kftt(data)) if name == "jaen" else load(data, name) for name in names]
+    sets = [each._replace(test=each.train if each.tune is each.train else each.train + each.tune) for each in sets]
     yield _row("the shipped weights", names, [_without_gold(Aligner.load(), each) for each in sets])
-    for teacher in variants or ("mbert", "null"):
+    for teacher in variants or ("labse", "mbert", "null"):
         models = (fit("unsupervised", [], each.corpus(), teacher=yaml.safe_load(teacher)) for each in sets)
         scores = [aer(model, each.test) for model, each in zip(models, sets, strict=True)]
         yield _row(f"--model.teacher {teacher}", names, scores)
