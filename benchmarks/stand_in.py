@@ -130,7 +130,8 @@ def _run(operator: Any, arguments: tuple, options: dict) -> Any:
 
 
 @cache
-def _register() -> torch.device:
+def register_device() -> torch.device:
+    """Autograd counts the devices at its first use, so this must come before any backward pass, even on the CPU."""
     torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
     getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
     return torch.device(NAME, 0)
@@ -168,7 +169,7 @@ def stand_in_device() -> Iterator[torch.device]:
     def new_tensor(like: Tensor, data: Any, dtype: torch.dtype | None = None) -> Tensor:
         return torch.tensor(data, dtype=dtype or like.dtype, device=like.device)
 
-    device, true_launch = _register(), launching.launch
+    device, true_launch = register_device(), launching.launch
     with ExitStack() as stack:
         for owner, name, value in (
             (launching, "launch", launch),

@@ -10,7 +10,7 @@ import torch
 from torch.distributions import kl_divergence
 
 from benchmarks.device import CALLS, record_call
-from benchmarks.stand_in import recorded, stand_in_device
+from benchmarks.stand_in import recorded, register_device, stand_in_device
 from itgtorch import ITG, InputError, LatentITG
 from itgtorch.losses import hinge, likelihood
 from tests.chart.brute_force import assert_close
@@ -100,8 +100,8 @@ def attention_and_categories_give_the_results_of_the_cpu():
         return [*found, *torch.autograd.grad(found[0].square().sum() + found[1].square().sum(), scores)]
 
     arguments = torch.randn(2, 3, 4, 2), torch.tensor([[1, 1, 1], [0, 1, 1]]), torch.randn(3, 2, 2)
-    with stand_in_device() as device:  # autograd counts the devices at its first use
-        expected = results(*(each.clone() for each in arguments))
+    expected = results(*(each.clone() for each in arguments))
+    with stand_in_device() as device:
         for ours, theirs in zip(results(*(each.to(device) for each in arguments)), expected, strict=True):
             assert ours.device == device
             assert_close(ours.cpu(), theirs, 1e-4)
@@ -132,6 +132,7 @@ def bad_attention_and_categories_are_named():
 
 
 if __name__ == "__main__":
+    register_device()
     torch.manual_seed(0)
     for name in sys.argv[1:]:
         globals()[name]()
