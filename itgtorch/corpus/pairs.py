@@ -103,11 +103,15 @@ class Corpus:
     def format_for(self, output: str | None) -> str:
         """The format in which to write the pairs to `output`: "pairs", "tsv" or "jsonl", by its name and the words."""
         named = choose_format(output, "pairs", "tsv", "jsonl")
+        is_forced = named != "jsonl" and self.needs_json(output or "the output")
+        return choose_format(output, "jsonl") if is_forced else named
+
+    def needs_json(self, output: str) -> bool:
+        """Whether some word holds a separator, so that the pairs cannot be written to `output` as plain lines."""
         number = next((number for number, pair in enumerate(self, 1) if not fits_a_line(pair)), None)
-        if number is None or named == "jsonl":
-            return named
-        log.info("%s, line %d: a word holds a separator, so the pairs are written as JSON Lines", self.name, number)
-        return choose_format(output, "jsonl")
+        if number:
+            log.info("%s, line %d: a word holds a separator, so %s must be JSON Lines", self.name, number, output)
+        return bool(number)
 
     def records(self) -> Iterator[Record]:
         """Each line's fields before they are split into words: source, target, and whatever else the line holds."""
