@@ -1,9 +1,9 @@
-# No gold: give only --data.text. The shipped weights with mBERT label some of it, and a model with no encoder learns
+# No gold: give only --data.text. The shipped weights with LaBSE label some of it, and a model with no encoder learns
 # from those links. It aligns at the default's speed. With `--model.teacher null` nothing is downloaded.
 seed_everything: 0
 model:
   init: default
-  teacher: mbert
+  teacher: labse
   loss: likelihood
   learning_rate: 0.01
   frequent_words: 300
