@@ -3,8 +3,7 @@
 1. A teacher with mBERT learns from the free gold, and so does the model for any encoder.
 2. The teacher labels `tico`, a text in real distant languages. Those links are model-labelled.
 3. The adapter of the mBERT model, and the model with no encoder, learn from the free gold and from those links.
-4. LaBSE's adapter learns from the free gold and from less of `tico`, which the models of steps 1 and 3 label.
-   Its scorers start from those of the mBERT model.
+4. The LaBSE model is trained as the mBERT model is, but for longer. The models of steps 1 and 3 label its `tico`.
 
 None sees other links or text. With --work, finished steps are kept in that folder, and a later run goes on from there.
 """
@@ -32,7 +31,6 @@ from benchmarks.tico import label_tico, tico_views
 from itgtorch.aligner.aligner import WEIGHTS, Aligner
 from itgtorch.aligner.batch import Batch
 from itgtorch.aligner.encoder import ALIASES
-from itgtorch.aligner.layers import WordLayer
 from itgtorch.aligner.lexicon import Lexicon
 from itgtorch.aligner.model import Model
 from itgtorch.corpus.alignment import Alignment, SentencePair
@@ -46,23 +44,21 @@ RECIPES = {
     "mbert": ({"encoder": "mbert", "int8": True}, 200, 1),
     # Features of any encoder, without the word vectors that would tie the weights to one.
     "any-encoder": ({"encoder": "xlmr", "vectors": False, "int8": True}, 80, 2),
-    "labse": ({"encoder": "labse", "int8": True, "learning_rate": 5e-3}, 96, 1),
+    "labse": ({"encoder": "labse", "int8": True, "hidden": 24, "frequent_words": 200}, 450, 3),
 }
 # These play no part in training. `benchmarks.calibration` chose them on the dev splits of other sets, but not enfr.
 CALIBRATIONS = {
     "statistical": (0.952, -0.8036),
     "mbert": (0.9324, -0.6141),
     "any-encoder": (1.0192, -0.6756),
-    "labse": (0.81, -0.84),
+    "labse": (0.89, -0.87),
 }
-THRESHOLDS = {"statistical": 0.4, "mbert": 0.45, "any-encoder": 0.4, "labse": 0.4}
+THRESHOLDS = {"statistical": 0.4, "mbert": 0.45, "any-encoder": 0.4, "labse": 0.45}
 SETTINGS = {  # before that calibration
     "statistical": {"second_pass": 10_000, "gate": -2.5},
     "teacher": {"threshold": 0.57},
 }
 SETS = {"cdt-da-en": 4, "cdt-da-it": 2, "cdt-da-es": 1, "cdt-da-de": 1, "helfi-grc-fi": 2}  # and their rounds of views
-LABSE_SETS = dict.fromkeys(SETS, 1) | {"cdt-da-en": 2}  # its scorers do not start from nothing, so they need fewer
-LABSE_TICO = {"zh": 1000, "ar": 450, "hi": 350, "fa": 200, "bn": 250, "ta": 250, "ru": 300}  # pairs for its adapter
 LANGUAGES = [
     Language(),
     Language(moved=0.1, dropped=0.1, omitted=0.1),
@@ -74,7 +70,7 @@ LANGUAGES = [
     Language(dropped=0.2, moved=0.15, head_final=0.1, split=0.9, script="ideographs", unknown=0.05, attached=0),
 ]
 ADAPTER_RANK = 4
-ADAPTER_STEPS = {"teacher": (300, 6), "mbert": (400, 6), "labse": (200, 8)}  # and the pairs in a step
+ADAPTER_STEPS = {"teacher": (300, 6), "mbert": (400, 6), "labse": (1200, 8)}  # and the pairs in a step
 ADAPTER_LONGEST = 35  # words a side
 ADAPTER_LANGUAGES = [
     Language(),
@@ -152,14 +148,12 @@ def adapter_examples(data: Path, labelled: dict[str, list[Alignment]], model: st
 class Views(AlignmentData):
     """Each set as it is and as several distant languages, in both directions, under lexicons of every strength."""
 
-    def __init__(
-        self, data: Path, sets: dict[str, int], pairs: int, for_encoder: bool, labelled: dict[str, list[Alignment]]
-    ) -> None:
+    def __init__(self, data: Path, pairs: int, for_encoder: bool, labelled: dict[str, list[Alignment]]) -> None:
         super().__init__()
         self.splits = {"train": [], "val": []}
         self.batches: list[Examples] = []
         rng = random.Random(0)
-        for examples in chain(self._gold_views(data, sets, rng), tico_views(labelled, rng)):
+        for examples in chain(self._gold_views(data, rng), tico_views(labelled, rng)):
             examples = with_unrelated(examples, rng, more=for_encoder)
             examples = [each.transposed() for each in examples] if rng.random() < 0.5 else examples
             halves = (rng.sample(half, len(half)) for half in (examples[::2], examples[1::2]))
@@ -167,8 +161,8 @@ class Views(AlignmentData):
             for group, lexicon in self._groups(examples, pairs, rng):
                 self._add(group, lexicon)
 
-    def _gold_views(self, data: Path, sets: dict[str, int], rng: random.Random) -> Iterator[list[Example]]:
-        for name, rounds in sets.items():
+    def _gold_views(self, data: Path, rng: random.Random) -> Iterator[list[Example]]:
+        for name, rounds in SETS.items():
             whole = free_gold(data, name)
             for language in LANGUAGES * rounds:
                 gold = with_fewer_function_links(whole, language.attached, rng)
@@ -212,17 +206,11 @@ class ViewsModule(AlignerModule):
     """The encoder reads the words that are meant, while the lexicon reads them in their made-up spelling."""
 
     adapter: dict[str, Tensor] | None = None
-    start: Model | None = None  # a model of another encoder, whose scorers this one starts from
 
     def _new_model(self, data: AlignmentData) -> Model:
         model = super()._new_model(data)
         if self.adapter is not None:
             model = Model(replace(model.settings, adapter=ADAPTER_RANK))
-            if self.start is not None:
-                model.take_from(self.start)
-                for layer in model.modules():
-                    if isinstance(layer, WordLayer):  # the other encoder's word vectors mean something else
-                        layer.vectors.weight.data.zero_()
             model.encoder.adapter.load_state_dict(self.adapter)
         return model
 
@@ -256,7 +244,7 @@ def labels_for_labse(data: Path, work: Path) -> dict[str, list[Alignment]]:
     def teacher(language: str) -> Aligner:
         return shipped("mbert", None) if language == "zh" else shipped("any-encoder", "labse")
 
-    return label_tico(data, teacher, work / "labse-labels", LABSE_TICO, ADAPTER_LONGEST)
+    return label_tico(data, teacher, work / "labse-labels", ADAPTER_LONGEST)
 
 
 def train(data: Path, name: str, labelled: dict[str, list[Alignment]], work: Path, bfloat16: bool) -> Aligner:
@@ -264,11 +252,9 @@ def train(data: Path, name: str, labelled: dict[str, list[Alignment]], work: Pat
     module = ViewsModule(init=None, beam=8.0, gate=-3.5, **{"learning_rate": 1e-2, "frequent_words": 30} | options)
     if name in ADAPTER_STEPS:
         module.adapter = kept_adapter(data, name, labelled, work, bfloat16)
-    if name == "labse":
-        module.start = Aligner.load(WEIGHTS / "mbert").model
     seed_everything(0, verbose=False)
-    sets, for_encoder = LABSE_SETS if name == "labse" else SETS, "encoder" in options
-    aligner = run(module, Views(data, sets, pairs, for_encoder, {} if for_encoder else labelled), epochs)
+    for_encoder = "encoder" in options
+    aligner = run(module, Views(data, pairs, for_encoder, {} if for_encoder else labelled), epochs)
     aligner.model.settings = replace(aligner.model.settings, **SETTINGS.get(name, {}))
     return aligner
 

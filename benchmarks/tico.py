@@ -30,17 +30,17 @@ def tico_text(data: Path, language: str) -> list[SentencePair]:
 
 
 def label_tico(
-    data: Path, teacher: Callable[[str], Aligner], work: Path, counts: dict[str, int] = PAIRS, longest: int = LONGEST
+    data: Path, teacher: Callable[[str], Aligner], work: Path, longest: int = LONGEST
 ) -> dict[str, list[Alignment]]:
     """`teacher` gives the model that labels a language. The links are kept in `work`."""
     work.mkdir(parents=True, exist_ok=True)
-    for language, count in counts.items():
+    for language, count in PAIRS.items():
         if not (path := work / f"tico-{language}.jsonl").exists():
             text = [pair for pair in tico_text(data, language) if max(map(len, pair)) <= longest]
             labelled = self_labelled(teacher(language), text, count)
             with open_output(path) as output:
                 output.writelines(f"{format_json(each)}\n" for each in labelled)
-    return {language: read_gold(work / f"tico-{language}.jsonl", base=0) for language in counts}
+    return {language: read_gold(work / f"tico-{language}.jsonl", base=0) for language in PAIRS}
 
 
 def _respelt(links: Alignment, pieces: list[list[str]]) -> Alignment:
