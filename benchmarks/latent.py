@@ -1,6 +1,7 @@
 """`LatentITG` against a plain loop of `einsum`, and its time against the rank of factored rules.
 
-Each time is that of log Z and its backward for one pair, in milliseconds of CPU time, at the best of several turns.
+Each time is that of log Z and its backward for one pair, in milliseconds of CPU time on one thread, at the best of
+several turns.
 """
 
 import time
@@ -64,6 +65,7 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=5)
     arguments = parser.parse_args()
     torch.manual_seed(0)
+    torch.set_num_threads(1)
     header = ["K", "`LatentITG`", "Loop in float32", "Loop in float64", "Float32 loop over `LatentITG`"]
     print_table(header, (against_the_loop(arguments.words, k, arguments.turns) for k in (1, 4, 14)), digits=2)
 

@@ -211,8 +211,11 @@ def highest_score(scores: Scores) -> Tensor:
 
 
 def check_values(scores: Scores, highest: Tensor | None = None) -> None:
-    """Raise for a NaN or a +inf. A caller that has the `highest_score` on the host spares a wait."""
-    if not len(scores.terminals) or (highest_score(scores) if highest is None else highest).item() < inf:
+    """Raise for a NaN or a +inf. Scores on a device come with their `highest_score`, so that one wait will do.
+
+    NumPy reads those on the host, since torch would wake OpenMP threads that then spin beside the chart's.
+    """
+    if all(part.numpy(force=True).max(initial=-inf) < inf for part in (scores.parts if highest is None else [highest])):
         return
     names = ["link", *(f"blocks[{shape}]" for shape in scores.shapes[1:])]
     named = dict(zip(names, scores.terminals.unbind(1), strict=True))

@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from itgtorch.chart.batches import OverLinks, as_entropy, as_shape
 from itgtorch.chart.gradients import corrected
 from itgtorch.chart.grammar import Grammar
-from itgtorch.chart.inputs import check_values, checked_links, checked_scores, describe
+from itgtorch.chart.inputs import check_values, checked_links, checked_scores, describe, highest_score
 from itgtorch.chart.latent.derivations import uses
 from itgtorch.chart.latent.inside import LatentChart
 from itgtorch.chart.latent.parts import (
@@ -88,8 +88,8 @@ class LatentITG(OverLinks):
         self._plain = plain = checked_scores(
             link.detach().amax(3), source_null, target_null, source_lengths, target_lengths, 0.0, 0.0, None
         )
-        if not link.is_meta:
-            check_values(plain)
+        if batch and not link.is_meta:
+            check_values(plain, highest_score(plain))
         source_words, target_words = word_masks(plain)
         real = source_words[:, :, None, None] & target_words[:, None, :, None]
         parts = LatentParts(
