@@ -86,6 +86,7 @@ def instructions(data: Path) -> None:
         return [words, total / (6 * comb(words + 1, 3) ** 2)]
 
     emulator.install(80, races=False)
+    executed(2, 2)  # the first call also runs the first-use check, whose instructions must not be counted
     print_table(["words a side", "instructions for each useful multiply-add"], map(row, (20, 30)))
 
 
